@@ -1,0 +1,116 @@
+"""Time and peak memory on large graphs: python examples/benchmarks/scale.py [--nodes N].
+
+Each run is a fresh process, so its peak includes Python, the libraries and the input data.
+The clock starts once the compiled code is loaded and the data are made. It covers building,
+`check_tree`, `infer`, and the mean and covariance of every latent node.
+"""
+
+import argparse
+import resource
+import statistics
+import subprocess
+import sys
+import time
+from functools import partial
+
+import numpy as np
+
+import gaussbp as gbp
+
+A = np.array([[0.8, 0.2, 0.0], [-0.1, 0.7, 0.3], [0.1, 0.0, 0.9]])
+Q = np.array([[1.0, 0.3, 0.1], [0.3, 0.8, 0.2], [0.1, 0.2, 0.5]])
+R = np.array([[0.5, 0.1, 0.0], [0.1, 0.6, 0.1], [0.0, 0.1, 0.7]])
+
+
+def tree(shape, n, rng):
+    data = rng.normal(size=(n, 3))
+    parent = {
+        "chain": np.arange(n - 1),
+        "star": np.zeros(n - 1, int),
+        "random": rng.integers(0, np.arange(1, n)),
+    }[shape]
+
+    def build():
+        g = gbp.FactorGraph()
+        x = g.add_variable("x", dim=3, size=n)
+        y = g.add_variable("y", dim=3, size=n, observed=data)
+        g.add_factor(x[0], cov=Q)
+        g.add_factor(x[1:], mean=A @ x[parent], cov=Q)
+        g.add_factor(y, mean=x, cov=R)
+        return g, [x]
+
+    return build
+
+
+def one_call_at_a_time(n, rng):
+    data = rng.normal(size=(n // 10, 3))
+
+    def build():
+        g, xs = gbp.FactorGraph(), []
+        for t, value in enumerate(data):
+            x = g.add_variable(f"x{t}", dim=3)
+            g.add_factor(x, mean=A @ xs[-1] if xs else 0, cov=Q)
+            g.add_factor(g.add_variable(f"y{t}", dim=3, observed=value), mean=x, cov=R)
+            xs.append(x)
+        return g, xs
+
+    return build
+
+
+def long_vector(n, rng):
+    X, data = rng.normal(size=(n, 3)), rng.normal(size=n)
+
+    def build():
+        g = gbp.FactorGraph()
+        beta = g.add_variable("beta", dim=3)
+        g.add_factor(g.add_variable("y", dim=n, observed=data), mean=X @ beta, var=2.0)
+        return g, [beta]
+
+    return build
+
+
+WORKLOADS = {
+    "chain": partial(tree, "chain"),
+    "star": partial(tree, "star"),
+    "random tree": partial(tree, "random"),
+    "one observed vector": long_vector,
+    "a tenth as many, one call each": one_call_at_a_time,
+}
+
+
+def solve(build):
+    g, latent = build()
+    gbp.check_tree(g)
+    post = gbp.infer(g, engine="compiled")
+    return [(post.mean(x), post.cov(x)) for x in latent]
+
+
+def measure(name, nodes):
+    rng = np.random.default_rng(0)
+    solve(tree("chain", 10, rng))
+    build = WORKLOADS[name](nodes, rng)
+    began = time.perf_counter()
+    solve(build)
+    seconds = time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(seconds, peak * (1 if sys.platform == "darwin" else 1024))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, default=10**6)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--worker", choices=WORKLOADS, help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if args.worker:
+        return measure(args.worker, args.nodes)
+    print(f"{args.nodes:,} nodes; median time and highest peak of {args.repeats} runs")
+    for name in WORKLOADS:
+        command = [sys.executable, __file__, "--nodes", str(args.nodes), "--worker", name]
+        runs = [subprocess.check_output(command).split() for _ in range(args.repeats)]
+        seconds = statistics.median(float(run[0]) for run in runs)
+        print(f"{name:32} {seconds:6.2f} s {max(int(run[1]) for run in runs) / 1e9:6.2f} GB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+"""Exact belief propagation on Gaussian factor graphs.
+
+The names in `__all__` are the public interface. The subpackages are private.
+"""
+
+from gaussbp.errors import (
+    DegenerateEvidenceError,
+    GaussBPError,
+    ImproperPosteriorError,
+    InconsistentObservationsError,
+    ModelError,
+    NotATreeError,
+    TooLargeError,
+)
+from gaussbp.graph.covariances import Covariance
+from gaussbp.graph.expressions import dot
+from gaussbp.graph.model import FactorGraph
+from gaussbp.graph.reading import load
+from gaussbp.graph.tree import check_tree
+from gaussbp.graph.writing import save
+from gaussbp.inference.posterior import Posterior, infer
+from gaussbp.inference.simulation import simulate
+from gaussbp.messages.message import Message
+
+__version__ = "0.1.0"

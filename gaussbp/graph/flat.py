@@ -1,0 +1,212 @@
+"""A graph in flat arrays, for everything that walks it.
+
+Nodes are numbered variable by variable, and coordinates node by node. A node has at most
+one defining factor, so a factor goes by the number of its child.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from gaussbp._arrays import Bools, Floats, Ints, ranges, starts
+from gaussbp._memory import require_memory
+from gaussbp.errors import TooLargeError
+from gaussbp.graph.covariances import Covariance
+from gaussbp.graph.factors import Factor
+from gaussbp.graph.variables import NUMBERS_PER_COORDINATE, Members, Variable
+from gaussbp.messages.noise import Noise
+
+MOST_NODES = 2**28
+"""Node numbers are 32-bit, and a sweep adds factors and helper nodes of its own."""
+
+
+class Links(NamedTuple):
+    """Which nodes each factor involves, and with what coefficients.
+
+    A link's matrix starts at `coef_at` in a pool of numbers, row by row; where `diagonal`
+    is set, only its diagonal is there.
+    """
+
+    factor: Ints
+    node: Ints
+    coef_at: Ints
+    diagonal: Bools
+
+    @classmethod
+    def of(cls, factor: Any, node: Any, coef_at: Any, diagonal: Any = False) -> Links:
+        columns = np.broadcast_arrays(*map(np.atleast_1d, (factor, node, coef_at, diagonal)))
+        kinds: tuple[Any, ...] = (np.int32, np.int32, np.int64, bool)
+        return cls(*(np.array(column, kind) for column, kind in zip(columns, kinds, strict=True)))
+
+    @classmethod
+    def join(cls, parts: Iterable[Links]) -> Links:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, which: Ints | Bools) -> Links:
+        return Links(*(column[which] for column in self))
+
+    def entries(self, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+        """Link, row, column and place in the pool of every coefficient, given each link's shape."""
+        per_row = np.where(self.diagonal, 1, columns).astype(np.int64)
+        counts = rows * per_row
+        require_memory(8 * counts.sum(dtype=float), "The coefficients of the graph")
+        link, within = np.repeat(np.arange(len(counts)), counts), ranges(0, counts)
+        row, column = np.divmod(within, per_row[link])
+        return link, row, np.where(self.diagonal[link], row, column), self.coef_at[link] + within
+
+
+class FlatNoise(NamedTuple):
+    """Each factor's W, at `whiten_at` in `whiten` (−1 for none), and each coordinate's v."""
+
+    whiten_at: Ints
+    whiten: Floats
+    variance: Floats
+
+
+class FlatGraph:
+    """An immutable snapshot of a `FactorGraph`.
+
+    Attributes
+    ----------
+    first : the number of each variable's first node, by name
+    dim, start : for each node, its number of coordinates and the number of its first
+    value : for each coordinate, its observed value or NaN
+    latent : for each node, whether any coordinate is unobserved
+    factor_of : for each node, the position in `factors` of its defining factor, or −1
+    parents : one link for each factor and distinct parent, into the pool `coef`
+    """
+
+    def __init__(
+        self,
+        variables: Mapping[str, Variable],
+        factors: Sequence[Factor],
+        covariances: Mapping[str, Covariance],
+    ) -> None:
+        self.variables, self.covariances = dict(variables), dict(covariances)
+        self.factors = tuple(factors)
+        self._in_order = tuple(variables.values())
+        counts = np.array([v._count for v in self._in_order], np.int64)
+        widths = np.array([v._width for v in self._in_order], np.int64)
+        self._bounds = starts(counts)
+        nodes, links = int(counts.sum()), sum(_size(f) * len(f._mean.terms) for f in self.factors)
+        what = f"A graph of {nodes:,} nodes and {int(counts @ widths):,} coordinates"
+        require_memory(NUMBERS_PER_COORDINATE * int(counts @ widths) + 16 * (nodes + links), what)
+        if max(nodes, links) > MOST_NODES:
+            raise TooLargeError(f"{what} is beyond the limit of {MOST_NODES:,} nodes or edges.")
+
+        self.first = dict(zip(variables, self._bounds.tolist(), strict=False))
+        self.dim: Ints = np.repeat(widths.astype(np.int32), counts)
+        self.start = starts(self.dim)
+        self.value = np.full(self.start[-1], np.nan)
+        for variable in self._in_order:
+            if variable.observed is not None:
+                self.view(self.value, variable)[:] = variable.observed.reshape(-1, variable._width)
+        self.latent: Bools = np.logical_or.reduceat(np.isnan(self.value), self.start[:-1])
+
+        children = [self.nodes(factor.child) for factor in self.factors]
+        self.factor_of = np.full(nodes, -1, np.int32)
+        self.factor_of[_joined(children, np.int32)] = np.repeat(
+            np.arange(len(children)), [len(child) for child in children]
+        )
+        self.parents, self.coef = self._link(children)
+
+    def nodes(self, members: Members) -> Ints:
+        return self.first[members._variable.name] + members._members
+
+    def view(self, coordinates: NDArray[Any], variable: Variable) -> NDArray[Any]:
+        """A variable's part of an array over all coordinates, as (members, dim)."""
+        at = self.start[self.first[variable.name]]
+        return coordinates[at : at + variable._count * variable._width].reshape(-1, variable._width)
+
+    def member(self, node: int) -> tuple[Variable, int]:
+        at = int(np.searchsorted(self._bounds, node, side="right")) - 1
+        return self._in_order[at], int(node - self._bounds[at])
+
+    @cached_property
+    def defined(self) -> Bools:
+        return self.factor_of >= 0
+
+    def offsets(self) -> Floats:
+        """For each coordinate, the constant in its mean."""
+        offsets = np.zeros(len(self.value))
+        for factor in self.factors:
+            self.view(offsets, factor.child._variable)[_rows(factor)] = factor._mean.offset
+        return offsets
+
+    def noise(self, values: Mapping[str, Noise]) -> FlatNoise:
+        whiten_at, variances = np.full(len(self.dim), -1), np.zeros(len(self.value))
+        pool, used = [], 0
+        for factor in self.factors:
+            whiten, variance = factor._spread.resolved(values)
+            self.view(variances, factor.child._variable)[_rows(factor)] = variance
+            if whiten is not None:
+                step = whiten.shape[1] ** 2
+                whiten_at[self.nodes(factor.child)] = used + step * np.arange(len(whiten))
+                pool.append(whiten.ravel())
+                used += whiten.size
+        return FlatNoise(whiten_at, _joined(pool, float), variances)
+
+    def matrix(self, links: Links) -> Any:
+        """The links' coefficients as one sparse matrix, from parents' coordinates to children's."""
+        from scipy.sparse import csr_array
+
+        link, row, column, at = links.entries(self.dim[links.factor], self.dim[links.node])
+        places = self.start[links.factor][link] + row, self.start[links.node][link] + column
+        return csr_array((self.coef[at], places), shape=(len(self.value),) * 2)
+
+    def _link(self, children: list[Ints]) -> tuple[Links, Floats]:
+        child, parent, pool, stride, diagonal, may_repeat = [], [], [], [], [], False
+        for factor, nodes in zip(self.factors, children, strict=True):
+            terms = factor._mean.terms
+            may_repeat |= len({term.variable.name for term in terms}) < len(terms)
+            for variable, members, coef in terms:
+                found = self.first[variable.name] + members
+                child.append(nodes)
+                parent.append(found if len(found) == len(nodes) else found.repeat(len(nodes)))
+                pool.append(coef.ravel())
+                stride.append(coef[0].size if len(coef) > 1 else 0)
+                diagonal.append(coef.ndim == 2)
+        counts = np.array([len(nodes) for nodes in child], np.int64)
+        base = starts(np.array([len(coef) for coef in pool], np.int64))[:-1]
+        links = Links(
+            _joined(child, np.int32),
+            _joined(parent, np.int32),
+            np.repeat(base, counts) + ranges(0, counts) * np.repeat(np.array(stride, int), counts),
+            np.repeat(np.array(diagonal, bool), counts),
+        )
+        coefs = _joined(pool, float)
+        return self._merge_repeats(links, coefs) if may_repeat else (links, coefs)
+
+    def _merge_repeats(self, links: Links, coef: Floats) -> tuple[Links, Floats]:
+        """`x[i] + x[j]` has one parent where i = j, and its coefficient is the sum."""
+        pair = links.factor.astype(np.int64) * len(self.dim) + links.node
+        _, inverse, counts = np.unique(pair, return_inverse=True, return_counts=True)
+        repeats = counts[inverse] > 1
+        old = links.take(repeats)
+        _, first, group = np.unique(pair[repeats], return_index=True, return_inverse=True)
+        rows, columns = self.dim[old.factor].astype(np.int64), self.dim[old.node]
+        diagonal = np.bincount(group, ~old.diagonal, len(first)) == 0
+        bounds = starts(rows[first] * np.where(diagonal, 1, columns[first]))
+        require_memory(int(bounds[-1]), "The coefficients of the graph")
+        link, row, column, at = old.entries(rows, columns)
+        within = np.where(diagonal[group[link]], row, row * columns[link] + column)
+        sums = np.bincount(bounds[group[link]] + within, coef[at], bounds[-1])
+        merged = Links(old.factor[first], old.node[first], len(coef) + bounds[:-1], diagonal)
+        return Links.join([links.take(~repeats), merged]), np.concatenate([coef, sums])
+
+
+def _size(factor: Factor) -> int:
+    return 1 if factor.child.size is None else factor.child.size
+
+
+def _rows(factor: Factor) -> Ints | slice:
+    return slice(None) if isinstance(factor.child, Variable) else factor.child._members
+
+
+def _joined(arrays: Sequence[NDArray[Any]], kind: DTypeLike) -> NDArray[Any]:
+    return np.concatenate(arrays, dtype=kind, casting="same_kind") if arrays else np.zeros(0, kind)

@@ -1,0 +1,219 @@
+"""`load`: plain data in, ordinary calls of `add_variable` and `add_factor` out."""
+
+import base64
+import datetime
+import json
+import math
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+
+from gaussbp._arrays import as_count, suggest
+from gaussbp._memory import require_memory
+from gaussbp.errors import ModelError
+from gaussbp.graph.covariances import Covariance
+from gaussbp.graph.expressions import Affine, as_expression
+from gaussbp.graph.model import FactorGraph
+from gaussbp.graph.variables import Members
+from gaussbp.graph.writing import FORMAT, PACKED, VERSION, Json
+
+
+def load(path: str | os.PathLike[str]) -> FactorGraph:
+    """Read a graph that `save`, or a person, wrote. Nothing in the file is ever run.
+
+    Raises
+    ------
+    ModelError
+        If the file is not a valid model. The message names the file and the entry.
+    """
+    with open(path, "rb") as file, _at(os.fspath(path)):
+        status = os.fstat(file.fileno())
+        if stat.S_ISCHR(status.st_mode) or stat.S_ISBLK(status.st_mode):
+            raise ModelError("This is a device, not a file.")
+        require_memory(status.st_size / 2, f"Reading its {status.st_size:,} bytes")
+        try:
+            return _graph(_parse(file.read()))
+        except RecursionError:
+            raise ModelError("Its brackets are nested too deeply for a model.") from None
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise type(error)(f"{place}: {error}") from None
+
+
+def _parse(data: bytes) -> Json:
+    try:
+        # Given bytes, json finds UTF-8, UTF-16 and UTF-32, with or without a byte-order mark.
+        return json.loads(data, object_pairs_hook=_without_repeats)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ModelError(
+            f"Line {line} is not UTF-8 text (byte 0x{error.object[error.start]:02x}). "
+            "Save the file as UTF-8 JSON."
+        ) from None
+    except json.JSONDecodeError as error:
+        if not error.doc.strip():
+            raise ModelError("The file is empty.") from None
+        raise ModelError(
+            f"Line {error.lineno}, column {error.colno} is not valid JSON: {error.msg}, at "
+            f"{error.doc[error.pos : error.pos + 20]!r}. JSON takes straight double quotes, "
+            "and no comments or trailing commas."
+        ) from None
+    except ModelError:
+        raise
+    except ValueError:
+        raise ModelError("It holds a number with too many digits.") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Json]]) -> dict[str, Json]:
+    entry: dict[str, Json] = {}
+    for key, value in pairs:
+        if key in entry:
+            raise ModelError(f"The key {key!r} appears twice in one object.")
+        entry[key] = value
+    return entry
+
+
+def _fields(entry: Json, required: str, optional: str = "") -> dict[str, Json]:
+    """An object's keys, checked: a misspelt one would otherwise change the model in silence."""
+    allowed = f"{required} {optional}".split()
+    if not isinstance(entry, dict):
+        raise ModelError(f"Expected an object with keys from {allowed}, not {entry!r:.40}.")
+    for key in entry:
+        if key not in allowed:
+            raise ModelError(f"Unknown key {key!r}.{suggest(key, allowed) or f' Use {allowed}.'}")
+    for key in required.split():
+        if entry.get(key) is None:
+            raise ModelError(f"The key {key!r} is missing.")
+    return {key: value for key, value in entry.items() if value is not None}
+
+
+def _list(value: Json, key: str) -> list[Json]:
+    if not isinstance(value, list):
+        raise ModelError(f"{key!r} must be a list, not {value!r:.40}.")
+    return value
+
+
+def _graph(document: Json) -> FactorGraph:
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise ModelError(f'This is not a model file: it lacks "format": "{FORMAT}".')
+    version = as_count(document.get("version"), '"version"', 1)
+    if version > VERSION:
+        raise ModelError(
+            f"It has format version {version}, and this gaussbp reads up to {VERSION}. "
+            "Upgrade gaussbp."
+        )
+    document = _fields(document, "format version variables", "covariances factors")
+    graph, unknowns = FactorGraph(), dict[str, Covariance]()
+    for i, entry in enumerate(_list(document["variables"], "variables")):
+        with _at(f"variables[{i}]"):
+            fields = _fields(entry, "name", "dim size observed labels")
+            if "labels" in fields:
+                fields["labels"] = [_label(label) for label in _list(fields["labels"], "labels")]
+            graph.add_variable(**fields | {"observed": _array(fields.get("observed"))})
+    for i, entry in enumerate(_list(document.get("covariances", []), "covariances")):
+        with _at(f"covariances[{i}]"):
+            unknown = Covariance(**_fields(entry, "name", "dim structure"))
+            if unknowns.setdefault(unknown.name, unknown) is not unknown:
+                raise ModelError(f"The covariance {unknown.name!r} is declared twice.")
+    for i, entry in enumerate(_list(document.get("factors", []), "factors")):
+        with _at(f"factors[{i}]"):
+            fields = _fields(entry, "child", "mean cov var name")
+            child = _members(graph, fields["child"])
+            graph.add_factor(
+                child,
+                mean=_mean(graph, child, fields.get("mean", 0)),
+                cov=_spread(unknowns, fields.get("cov")),
+                var=_spread(unknowns, fields.get("var")),
+                name=fields.get("name"),
+            )
+    return graph
+
+
+def _array(value: Json) -> Any:
+    """Nested lists as they are, for the graph to check, or a packed array unpacked."""
+    if not isinstance(value, dict):
+        return value
+    fields = _fields(value, "dtype shape base64")
+    if fields["dtype"] not in list(PACKED):
+        raise ModelError(f'"dtype" must be one of {list(PACKED)}, not {fields["dtype"]!r:.40}.')
+    shape = [as_count(length, 'Each entry of "shape"') for length in _list(fields["shape"], "shape")]
+    require_memory(math.prod(max(length, 1) for length in shape), f"An array of shape {shape}")
+    try:
+        data = base64.b64decode(fields["base64"], validate=True)
+        return np.frombuffer(data, PACKED[fields["dtype"]]).reshape(shape)
+    except (TypeError, ValueError):
+        raise ModelError(f'"base64" does not hold an array of shape {shape}.') from None
+
+
+def _label(label: Json) -> object:
+    if isinstance(label, list):
+        return tuple(_label(part) for part in label)
+    if not isinstance(label, dict):
+        return label
+    key = "date" if "date" in label else "datetime"
+    text = _fields(label, key)[key]
+    try:
+        return getattr(datetime, key).fromisoformat(text)
+    except (TypeError, ValueError):
+        raise ModelError(f"{text!r:.40} is not an ISO 8601 {key}.") from None
+
+
+def _members(graph: FactorGraph, entry: Json, extra: str = "") -> Members:
+    if isinstance(entry, str):
+        return graph[entry]
+    fields = _fields(entry, "variable", f"index labels {extra}")
+    variable, index = graph[fields["variable"]], fields.get("index")
+    if "labels" in fields:
+        if index is not None:
+            raise ModelError('Give "index" or "labels", not both.')
+        return variable.loc[[_label(label) for label in _list(fields["labels"], "labels")]]
+    if isinstance(index, dict) and "base64" not in index:
+        bounds = _fields(index, "", "start stop step")
+        return variable[bounds.get("start") : bounds.get("stop") : bounds.get("step")]
+    return variable if index is None else variable[_array(index)]
+
+
+def _mean(graph: FactorGraph, child: Members, entry: Json) -> Affine:
+    is_sum = isinstance(entry, dict) and "sum" in entry
+    parts = _list(_fields(entry, "sum")["sum"], "sum") if is_sum else [entry]
+    what = f"The mean of {child._describe()!r}"
+    # Each part is read beside the child, so that a flat list means the same wherever it stands.
+    return reduce(add, (as_expression(_part(graph, part), child, what) for part in parts or [0]))
+
+
+def _part(graph: FactorGraph, entry: Json) -> Any:
+    if not isinstance(entry, str | dict) or (isinstance(entry, dict) and "base64" in entry):
+        return _array(entry)
+    value: Affine = _members(graph, entry, "matrix weight")
+    if isinstance(entry, dict):
+        if entry.get("matrix") is not None:
+            value = value.__rmatmul__(_array(entry["matrix"]))
+        if entry.get("weight") is not None:
+            value = value * _array(entry["weight"])
+    return value
+
+
+def _spread(unknowns: dict[str, Covariance], entry: Json) -> Any:
+    if isinstance(entry, str):
+        entry = {"covariance": entry}
+    if not isinstance(entry, dict) or "base64" in entry:
+        return _array(entry)
+    fields = _fields(entry, "covariance", "scale")
+    name = fields["covariance"]
+    if not isinstance(name, str) or name not in unknowns:
+        raise ModelError(
+            f'{name!r:.40} is neither a number nor declared under "covariances".'
+            f"{suggest(name, unknowns)}"
+        )
+    return unknowns[name] * _array(fields.get("scale", 1))

@@ -1,0 +1,50 @@
+"""Linear-time walks over arrays of edges, by SciPy's iterative graph routines."""
+
+from typing import Any
+
+import numpy as np
+
+from gaussbp._arrays import Ints
+
+
+def adjacency(count: int, source: Ints, target: Ints) -> Any:
+    from scipy.sparse import csr_array
+
+    ends = source.astype(np.int32, copy=False), target.astype(np.int32, copy=False)
+    return csr_array((np.ones(len(source)), ends), shape=(count, count))
+
+
+def components(edges: Any, *, strong: bool = False) -> tuple[int, Ints]:
+    """The number of components, and each vertex's."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(edges, connection="strong" if strong else "weak")
+    return int(count), labels
+
+
+def breadth_first(edges: Any, origin: int, *, directed: bool = False) -> tuple[Ints, Ints]:
+    """The vertices that `origin` reaches, nearest first, and the one before each (else < 0)."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    order, before = breadth_first_order(edges, origin, directed=directed)
+    return order, before
+
+
+def path_to(vertex: int, before: Ints) -> list[int]:
+    """From the origin of a breadth-first search to `vertex`."""
+    path = [vertex]
+    while before[path[-1]] >= 0:
+        path.append(int(before[path[-1]]))
+    return path[::-1]
+
+
+def grouped(keys: Ints, count: int) -> tuple[Ints, Ints]:
+    """A stable counting sort of keys below `count`: the order, and where each key's run starts."""
+    from scipy.sparse import csr_array
+
+    items = np.arange(len(keys), dtype=np.int32)
+    table = csr_array(
+        (np.ones(len(keys), bool), (keys.astype(np.int32, copy=False), items)),
+        shape=(max(count, 1), max(len(keys), 1)),
+    )
+    return table.indices, table.indptr[: count + 1]

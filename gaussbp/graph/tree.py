@@ -1,0 +1,71 @@
+"""The tree checker."""
+
+import numpy as np
+
+from gaussbp._arrays import Ints
+from gaussbp.errors import ModelError
+from gaussbp.graph.cycles import describe_cycle, walk
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.names import Names
+from gaussbp.graph.traversal import adjacency, breadth_first, components, path_to
+
+
+def check_tree(graph: FactorGraph) -> None:
+    """Check, in linear time, that belief propagation is exact on a graph.
+
+    Forests and polytrees pass. A wholly observed node is a constant, so it cuts any cycle
+    through it. Only the structure counts: a parent with a zero coefficient is still a parent.
+
+    Raises
+    ------
+    NotATreeError
+        If the factor graph has a cycle. Its `cycle` lists the nodes of a short one.
+    ModelError
+        If a variable is defined, through others, in terms of itself.
+
+    Examples
+    --------
+    >>> g = FactorGraph()
+    >>> a, b = g.add_variable("a", size=2), g.add_variable("b", size=2)
+    >>> y = g.add_variable("y", size=4, observed=[1, 2, 3, 5])
+    >>> _ = g.add_factor(y, mean=a[[0, 0, 1, 1]] + b[[0, 1, 0, 1]], var=1)
+    >>> check_tree(g)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    gaussbp.errors.NotATreeError: ... crossed effects...
+    """
+    flat = flatten(graph)
+    require_well_founded(flat)
+    factor, node = joining_edges(flat)
+    nodes = len(flat.dim)
+    if len(node) and len(node) != 2 * nodes - components(adjacency(2 * nodes, nodes + factor, node))[0]:
+        raise describe_cycle(flat, factor, node)
+
+
+def require_well_founded(graph: FlatGraph) -> None:
+    """No node, observed or not, is its own ancestor."""
+    child, parent = graph.parents.factor, graph.parents.node
+    if (parent < child).all():
+        return
+    edges = adjacency(len(graph.dim), child, parent)
+    count, component = components(edges, strong=True)
+    if count == len(graph.dim):
+        return
+    edge = int(np.argmax(component[child] == component[parent]))
+    before = breadth_first(edges, int(parent[edge]), directed=True)[1]
+    loop = [int(child[edge]), *path_to(int(child[edge]), before)]
+    names = Names(graph)
+    raise ModelError(
+        f"{names.variable(loop[0])!r} is defined in terms of itself: "
+        f"{walk(loop, names.variable, ' ← ')}. One of these factors must go."
+    )
+
+
+def joining_edges(graph: FlatGraph) -> tuple[Ints, Ints]:
+    """Factor and node of each edge that could lie on a cycle."""
+    children = np.flatnonzero(graph.defined & graph.latent).astype(np.int32)
+    parents = graph.latent[graph.parents.node]
+    factor = np.concatenate([children, graph.parents.factor[parents]])
+    node = np.concatenate([children, graph.parents.node[parents]])
+    joining = np.bincount(factor)[factor] > 1
+    return factor[joining], node[joining]

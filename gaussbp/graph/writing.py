@@ -1,0 +1,166 @@
+"""`save`: a graph as versioned JSON. docs/files.md defines the format."""
+
+import base64
+import datetime
+import json
+import os
+import secrets
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gaussbp._arrays import Floats, Ints
+from gaussbp.errors import ModelError
+from gaussbp.graph.expressions import Term
+from gaussbp.graph.factors import Factor
+from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.variables import Members, Variable
+
+FORMAT = "gaussbp"
+VERSION = 1
+PACKED = {"float64": "<f8", "int64": "<i8"}
+_LONGEST_PLAIN = 256
+
+Json = Any
+
+
+def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
+    """Write a graph as JSON, from which `load` rebuilds it with the same numbers to the last bit.
+
+    The file is replaced in one step: if writing fails, an earlier file stays as it was.
+    """
+    flat = flatten(graph)
+    sections = {
+        "variables": [_variable(variable) for variable in flat.variables.values()],
+        "covariances": [
+            _without_none(name=c.name, dim=c.dim, structure=c._structure)
+            for c in flat.covariances.values()
+        ],
+        "factors": [_factor(factor) for factor in flat.factors],
+    }
+    parts = [f'"format": "{FORMAT}"', f'"version": {VERSION}']
+    for key, items in sections.items():
+        if items:
+            lines = (json.dumps(item, ensure_ascii=False, allow_nan=False) for item in items)
+            parts.append(f'"{key}": [\n    ' + ",\n    ".join(lines) + "\n  ]")
+    # A lone surrogate in a name has no UTF-8 form; its backslash form is valid JSON.
+    text = "{\n  " + ",\n  ".join(parts) + "\n}\n"
+    write_atomically(path, text.encode("utf-8", "backslashreplace"))
+
+
+def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise ModelError(f"Cannot write to {os.fspath(path)}: it is not an ordinary file.")
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def _without_none(**fields: Json) -> dict[str, Json]:
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def _array(array: NDArray[Any]) -> Json:
+    if array.size <= _LONGEST_PLAIN and (array.size or array.ndim == 1):
+        return np.where(np.isnan(array), None, array).tolist()  # type: ignore[call-overload]
+    kind = "float64" if array.dtype.kind == "f" else "int64"
+    data = base64.b64encode(array.astype(PACKED[kind]).tobytes()).decode()
+    return {"dtype": kind, "shape": array.shape, "base64": data}
+
+
+def _variable(variable: Variable) -> Json:
+    observed, labels = variable.observed, variable.labels
+    return _without_none(
+        name=variable.name,
+        dim=variable.dim,
+        size=variable.size,
+        observed=None if observed is None else _array(observed),
+        labels=None if labels is None else [_label(x, variable.name) for x in labels.tolist()],
+    )
+
+
+def _label(label: object, name: str) -> Json:
+    if isinstance(label, tuple):
+        return [_label(part, name) for part in label]
+    if isinstance(label, datetime.date):
+        return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, str | int | None) or (isinstance(label, float) and np.isfinite(label)):
+        return label
+    raise ModelError(
+        f"The label {label!r} of {name!r} cannot be saved. "
+        "Use strings, finite numbers, dates, or tuples of those."
+    )
+
+
+def _index(members: Ints) -> Json:
+    if len(members) > 2 and (np.diff(members) == 1).all():
+        return {"start": int(members[0]), "stop": int(members[-1]) + 1}
+    return _array(members)
+
+
+def _child(child: Members) -> Json:
+    if isinstance(child, Variable):
+        return child.name
+    index = int(child._members[0]) if child.size is None else _index(child._members)
+    return {"variable": child._variable.name, "index": index}
+
+
+def _over(child: Members, array: Floats) -> Json:
+    """A (members, coordinates) array, in the fewest axes that read back the same."""
+    if array.size == 1:
+        return array.item()
+    return _array(array if len(child.shape) == 2 and len(array) != 1 else array.ravel())
+
+
+def _term(term: Term, child: Members) -> Json:
+    variable, members, coef = term
+    entry: dict[str, Json] = {"variable": variable.name}
+    if variable.size is not None and not np.array_equal(members, variable._members):
+        entry["index"] = int(members[0]) if len(members) == 1 else _index(members)
+    if coef.ndim == 2:
+        if not coef.size or (coef != 1).any():
+            entry["weight"] = _array(coef[0] if len(coef) == 1 else coef)
+    elif variable.dim is None and child.dim is None:
+        if coef.size != 1 or coef.item() != 1:
+            entry["weight"] = _over(child, coef[:, 0])
+    else:
+        entry["matrix"] = _array(coef[0] if len(coef) == 1 else coef)
+    return entry if len(entry) > 1 else variable.name
+
+
+def _factor(factor: Factor) -> Json:
+    child, mean, spread = factor.child, factor._mean, factor._spread
+    parts = [_term(term, child) for term in mean.terms]
+    if mean.offset.any() or not parts:
+        parts.append(_over(child, mean.offset))
+    entry = _without_none(
+        name=factor.name, child=_child(child), mean=parts[0] if len(parts) == 1 else {"sum": parts}
+    )
+    if spread.unknown is not None:
+        scale = spread.variance
+        entry["cov"] = spread.unknown.name
+        if scale.size != 1 or scale.item() != 1:
+            scales = _array(scale) if len(child.shape) == 2 else _over(child, scale)
+            entry["cov"] = {"covariance": spread.unknown.name, "scale": scales}
+    elif spread.cov is not None:
+        entry["cov"] = _array(spread.cov[0] if len(spread.cov) == 1 else spread.cov)
+    else:
+        entry["var"] = _over(child, spread.variance)
+    return entry

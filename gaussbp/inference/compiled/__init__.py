@@ -1,0 +1,1 @@
+"""The compiled engine: Numba sweeps over flat arrays. Importing its modules imports Numba."""

@@ -1,0 +1,167 @@
+"""Sweeps that only read the conditionals, so nothing is factored again."""
+
+import math
+from typing import NamedTuple
+
+from gaussbp._arrays import Floats, Ints
+from gaussbp.inference.compiled.jit import kernel, step
+from gaussbp.inference.engine import GROWTH, SMALLEST_SD
+from gaussbp.messages.rows import ROUNDING
+
+
+class Conditionals(NamedTuple):
+    """node = gain·above + offset + root·ε, where a group shares its ε.
+
+    A node's rows [gain, root] start at `block` in `matrix`. The other fields are `Tree`'s.
+    """
+
+    dim: Ints
+    start: Ints
+    above: Ints
+    group: Ints
+    width: Ints
+    block: Ints
+    matrix: Floats
+    offset: Floats
+
+
+class Marginals(NamedTuple):
+    """Each node's covariance is S Sᵀ, where S starts at `square` in `roots`."""
+
+    square: Ints
+    roots: Floats
+
+
+@kernel
+def substitute(
+    c: Conditionals, out: Marginals, mean: Floats, variance: Floats, error: Floats, work: Floats
+) -> bool:
+    """Marginals from the root down. Returns True, unfinished, if that amplifies rounding.
+
+    `error` comes in as uniform noise, and carries a trial error of each value's own size.
+    """
+    for node in range(1, len(c.dim)):
+        dim, above = c.dim[node], c.above[node]
+        given, own, other = c.dim[above], c.start[node], c.start[above]
+        columns = given + c.width[node]
+        for i in range(dim):
+            row = c.block[node] + i * columns
+            squares = 0.0
+            for j in range(columns):
+                total, size = (0.0 if j < given else c.matrix[row + j]), 0.0
+                for k in range(given if j < given else 0):
+                    term = c.matrix[row + k] * out.roots[out.square[above] + k * given + j]
+                    total += term
+                    size += abs(term)
+                work[i, j] = 0.0 if abs(total) <= ROUNDING * size else total
+                squares += work[i, j] ** 2
+            centre, carried, terms = c.offset[own + i], 0.0, 0.0
+            for k in range(given):
+                centre += c.matrix[row + k] * mean[other + k]
+                carried += c.matrix[row + k] * error[other + k]
+                if squares == 0:  # a known value may be a difference of large terms
+                    size = abs(mean[other + k]) + math.sqrt(variance[other + k]) + SMALLEST_SD
+                    terms += abs(c.matrix[row + k]) * size
+            size = abs(centre) + math.sqrt(squares) + SMALLEST_SD
+            mean[own + i], variance[own + i] = centre, squares
+            error[own + i] = error[own + i] * size + carried
+            if abs(error[own + i]) > GROWTH * (size + terms):
+                return True
+
+        # Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ.
+        at = out.square[node]
+        for i in range(dim):
+            squares = 0.0
+            for j in range(columns):
+                squares += work[i, j] ** 2
+            norm = math.sqrt(squares)
+            for k in range(i):
+                out.roots[at + k * dim + i] = 0.0
+            out.roots[at + i * dim + i] = norm
+            for k in range(i + 1, dim):
+                share = 0.0
+                for j in range(columns):
+                    share += work[k, j] * work[i, j]
+                share = share / squares if squares > 0 else 0.0
+                out.roots[at + k * dim + i] = share * norm
+                for j in range(columns):
+                    work[k, j] -= share * work[i, j]
+    return False
+
+
+@kernel
+def draw(c: Conditionals, noise: Floats, out: Floats, rounding: float) -> None:
+    """Backward sampling without the offsets. A sum below `rounding` times its terms is zero."""
+    for n in range(len(noise)):
+        for node in range(1, len(c.dim)):
+            given, width = c.dim[c.above[node]], c.width[node]
+            other, shared = c.start[c.above[node]], c.start[c.group[node]]
+            for i in range(c.dim[node]):
+                row = c.block[node] + i * (given + width)
+                total = size = 0.0
+                for k in range(given):
+                    term = c.matrix[row + k] * out[n, other + k]
+                    total += term
+                    size += abs(term)
+                for k in range(width):
+                    total += c.matrix[row + given + k] * noise[n, shared + k]
+                out[n, c.start[node] + i] = 0.0 if abs(total) <= rounding * size else total
+
+
+@step
+def _times(left: Floats, rows: int, inner: int, pool: Floats, at: int, step: int, count: int) -> None:
+    """left[1] = left[0] · M, where M has `count` columns and its rows lie `step` apart."""
+    for i in range(rows):
+        for j in range(count):
+            total = 0.0
+            for k in range(inner):
+                total += left[0, i, k] * pool[at + k * step + j]
+            left[1, i, j] = total
+
+
+@step
+def _climb(c: Conditionals, node: int, weight: Floats, rows: int) -> int:
+    """Turn the weights on a node into weights on the one above it."""
+    given = c.dim[c.above[node]]
+    _times(weight, rows, c.dim[node], c.matrix, c.block[node], given + c.width[node], given)
+    for i in range(rows):
+        for j in range(given):
+            weight[0, i, j] = weight[1, i, j]
+    return c.above[node]  # type: ignore[no-any-return]
+
+
+@kernel
+def covariances(
+    c: Conditionals, marginals: Marginals, a: Ints, b: Ints, work: Floats, out: Floats
+) -> None:
+    """Add Cov(a[n], b[n]) to out[n], by climbing from both nodes until the paths meet."""
+    _, rows, columns = out.shape
+    left, right = work[0], work[1]
+    for n in range(len(a)):
+        for weight, dim in ((left, rows), (right, columns)):
+            for i in range(dim):
+                for j in range(dim):
+                    weight[0, i, j] = i == j
+        x, y = a[n], b[n]
+        while True:
+            count = 0
+            if x == y:
+                count, at = c.dim[x], marginals.square[x]
+                _times(left, rows, count, marginals.roots, at, count, count)
+                _times(right, columns, count, marginals.roots, at, count, count)
+            elif c.group[x] == c.group[y]:
+                count, given = c.width[x], c.dim[c.above[x]]
+                _times(left, rows, c.dim[x], c.matrix, c.block[x] + given, given + count, count)
+                _times(right, columns, c.dim[y], c.matrix, c.block[y] + given, given + count, count)
+            for k in range(count):
+                for i in range(rows):
+                    for j in range(columns):
+                        out[n, i, j] += left[1, i, k] * right[1, j, k]
+            if x == y:
+                break
+            if c.group[x] == c.group[y]:
+                x, y = _climb(c, x, left, rows), _climb(c, y, right, columns)
+            elif x > y:
+                x = _climb(c, x, left, rows)
+            else:
+                y = _climb(c, y, right, columns)

@@ -1,0 +1,59 @@
+"""What a posterior asks of an engine."""
+
+from typing import NamedTuple, Protocol
+
+from gaussbp._arrays import Floats, Ints
+from gaussbp.inference.tree import Tree
+from gaussbp.messages.rows import Clash, Rows
+
+GROWTH = 1e4
+"""The most that substitution from the root down may multiply a rounding error."""
+
+SMALLEST_SD = 1e-150
+"""Below this a variance has underflowed, so its loss is a rounding error too."""
+
+
+class Upward(NamedTuple):
+    """The outcome of the upward pass.
+
+    If some direction is flat, `flat` is a solution of the equations with zero noise and zero
+    targets, laid out by `Tree.start`. `root` is the product of all messages at the first root.
+    """
+
+    log_evidence: float
+    clash: Clash | None
+    flat: Floats | None
+    root: Rows
+
+
+class Moments(NamedTuple):
+    """Means and variances, laid out by `Tree.start`.
+
+    `amplifies` says that substituting through the conditionals would lose the answer to
+    rounding, as along a noise-free moving average. These moments are right regardless.
+    """
+
+    mean: Floats
+    variance: Floats
+    amplifies: bool
+
+
+class Engine(Protocol):
+    """Runs the upward pass when it is made, and the rest on demand."""
+
+    def __init__(self, tree: Tree) -> None: ...
+
+    @property
+    def upward(self) -> Upward: ...
+
+    @property
+    def moments(self) -> Moments: ...
+
+    def covariances(self, a: Ints, b: Ints) -> Floats:
+        """Cov(a[i], b[i]) by the conditionals, for positions of one dim in `a` and one in `b`."""
+
+    def deviations(self, noise: Floats) -> Floats:
+        """Backward sampling: (draws, coordinates) standard normals to draws minus the mean."""
+
+    def means_for(self, targets: Floats) -> Floats:
+        """(coordinates, k) means, from both sides' messages, had W·target been `targets`."""

@@ -1,0 +1,111 @@
+"""`simulate`: draws from the prior."""
+
+from typing import Any
+
+import numpy as np
+
+from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator, ranges
+from gaussbp._memory import require_memory
+from gaussbp.errors import ImproperPosteriorError
+from gaussbp.graph.covariances import Values, resolve
+from gaussbp.graph.flat import FlatGraph, FlatNoise
+from gaussbp.graph.model import FactorGraph, counted, flatten
+from gaussbp.graph.names import Names
+from gaussbp.graph.traversal import grouped
+from gaussbp.graph.tree import require_well_founded
+
+
+def simulate(
+    graph: FactorGraph, n: int, rng: Seed = None, covariances: Values = None
+) -> dict[str, Floats]:
+    """Joint draws from the prior, observed variables included. The graph may have cycles.
+
+    An observed variable that no factor defines is an input, and keeps its value.
+
+    Parameters
+    ----------
+    graph : FactorGraph
+    n : int
+    rng : int or numpy.random.Generator, optional
+    covariances : dict, optional
+        A value for each `Covariance` in the graph, by name.
+
+    Returns
+    -------
+    dict
+        For each variable's name, an array with the draws on the first axis.
+
+    Raises
+    ------
+    ImproperPosteriorError
+        If a latent variable has a flat prior, from which nothing can be drawn.
+
+    Examples
+    --------
+    >>> g = FactorGraph()
+    >>> x = g.add_variable("x", size=5)
+    >>> _ = g.add_factor(x[0], var=1), g.add_factor(x[1:], mean=x[:-1], var=1)
+    >>> simulate(g, 100, rng=0)["x"].shape
+    (100, 5)
+    """
+    from scipy.sparse import eye_array
+    from scipy.sparse.linalg import spsolve_triangular
+
+    flat = flatten(graph)
+    n, generator = as_count(n, "The number of draws"), as_generator(rng)
+    values, count = resolve(flat.covariances, covariances), len(flat.value)
+    require_well_founded(flat)
+    undefined = flat.latent & ~flat.defined
+    if undefined.any():
+        raise ImproperPosteriorError(
+            f"{Names(flat).variable(int(undefined.argmax()))!r} has a flat prior, from which "
+            "nothing can be drawn. Give it a prior with add_factor, or an observed value."
+        )
+    require_memory(
+        4 * n * max(count, 1),
+        f"{counted(n, 'draw')} of {counted(count, 'coordinate')}",
+        "Draw in batches, passing the same Generator each time.",
+    )
+
+    # x = A x + b + noise is a triangular system once parents come before children.
+    draws = _noise(flat, flat.noise(values), n, generator)
+    draws += np.where(np.repeat(flat.defined, flat.dim), flat.offsets(), flat.value)
+    if draws.size:
+        nodes = _parents_first(flat)
+        order = ranges(flat.start[nodes], flat.dim[nodes])
+        system: Any = eye_array(count, format="csr") - flat.matrix(flat.parents)[order][:, order]
+        draws[:, order] = spsolve_triangular(system, draws[:, order].T, unit_diagonal=True).T
+    result = {}
+    for name, variable in flat.variables.items():
+        at = flat.start[flat.first[name]]
+        result[name] = draws[:, at : at + variable._count * variable._width].reshape(n, *variable.shape)
+    return result
+
+
+def _noise(graph: FlatGraph, noise: FlatNoise, n: int, rng: np.random.Generator) -> Floats:
+    draws = rng.standard_normal((n, len(noise.variance))) * np.sqrt(noise.variance)
+    mixed = noise.whiten_at >= 0
+    for dim in np.unique(graph.dim[mixed]).tolist():
+        nodes = np.flatnonzero(mixed & (graph.dim == dim))
+        at, which = np.unique(noise.whiten_at[nodes], return_inverse=True)
+        lower = np.linalg.inv(noise.whiten[at[:, None] + np.arange(dim**2)].reshape(-1, dim, dim))
+        own = graph.start[nodes, None] + np.arange(dim)
+        draws[:, own] = sum(lower[which, :, j] * draws[:, own[:, j], None] for j in range(dim))
+    return draws
+
+
+def _parents_first(graph: FlatGraph) -> Ints:
+    """Kahn's topological order."""
+    count, child, parent = len(graph.dim), graph.parents.factor, graph.parents.node
+    if (parent < child).all():
+        return np.arange(count)
+    by_parent, bounds = grouped(parent, count)
+    children, first = child[by_parent].tolist(), bounds.tolist()
+    waiting = np.bincount(child, minlength=count).tolist()
+    order = [node for node in range(count) if not waiting[node]]
+    for node in order:  # grows as it is read
+        for other in children[first[node] : first[node + 1]]:
+            waiting[other] -= 1
+            if not waiting[other]:
+                order.append(other)
+    return np.array(order)

@@ -1,0 +1,112 @@
+"""Choose an engine, run its upward pass, and turn a failure into the user's terms."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+from gaussbp._arrays import Floats
+from gaussbp._memory import fits, require_memory
+from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.names import Names
+from gaussbp.inference.engine import Engine, Upward
+from gaussbp.inference.reference import ReferenceEngine
+from gaussbp.inference.tree import GROUND, Tree
+from gaussbp.messages.rows import Clash
+
+EngineName = Literal["auto", "reference", "compiled"]
+
+_QUICK = 1000
+"""Up to so many steps, the reference engine is done before Numba has started."""
+
+
+def choose(engine: EngineName, tree: Tree) -> EngineName:
+    """By the size of the graph alone, so that one seed always gives the same draws."""
+    if engine not in get_args(EngineName):
+        raise ModelError(f'engine must be "auto", "reference" or "compiled", not {engine!r}.')
+    if engine != "auto":
+        return engine
+    steps = len(tree.factors) + int(tree.start[-1]) + int(tree.equations.rows.sum()) // 2000
+    return "reference" if steps <= _QUICK else "compiled"
+
+
+def sweep(engine: EngineName, tree: Tree, graph: FlatGraph) -> Engine:
+    _require_room(engine, tree, graph)
+    if engine == "reference":
+        return ReferenceEngine(tree)
+    from gaussbp.inference.compiled.engine import CompiledEngine
+
+    return CompiledEngine(tree)
+
+
+def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:
+    dim = tree.dim.astype(float)
+    widths = tree.dim[tree.above] + tree.width.astype(float)
+    numbers = dim @ (2 * dim + widths + 10) + 10 * widths.max() ** 2
+    if engine == "reference":
+        numbers += 300 * (len(dim) + len(tree.factors))  # several Python objects for each
+    if not fits(numbers):
+        own = np.where(tree.node < len(graph.dim), dim, 0)
+        name = Names(graph).variable(int(tree.node[own.argmax()]))
+        require_memory(
+            numbers,
+            f"Inference on {len(dim) - 1:,} latent nodes, the largest {name!r} of dim {int(own.max()):,},",
+            "A latent node is held as a dense matrix; use a plate (size=) for independent values.",
+        )
+
+
+def require_posterior(upward: Upward, tree: Tree, graph: FlatGraph) -> None:
+    if upward.clash and upward.clash.contradiction:
+        raise InconsistentObservationsError(
+            f"{blame(upward.clash, graph)} cannot hold under the model: no value of the "
+            "latent variables fits exactly. Correct the data, or give the noise a variance."
+        )
+    if upward.flat is not None:
+        raise _improper(upward.flat, tree, graph)
+
+
+def blame(clash: Clash, graph: FlatGraph) -> str:
+    """The subject of a sentence about the observations behind a clash."""
+    if clash.last < 0:
+        return "The noise-free observations"
+    first, last = map(Names(graph).variable, (clash.first, clash.last))
+    if first == last:
+        return f"The noise-free observation {first!r}"
+    return f"Taken together, the noise-free observations that include {first!r} and {last!r}"
+
+
+def _improper(direction: Floats, tree: Tree, graph: FlatGraph) -> ImproperPosteriorError:
+    # Any variable may move along the direction, but the cause is one with a flat prior.
+    moves = np.zeros(len(tree.dim), bool)
+    moves[np.searchsorted(tree.start, np.flatnonzero(direction), side="right") - 1] = True
+    position = tree.position[: len(graph.dim)]
+    moved = (position != GROUND) & moves[position]
+    causes = np.flatnonzero(moved & ~graph.defined)
+    names = Names(graph)
+
+    def along(node: int) -> Floats:
+        return direction[tree.start[position[node]] : tree.start[position[node] + 1]]
+
+    if not len(causes):
+        return ImproperPosteriorError(
+            f"The posterior variance of {names.variable(int(moved.argmax()))!r} is beyond the "
+            "floating-point range. Observe it, or rescale it."
+        )
+    first = along(causes[0])
+    unit = first[abs(first).argmax()]
+    parts = [f"{names.variable(node)!r} by {_short(along(node) / unit)}" for node in causes[:3]]
+    more = f" (and {len(causes) - 3:,} more)" if len(causes) > 3 else ""
+    return ImproperPosteriorError(
+        f"The posterior is improper: {names.variable(causes[0])!r} has a flat prior, and no data "
+        f"inform the direction that moves {' and '.join(parts)}{more}. Give it a prior with "
+        "add_factor, observe something that depends on it, or remove the redundant part."
+    )
+
+
+def _short(vector: Floats) -> str:
+    if len(vector) <= 8:
+        text = ", ".join(f"{value + 0.0:.3g}" for value in vector)
+        return text if len(vector) == 1 else f"[{text}]"
+    entries = np.flatnonzero(vector)
+    text = ", ".join(f"coordinate {j}: {vector[j]:.3g}" for j in entries[:6])
+    return f"[{text}{', ...' * (len(entries) > 6)}]"

@@ -1,0 +1,97 @@
+"""A covariance as independent noises: W Σ Wᵀ = diag(v), with |det W| = 1 and v ≥ 0.
+
+W is the inverse of the L in a pivoted LDLᵀ. Row k of W takes from one coordinate its
+regression on those before it, and vₖ is the variance that is left: zero if Σ is singular.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._arrays import Bools, Floats
+from gaussbp.errors import ModelError
+from gaussbp.messages.rows import ROUNDING
+
+SINGULAR = 2.0**-44
+"""A coordinate is determined by the others when at most this share of its variance is left."""
+
+SLACK = 2.0**-33
+"""How far, in correlation, rounding may take a matrix from symmetric and semidefinite."""
+
+_BATCH = 2**15  # entries at a time, so that the temporaries stay in the processor's cache
+
+
+class Noise(NamedTuple):
+    """W of shape (n, d, d) and v of shape (n, d), for n covariances."""
+
+    whiten: Floats
+    variance: Floats
+
+
+def decorrelate(cov: Floats, describe: Callable[[int], str]) -> Noise:
+    """Factor (n, d, d) covariances. If the i-th is not one, `describe(i)` names it in the error."""
+    count, dim, _ = cov.shape
+    if count == 1 and dim <= 16:
+        whiten, variance, asymmetric, indefinite = _factor_one(cov.tobytes(), dim)
+    else:
+        whiten, variance = np.empty(cov.shape), np.empty((count, dim))
+        asymmetric, indefinite = np.empty((2, count), bool)
+        step = max(1, _BATCH // max(1, dim**2))
+        for at in range(0, count, step):
+            part = slice(at, at + step)
+            whiten[part], variance[part], asymmetric[part], indefinite[part] = _factor(cov[part])
+    if asymmetric.any():
+        raise ModelError(f"{describe(int(asymmetric.argmax()))} is not symmetric.")
+    if indefinite.any():
+        raise ModelError(
+            f"{describe(int(indefinite.argmax()))} is not positive semidefinite: it gives some "
+            "direction a negative variance. Check its signs, and that no correlation exceeds 1."
+        )
+    return Noise(whiten, variance)
+
+
+@lru_cache(maxsize=64)
+def _factor_one(data: bytes, dim: int) -> tuple[Floats, Floats, Bools, Bools]:
+    # A graph built one call at a time passes the same few matrices over and over.
+    result = _factor(np.frombuffer(data).reshape(1, dim, dim))
+    for array in result:
+        array.flags.writeable = False
+    return result
+
+
+@np.errstate(over="ignore", invalid="ignore")  # an indefinite matrix may overflow on its way out
+def _factor(matrices: Floats) -> tuple[Floats, Floats, Bools, Bools]:
+    count, dim, _ = matrices.shape
+    each = np.arange(count)
+    cov = np.ascontiguousarray(matrices.transpose(1, 2, 0))  # NumPy is fastest along the last axis
+    diagonal = cov[np.arange(dim), np.arange(dim)]
+    sd = np.sqrt(abs(diagonal))
+    skew = cov.transpose(1, 0, 2) - cov
+    asymmetric = (abs(skew) > SLACK * sd * sd[:, None]).any(axis=(0, 1))
+    cov = cov + skew / 2
+    indefinite = np.zeros(count, bool)
+    lower, whiten = np.zeros((2, dim, dim, count))
+    variance, left, free = np.zeros((dim, count)), diagonal.copy(), np.ones((dim, count), bool)
+    for k in range(dim):
+        share = np.where(free & (diagonal > 0), left, 0.0) / np.where(diagonal > 0, diagonal, 1.0)
+        # The largest variance keeps W small, among those that cancellation has not worn down.
+        sound = (share > SINGULAR) & (share >= share.max(axis=0) / 4)
+        pivot = np.where(sound, left, free - 1.0).argmax(axis=0)
+        singular = ~sound.any(axis=0)
+        regression = lower[pivot, :k, each].T
+        scale = sd[pivot, each]
+
+        row = -np.einsum("kn,kjn->jn", regression, whiten[:k])
+        whiten[k] = np.where(abs(row) * sd <= ROUNDING * scale, 0.0, row)
+        whiten[k, pivot, each] = 1.0
+
+        column = cov[:, pivot, each] - np.einsum("jkn,kn->jn", lower[:, :k], regression * variance[:k])
+        column = np.where(free, column, 0.0)
+        indefinite |= singular & ~(abs(column) <= SLACK * sd * scale).all(axis=0)
+        variance[k] = np.where(singular, 0.0, left[pivot, each])
+        lower[:, k] = column / np.where(singular, np.inf, variance[k])
+        left -= lower[:, k] * column
+        free[pivot, each] = False
+    return whiten.transpose(2, 0, 1), variance.T, asymmetric, indefinite
