@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. The subpackages are private.
 """
 
+from gaussbp import schedules
 from gaussbp.errors import (
     DegenerateEvidenceError,
     GaussBPError,
@@ -18,8 +19,34 @@ from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.reading import load
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save
+from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.inference.simulation import simulate
 from gaussbp.messages.message import Message
+from gaussbp.presets.nested import Level, nested
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Covariance",
+    "DegenerateEvidenceError",
+    "FactorGraph",
+    "GaussBPError",
+    "ImproperPosteriorError",
+    "InconsistentObservationsError",
+    "Level",
+    "Message",
+    "MessagePassing",
+    "ModelError",
+    "NotATreeError",
+    "Posterior",
+    "TooLargeError",
+    "check_tree",
+    "dot",
+    "infer",
+    "load",
+    "nested",
+    "save",
+    "schedules",
+    "simulate",
+]

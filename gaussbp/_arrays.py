@@ -31,8 +31,8 @@ def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
         array = np.array(raw, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"{what} must be a number or an array of real numbers: {error}") from None
-    if type(value) is not np.ndarray and hasattr(value, "filled"):
-        array[np.ma.getmaskarray(value)] = np.nan  # type: ignore[arg-type]
+    if type(value) is not np.ndarray and isinstance(value, np.ndarray):
+        array[np.ma.getmaskarray(value)] = np.nan
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():
         hint = " Write NaN for a missing value." if missing else ""

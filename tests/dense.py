@@ -128,7 +128,9 @@ def random_tree(
         value = entries(node.dim)
         if node.parents or rng.random() > flat:
             rank = rng.integers(node.dim) if rng.random() < singular else node.dim
-            root = np.tril(entries(node.dim, rank), -1) + np.eye(node.dim, rank) * rng.integers(1, 4)
+            root = np.tril(entries(node.dim, rank), -1) + np.eye(node.dim, rank) * rng.integers(
+                1, 4
+            )
             node.root = rng.permutation(root) * 2.0 ** rng.integers(-stiffness, stiffness + 1)
             node.offset = entries(node.dim)
             value = node.offset + node.root @ entries(rank)

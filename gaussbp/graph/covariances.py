@@ -30,7 +30,9 @@ class Unknown:
             with np.errstate(over="ignore"):
                 product = self._scale * weights
         except ValueError:
-            raise ModelError(f"{what} has shapes {self._scale.shape} and {weights.shape}.") from None
+            raise ModelError(
+                f"{what} has shapes {self._scale.shape} and {weights.shape}."
+            ) from None
         return Unknown(self._covariance, as_variances(product, what))
 
     __rmul__ = __mul__
@@ -68,7 +70,9 @@ class Covariance(Unknown):
     array([0, 1, 1])
     """
 
-    def __init__(self, name: str, dim: int | None = None, structure: str | ArrayLike = "full") -> None:
+    def __init__(
+        self, name: str, dim: int | None = None, structure: str | ArrayLike = "full"
+    ) -> None:
         super().__init__(self, np.ones(()))
         self._name = as_name(name, "a covariance")
         self._dim = None if dim is None else as_count(dim, f"The dim of {name!r}", 1)

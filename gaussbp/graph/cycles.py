@@ -22,7 +22,8 @@ def describe_cycle(graph: FlatGraph, factor: Ints, node: Ints) -> NotATreeError:
     cycle = [Node(vertex % nodes, vertex >= nodes) for vertex in vertices]
     listed = [names.of(member) for member in cycle]
     return NotATreeError(
-        f"The factor graph is not a tree: it has the cycle {walk([*listed, listed[0]], str, ' – ')}. "
+        f"The factor graph is not a tree: it has the cycle "
+        f"{walk([*listed, listed[0]], str, ' – ')}. "
         f"{_reason(graph, names, cycle)} Messages around a cycle would count the same data twice. "
         "gbp.clump(g) merges variables until the graph is a tree, and is exact; "
         "gbp.loopy(g) iterates, and its variances are approximate.",
@@ -46,7 +47,9 @@ def _short_cycle(count: int, factor: Ints, node: Ints) -> list[int]:
     order, before = breadth_first(edges, int(np.argmax(cyclic[component])))
     rank = np.full(count, count)
     rank[order] = np.arange(len(order))
-    spare = np.flatnonzero((rank[node] < count) & (before[node] != factor) & (before[factor] != node))
+    spare = np.flatnonzero(
+        (rank[node] < count) & (before[node] != factor) & (before[factor] != node)
+    )
     spare = spare[np.argsort(rank[node[spare]] + rank[factor[spare]], kind="stable")]
 
     # Each edge outside the search tree closes a cycle with the shortest other way between its ends.
@@ -83,7 +86,7 @@ def _crossed_pair(graph: FlatGraph, factors: list[int]) -> tuple[int, int] | Non
     links = graph.parents.take(graph.latent[graph.parents.node])
     links = links.take(np.bincount(links.factor, minlength=len(graph.dim))[links.factor] > 1)
     uses = np.bincount(links.node, minlength=len(graph.dim))
-    for factor in [f for f in np.intersect1d(factors, links.factor).tolist()][:_TRIES]:
+    for factor in np.intersect1d(factors, links.factor)[:_TRIES].tolist():
         # The lags of an autoregression overlap in the same way, but they are not effects.
         own = graph.member(factor)[0]
         parents = links.node[(links.factor == factor) & (uses[links.node] > 1)].tolist()

@@ -13,7 +13,9 @@ _NUMBERS_PER_OBJECT = 80  # NetworkX keeps dictionaries for each node and edge
 
 def to_networkx(graph: FlatGraph) -> networkx.Graph[str]:
     objects = len(graph.dim) + 2 * int(graph.defined.sum()) + len(graph.parents.node)
-    require_memory(_NUMBERS_PER_OBJECT * objects, f"A NetworkX graph of {objects:,} nodes and edges")
+    require_memory(
+        _NUMBERS_PER_OBJECT * objects, f"A NetworkX graph of {objects:,} nodes and edges"
+    )
     names = Names(graph).distinct()
     result: networkx.Graph[str] = networkx.Graph()
     for (number, is_factor), name in names.items():

@@ -31,7 +31,9 @@ class Term(NamedTuple):
         if self.coef.ndim == 3:
             return self.coef
         dim = self.coef.shape[1]
-        require_memory(self.coef.size * dim, f"A {dim:,} × {dim:,} matrix on {self.variable.name!r}")
+        require_memory(
+            self.coef.size * dim, f"A {dim:,} × {dim:,} matrix on {self.variable.name!r}"
+        )
         return self.coef[:, :, None] * np.eye(dim)
 
     def scaled(self, weight: Floats) -> Term:

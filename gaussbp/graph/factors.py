@@ -90,7 +90,9 @@ class Factor:
         if self._mean.offset.any() or not terms:
             parts.append(_number_or(self._mean.offset, "b"))
         if spread.unknown is not None:
-            noise = spread.unknown.name if (spread.variance == 1).all() else f"s·{spread.unknown.name}"
+            noise = (
+                spread.unknown.name if (spread.variance == 1).all() else f"s·{spread.unknown.name}"
+            )
         elif spread.cov is not None:
             noise = "Σ" if spread.variance.all() else "singular Σ"
         else:
@@ -155,7 +157,9 @@ def _fitted_mean(child: Members, mean: Affine | ArrayLike) -> Expression:
     return Expression(child.size, child.dim, tuple(terms), value.offset)
 
 
-def _spread(child: Members, cov: Unknown | ArrayLike | None, var: Unknown | ArrayLike | None) -> Spread:
+def _spread(
+    child: Members, cov: Unknown | ArrayLike | None, var: Unknown | ArrayLike | None
+) -> Spread:
     name = child._describe()
     if (cov is None) == (var is None):
         raise ModelError(
@@ -179,7 +183,9 @@ def _over_value(child: Members, array: Floats, what: str) -> Floats:
     """An array that broadcasts to the child's shape, as (members, coordinates)."""
     lengths = zip(reversed(array.shape), reversed(child.shape), strict=False)
     if array.ndim > len(child.shape) or any(have not in (1, want) for have, want in lengths):
-        hint = " For one per member, add an axis: [:, None]." if array.shape == (child.size,) else ""
+        hint = (
+            " For one per member, add an axis: [:, None]." if array.shape == (child.size,) else ""
+        )
         raise ModelError(
             f"{what} has shape {array.shape}, which does not broadcast to {child.shape}.{hint}"
         )
@@ -208,7 +214,11 @@ def _matrix_spread(child: Members, cov: Floats) -> Spread:
     what, width = f"The cov of {child._describe()!r}", child._variable._width
     if (cov.ndim == 0 and cov == 0) or (cov.ndim < 2 and width == 1):
         numbers = as_variances(cov, what)
-        return Spread(_over_value(child, numbers[:, None] if cov.ndim and len(child.shape) == 2 else numbers, what))
+        return Spread(
+            _over_value(
+                child, numbers[:, None] if cov.ndim and len(child.shape) == 2 else numbers, what
+            )
+        )
     allowed = [(width, width)] + ([] if child.size is None else [(child.size, width, width)])
     if cov.shape not in allowed and cov.shape != (1, width, width):
         raise ModelError(

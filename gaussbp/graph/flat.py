@@ -48,7 +48,7 @@ class Links(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, which: Ints | Bools) -> Links:
-        return Links(*(column[which] for column in self))
+        return Links._make(column[which] for column in self)
 
     def entries(self, rows: Ints, columns: Ints) -> tuple[Ints, Ints, Ints, Ints]:
         """Link, row, column and place in the pool of every coefficient, given each link's shape."""
@@ -116,12 +116,19 @@ class FlatGraph:
         self.parents, self.coef = self._link(children)
 
     def nodes(self, members: Members) -> Ints:
-        return self.first[members._variable.name] + members._members
+        nodes: Ints = self.first[members._variable.name] + members._members
+        return nodes
 
     def view(self, coordinates: NDArray[Any], variable: Variable) -> NDArray[Any]:
         """A variable's part of an array over all coordinates, as (members, dim)."""
         at = self.start[self.first[variable.name]]
         return coordinates[at : at + variable._count * variable._width].reshape(-1, variable._width)
+
+    def by_variable(self, draws: Floats) -> dict[str, Floats]:
+        """(draws, coordinates) as an array for each variable, with the draws first."""
+        parts = np.split(draws, self.start[self._bounds[1:]], axis=1)
+        pairs = zip(self._in_order, parts, strict=False)
+        return {v.name: part.reshape(len(draws), *v.shape) for v, part in pairs}
 
     def member(self, node: int) -> tuple[Variable, int]:
         at = int(np.searchsorted(self._bounds, node, side="right")) - 1
@@ -173,10 +180,13 @@ class FlatGraph:
                 diagonal.append(coef.ndim == 2)
         counts = np.array([len(nodes) for nodes in child], np.int64)
         base = starts(np.array([len(coef) for coef in pool], np.int64))[:-1]
+        coef_at = np.repeat(base, counts)
+        if any(stride):
+            coef_at += ranges(0, counts) * np.repeat(stride, counts)
         links = Links(
             _joined(child, np.int32),
             _joined(parent, np.int32),
-            np.repeat(base, counts) + ranges(0, counts) * np.repeat(np.array(stride, int), counts),
+            coef_at,
             np.repeat(np.array(diagonal, bool), counts),
         )
         coefs = _joined(pool, float)

@@ -167,7 +167,10 @@ class FactorGraph:
     def __repr__(self) -> str:
         nodes = sum(variable._count for variable in self._variables.values())
         factors = sum(int(defined.sum()) for defined in self._defined.values())
-        lines = [f"FactorGraph with {counted(nodes, 'variable node')} and {counted(factors, 'factor node')}"]
+        lines = [
+            f"FactorGraph with {counted(nodes, 'variable node')} "
+            f"and {counted(factors, 'factor node')}"
+        ]
         for name, variable in islice(self._variables.items(), _SHOWN):
             lines.append(f"{name}: {variable._summary()}{self._prior_note(variable)}")
         if len(self._variables) > _SHOWN:

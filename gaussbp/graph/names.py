@@ -76,7 +76,8 @@ class Names:
             raise ModelError(f"Expected a variable, members of a plate or a name, not {key!r}.")
         if self._graph.variables.get(found._variable.name) is not found._variable:
             raise ModelError(
-                f"{found._variable.name!r} belongs to another graph, or was added to this one later."
+                f"{found._variable.name!r} belongs to another graph, "
+                "or was added to this one later."
             )
         return found
 
@@ -93,11 +94,11 @@ class Names:
                 raise ModelError(f"{factor._describe()!r} was added to the graph later.")
             return Node(number, True)
         if isinstance(key, str) and self._parse_variable(key) is None:
-            child = self._parse_variable(key[2:]) if key.startswith("f_") else None
-            if child is None or not self._graph.defined[self._graph.nodes(child)].all():
+            defined = self._parse_variable(key[2:]) if key.startswith("f_") else None
+            if defined is None or not self._graph.defined[self._graph.nodes(defined)].any():
                 known = [*self._graph.variables, *self._named_factors]
                 raise ModelError(f"The graph has no node {key!r}.{suggest(key, known)}")
-            return Node(self._one(child, key), True)
+            return Node(self._one(defined, key), True)
         members = self.members(key)
         return Node(self._one(members, members._describe()))
 
@@ -112,7 +113,7 @@ class Names:
 
     def _is_own_name(self, node: Node, name: str) -> bool:
         if node.is_factor:
-            return self._graph.factors[self._graph.factor_of[node.number]].name == name
+            return self._graph.factors[int(self._graph.factor_of[node.number])].name == name
         return self._graph.member(node.number)[0].name == name
 
     @cached_property
@@ -134,7 +135,11 @@ class Names:
 
     def _parse_factor(self, text: str) -> Factor | FactorNode | None:
         for name, inside in _subscripts(text):
-            if text not in self._named_factors and name in self._named_factors and inside.isdecimal():
+            if (
+                text not in self._named_factors
+                and name in self._named_factors
+                and inside.isdecimal()
+            ):
                 return self._named_factors[name][int(inside)]
         return self._named_factors.get(text)
 

@@ -147,7 +147,9 @@ def _array(value: Json) -> Any:
     fields = _fields(value, "dtype shape base64")
     if fields["dtype"] not in list(PACKED):
         raise ModelError(f'"dtype" must be one of {list(PACKED)}, not {fields["dtype"]!r:.40}.')
-    shape = [as_count(length, 'Each entry of "shape"') for length in _list(fields["shape"], "shape")]
+    shape = [
+        as_count(length, 'Each entry of "shape"') for length in _list(fields["shape"], "shape")
+    ]
     require_memory(math.prod(max(length, 1) for length in shape), f"An array of shape {shape}")
     try:
         data = base64.b64decode(fields["base64"], validate=True)

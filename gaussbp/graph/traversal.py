@@ -47,4 +47,6 @@ def grouped(keys: Ints, count: int) -> tuple[Ints, Ints]:
         (np.ones(len(keys), bool), (keys.astype(np.int32, copy=False), items)),
         shape=(max(count, 1), max(len(keys), 1)),
     )
-    return table.indices, table.indptr[: count + 1]
+    return table.indices.astype(np.int32, copy=False), table.indptr[: count + 1].astype(
+        np.int32, copy=False
+    )

@@ -36,9 +36,11 @@ def check_tree(graph: FactorGraph) -> None:
     """
     flat = flatten(graph)
     require_well_founded(flat)
+    if np.bincount(flat.parents.factor[flat.latent[flat.parents.node]]).max(initial=0) <= 1:
+        return  # with one parent each, a cycle would have to be a directed one
     factor, node = joining_edges(flat)
     nodes = len(flat.dim)
-    if len(node) and len(node) != 2 * nodes - components(adjacency(2 * nodes, nodes + factor, node))[0]:
+    if len(node) != 2 * nodes - components(adjacency(2 * nodes, nodes + factor, node))[0]:
         raise describe_cycle(flat, factor, node)
 
 

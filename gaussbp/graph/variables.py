@@ -116,6 +116,10 @@ class Variable(Members):
     def __getitem__(self, key: int | slice | ArrayLike) -> Members:
         return Members(self, *pick(key, self.size, self.name))
 
+    @property
+    def _is_latent(self) -> bool:
+        return self.observed is None or bool(np.isnan(self.observed).any())
+
     def _describe(self) -> str:
         return self.name
 

@@ -21,6 +21,10 @@ class Edge(NamedTuple):
     to_factor: bool
 
     @property
+    def reversed(self) -> "Edge":
+        return Edge(self.variable, self.factor, not self.to_factor)
+
+    @property
     def ends(self) -> tuple[Node, Node]:
         """The source and the target."""
         variable, factor = Node(self.variable), Node(self.factor, True)
@@ -64,5 +68,7 @@ def behind(equations: Equations, edge: Edge) -> Equations:
 def point_mass(graph: FlatGraph, names: Names, node: int) -> Message:
     """What a wholly observed variable says about itself."""
     value = graph.value[graph.start[node] : graph.start[node + 1]]
-    require_memory(8 * len(value) ** 2, f"A message on {names.variable(node)!r}, of dim {len(value):,},")
+    require_memory(
+        8 * len(value) ** 2, f"A message on {names.variable(node)!r}, of dim {len(value):,},"
+    )
     return Message._of(Rows.of(np.eye(len(value)), value, np.zeros(len(value))))

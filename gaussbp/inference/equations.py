@@ -7,6 +7,7 @@ observed has moved into the target.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class Equations:
     row_at, rows : per factor, its run in `target` and `variance`; no rows, no factor
     whiten_at : per factor, where its W starts in `whiten`; −1 for the identity
     observes : per factor, the observed node whose value it holds, or −1
-    target_terms : per row, the size of the terms that produced `target`
+    target_terms : per row, ± the size of the terms that produced `target`; often `target` itself
+    helpers : the number of nodes that are not the graph's
     split : for a variable held as one node per coordinate, the first of those nodes
     """
 
@@ -42,6 +44,7 @@ class Equations:
     target: Floats
     target_terms: Floats
     variance: Floats
+    helpers: int = 0
     split: Mapping[str, int] = field(default_factory=dict)
 
     def matrix(self, link: int) -> Floats:
@@ -58,7 +61,7 @@ class Equations:
         own = slice(self.row_at[factor], self.row_at[factor] + count)
         coef = np.hstack([np.zeros((count, 0)), *map(self.matrix, links)])
         rows = Rows.of(coef, self.target[own], self.variance[own], int(self.observes[factor]))
-        rows.terms[:, -1] = self.target_terms[own]
+        rows.terms[:, -1] = abs(self.target_terms[own])
         if at >= 0:
             rows = whitened(rows, self.whiten[at : at + count**2].reshape(count, count))
         if targets is not None:
@@ -108,22 +111,25 @@ class Extension:
         self._links.append(links)
 
     def done(self) -> Equations:
-        joined = {}
+        joined: dict[str, Any] = {}
         for name, parts in self._parts.items():
             old = getattr(self._base, name)
             joined[name] = np.concatenate([old, *parts], dtype=old.dtype)
-        return replace(self._base, links=Links.join([self._base.links, *self._links]), **joined)
+        helpers = self._base.helpers + sum(map(len, self._parts.get("dim", [])))
+        links = Links.join([self._base.links, *self._links])
+        return replace(self._base, links=links, helpers=helpers, **joined)
 
 
 def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
-    noise, offsets = graph.noise(values), graph.offsets()
+    noise, links = graph.noise(values), graph.parents
     known = np.where(np.repeat(graph.latent, graph.dim), 0.0, graph.value)
-    target, terms = known - offsets, abs(known) + abs(offsets)
-    links = graph.parents
+    target = terms = known
+    if any(factor._mean.offset.any() for factor in graph.factors):
+        offsets = graph.offsets()
+        target, terms = known - offsets, abs(known) + abs(offsets)
     if not graph.latent[links.node].all():
         matrix = graph.matrix(links.take(~graph.latent[links.node]))
-        target -= matrix @ known
-        terms += abs(matrix) @ abs(known)
+        target, terms = target - matrix @ known, abs(terms) + abs(matrix) @ abs(known)
         links = links.take(graph.latent[links.node])
 
     children = np.flatnonzero(graph.defined & graph.latent)

@@ -1,5 +1,6 @@
 """The reference engine: the paper's sweeps, one message at a time, in NumPy."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
@@ -37,9 +38,9 @@ class SumProduct:
     def _collect(self, node: int) -> None:
         """Leaves to root: the density of all the data below a node, as a function of the node."""
         tree, branches = self.tree, []
-        for at in range(tree.first_factor[node], tree.first_factor[node + 1]):
-            links = tree.links[tree.first_link[at] : tree.first_link[at + 1]]
-            potential = tree.equations.potential(tree.factors[at], links, self.targets)
+        for factor in tree.factors[tree.first_factor[node] : tree.first_factor[node + 1]]:
+            links = tree.links[tree.first_link[factor] : tree.first_link[factor + 1]]
+            potential = tree.equations.potential(factor, links, self.targets)
             neighbours = tree.position[tree.equations.links.node[links]].tolist()
             incoming = [None if other == node else self.below[other] for other in neighbours]
             message, conditionals = pass_through(potential, incoming)
@@ -57,7 +58,10 @@ class SumProduct:
         beliefs = []
         for node, dim in enumerate(self.tree.dim):
             above = from_above.pop(node, self._flat(node))
-            beliefs.append(integrate(product([above, self.below[node]]), dim)[1])
+            belief = integrate(product([above, self.below[node]]), dim)[1]
+            if belief.flat.size:  # the upward pass found it proper, so its variance overflowed
+                belief = replace(belief, offset=belief.offset * np.nan, root=belief.root * np.nan)
+            beliefs.append(belief)
 
             # Running products from both ends leave out each branch in turn, in linear time.
             onward = [branch for branch in self.branches[node] if len(branch.neighbours) > 1]
@@ -92,26 +96,31 @@ class ReferenceEngine:
 
     @cached_property
     def upward(self) -> Upward:
-        tops = [self._passes.below[node] for node in np.flatnonzero(self._tree.above == GROUND)]
+        tops = [
+            self._passes.below[node] for node in np.flatnonzero(self._tree.above == GROUND).tolist()
+        ]
         total = product([integrate(rows, rows.dim)[0] for rows in tops])
         return Upward(total.log_scale, total.clash, self._flat_direction(), tops[:2][-1])
 
     @cached_property
+    def _beliefs(self) -> list[Conditional]:
+        return self._passes.beliefs()
+
+    @cached_property
+    @np.errstate(over="ignore", invalid="ignore")
     def moments(self) -> Moments:
-        beliefs = self._passes.beliefs()
+        beliefs = self._beliefs
         mean = np.concatenate([belief.offset[:, 0] for belief in beliefs])
         variance = np.concatenate([(belief.root**2).sum(axis=1) for belief in beliefs])
         return Moments(mean, variance, self._amplifies(mean, np.sqrt(variance)))
 
+    @np.errstate(over="ignore", invalid="ignore")
     def covariances(self, a: Ints, b: Ints) -> Floats:
-        """Both nodes are sums of the noises on their ways to the root; add up the shared ones."""
-        blocks = []
-        for first, second in zip(a.tolist(), b.tolist(), strict=True):
-            left, right = self._loadings(first), self._loadings(second)
-            block = np.zeros((self._tree.dim[first], self._tree.dim[second]))
-            blocks.append(sum((left[g] @ right[g].T for g in left if g in right), block))
-        return np.array(blocks)
+        return np.array(
+            [self._covariance(*pair) for pair in zip(a.tolist(), b.tolist(), strict=True)]
+        )
 
+    @np.errstate(over="ignore", invalid="ignore")
     def deviations(self, noise: Floats) -> Floats:
         draws = np.empty_like(noise)
         for node, conditional in enumerate(self._conditionals):
@@ -127,14 +136,21 @@ class ReferenceEngine:
     def _span(self, node: int) -> slice:
         return slice(self._tree.start[node], self._tree.start[node + 1])
 
-    def _loadings(self, node: int) -> dict[int, Floats]:
-        loadings, weight = {}, np.eye(self._tree.dim[node])
-        with np.errstate(over="ignore", invalid="ignore"):  # only where substitution amplifies
-            while node != GROUND:
-                loadings[int(self._tree.group[node])] = weight @ self._conditionals[node].root
-                weight = weight @ self._conditionals[node].gain
-                node = int(self._tree.above[node])
-        return loadings
+    def _covariance(self, a: int, b: int) -> Floats:
+        """Climb from both nodes until the paths meet. Only noise from there up is shared."""
+        tree, conditionals = self._tree, self._conditionals
+        left, right = np.eye(tree.dim[a]), np.eye(tree.dim[b])
+        total = np.zeros((tree.dim[a], tree.dim[b]))
+        while a != b:
+            together = tree.group[a] == tree.group[b]
+            if together:
+                total += left @ conditionals[a].root @ (right @ conditionals[b].root).T
+            a_climbs, b_climbs = together or a > b, together or b > a
+            if a_climbs:
+                left, a = left @ conditionals[a].gain, tree.above[a]
+            if b_climbs:
+                right, b = right @ conditionals[b].gain, tree.above[b]
+        return total + left @ self._beliefs[a].root @ (right @ self._beliefs[a].root).T
 
     def _flat_direction(self) -> Floats | None:
         free = [node for node, c in enumerate(self._conditionals) if c.flat.size]

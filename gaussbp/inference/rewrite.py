@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaussbp._arrays import Ints, ranges
+from gaussbp._arrays import Ints, ranges, starts
 from gaussbp._memory import require_memory
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.traversal import grouped
@@ -67,7 +67,7 @@ def _split(
     at = new.rows(
         old.target[seen] + graph.value[seen],
         old.variance[seen],
-        old.target_terms[seen] + abs(graph.value[seen]),
+        abs(old.target_terms[seen]) + abs(graph.value[seen]),
     )
     observation = new.factors(at, np.array([len(seen)]), node) if len(seen) else rows[:0]
     predictions = new.factors(rows[missing], np.ones(missing.sum(), int))
@@ -107,14 +107,16 @@ def _add_partial_sums(equations: Equations) -> Equations:
             return equations
         moved = links.take(wide)
         moved = moved.take(np.argsort(moved.factor, kind="stable"))
-        opens = ranges(0, np.unique(moved.factor, return_counts=True)[1]) % _FAN_IN == 0
+        # An adder also links to its own sum, and must not come out wide itself.
+        opens = ranges(0, np.unique(moved.factor, return_counts=True)[1]) % (_FAN_IN - 1) == 0
         owner = moved.factor[opens]
-        most = int(rows[owner].max())
+        dims = rows[owner]
 
         extension = Extension(replace(equations, links=links.take(~wide)))
-        sums = extension.nodes(rows[owner])
-        adders = extension.factors(extension.rows(np.zeros(rows[owner].sum()), 0.0) + np.cumsum(rows[owner]) - rows[owner], rows[owner])
+        sums = extension.nodes(dims)
+        zeros = np.zeros(dims.sum())
+        adders = extension.factors(extension.rows(zeros, 0.0) + starts(dims)[:-1], dims)
         extension.link(moved._replace(factor=adders[np.cumsum(opens) - 1].astype(np.int32)))
-        extension.link(Links.of(adders, sums, extension.coef(-np.ones(most)), True))
-        extension.link(Links.of(owner, sums, extension.coef(np.ones(most)), True))
+        extension.link(Links.of(adders, sums, extension.coef(-np.ones(dims.max())), True))
+        extension.link(Links.of(owner, sums, extension.coef(np.ones(dims.max())), True))
         equations = extension.done()

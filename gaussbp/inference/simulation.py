@@ -75,11 +75,7 @@ def simulate(
         order = ranges(flat.start[nodes], flat.dim[nodes])
         system: Any = eye_array(count, format="csr") - flat.matrix(flat.parents)[order][:, order]
         draws[:, order] = spsolve_triangular(system, draws[:, order].T, unit_diagonal=True).T
-    result = {}
-    for name, variable in flat.variables.items():
-        at = flat.start[flat.first[name]]
-        result[name] = draws[:, at : at + variable._count * variable._width].reshape(n, *variable.shape)
-    return result
+    return flat.by_variable(draws)
 
 
 def _noise(graph: FlatGraph, noise: FlatNoise, n: int, rng: np.random.Generator) -> Floats:

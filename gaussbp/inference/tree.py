@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaussbp._arrays import Ints, ranges, starts
+from gaussbp._arrays import Ints, starts
 from gaussbp.graph.traversal import adjacency, breadth_first, components, grouped
 from gaussbp.inference.equations import Equations
 
@@ -26,7 +26,7 @@ class Tree:
     above : per position, the target of the factor through which it hangs
     group, width : per position, the first source of that factor, and all their coordinates
     factors, first_factor : the factors, in a run for each target
-    links, first_link : the links, in a run for each entry of `factors`
+    links, first_link : the links, in a run for each factor of the equations
     """
 
     equations: Equations
@@ -49,70 +49,81 @@ class CycleError(Exception):
 
 def hang(equations: Equations, root: int | None = None, *, only_root: bool = False) -> Tree:
     """Root each component: at `root`, or else at its first node that has no latent parent."""
-    nodes, links = len(equations.dim), equations.links
-    degree = np.bincount(links.factor, minlength=len(equations.rows))
-    joining = degree[links.factor] > 1
+    links = equations.links
+    by_factor, bounds = grouped(links.factor, len(equations.rows))
+    degree = np.diff(bounds)
+    node, through, above = _search(equations, degree, root, only_root)
 
-    # Vertices: the ground, the nodes in use, then the factors that join two or more of them.
-    used = np.flatnonzero(equations.dim).astype(np.int32)
-    joins = np.flatnonzero(degree > 1).astype(np.int32)
-    count = 1 + len(used) + len(joins)
-    of_node, of_factor = np.zeros(nodes, np.int32), np.zeros(len(degree), np.int32)
-    of_node[used], of_factor[joins] = np.split(np.arange(1, count), [len(used)])
-    source, target = of_factor[links.factor[joining]], of_node[links.node[joining]]
-
-    found, component = components(adjacency(count, source, target))
-    if len(source) != count - found:
-        raise CycleError
-    preference = np.arange(1, len(used) + 1) + count * _has_parent(equations, degree)[used]
-    if root is not None and of_node[root]:
-        preference[of_node[root] - 1] = of_node[root] - count
-    best = np.full(found, 2 * count)
-    np.minimum.at(best, component[1 : len(used) + 1], preference)
-    roots = np.sort(best[best < (0 if only_root else 2 * count)] % count)
-    order, before = breadth_first(
-        adjacency(count, np.append(source, 0 * roots), np.append(target, roots)), GROUND
-    )
-
-    vertices = order[order <= len(used)]
-    node = np.append(-1, used)[vertices].astype(np.int32)
-    place = np.full(count, -1, np.int32)
-    place[vertices] = np.arange(len(vertices))
-    through = np.maximum(before[vertices], 0)
-    above = place[np.maximum(before[through], 0)]
-    dim = np.append(equations.dim, np.int32(0))[node]
+    position = np.full(len(equations.dim) + 1, -1, np.int32)
+    position[node] = np.arange(len(node), dtype=np.int32)
+    dim = equations.dim[node] if len(equations.dim) else np.zeros(1, np.int32)
+    dim[GROUND] = 0
     start = starts(dim)
-    opens = np.append(True, (through[1:] != through[:-1]) | (through[1:] == GROUND))
-    firsts, group = np.flatnonzero(opens), np.cumsum(opens) - 1
-    width = np.diff(start[np.append(firsts, len(node))])
+    opens = np.append(True, (through[1:] != through[:-1]) | (through[1:] < 0))
+    firsts = np.flatnonzero(opens).astype(np.int32)
+    members = np.diff(firsts, append=len(node))
+    width = np.diff(start[firsts], append=start[-1]).astype(np.int32)
 
-    home = np.zeros(len(degree), np.int32)
-    home[links.factor[~joining]] = place[of_node[links.node[~joining]]]
-    home[joins] = np.where(before[of_factor[joins]] < 0, -1, place[before[of_factor[joins]].clip(0)])
+    # A factor's target is its neighbour with the lowest position.
+    home = np.where(degree > 0, np.int32(len(node)), np.int32(GROUND))
+    np.minimum.at(home, links.factor, position[links.node])
     factors = np.flatnonzero((equations.rows > 0) & (home >= only_root)).astype(np.int32)
     by_target, first_factor = grouped(home[factors], len(node))
     factors = factors[by_target]
-    by_factor, bounds = grouped(links.factor, len(degree))
     return Tree(
         equations,
-        position=place[of_node].clip(GROUND),
+        position=position[:-1].clip(GROUND),
         node=node,
         dim=dim,
         start=start,
-        above=above,
-        group=firsts.astype(np.int32)[group],
-        width=width.astype(np.int32)[group],
+        above=position[above],
+        group=np.repeat(firsts, members),
+        width=np.repeat(width, members),
         factors=factors,
         first_factor=first_factor,
-        links=by_factor[ranges(bounds[factors], degree[factors])],
-        first_link=starts(degree[factors]),
+        links=by_factor,
+        first_link=bounds,
     )
 
 
-def _has_parent(equations: Equations, degree: Ints) -> Ints:
-    links = equations.links
-    result = np.zeros(len(equations.dim), np.int64)
-    # A graph's factor goes by the number of its child. Helpers never make better roots.
-    own = links.node[(links.factor == links.node)]
-    result[own] = degree[own] > 1
-    return result
+def _search(
+    equations: Equations, degree: Ints, root: int | None, only_root: bool
+) -> tuple[Ints, Ints, Ints]:
+    """The nodes in order, and the factor and the node above each; −1 stands for the ground."""
+    count, links = len(equations.dim), equations.links
+    joining = degree[links.factor] > 1
+    factor, node = links.factor[joining], links.node[joining]
+    # A graph's factor goes by the number of its child.
+    is_child = factor == node
+    children = node[is_child]
+    is_top = equations.dim > 0
+    is_top[children] = False
+
+    if 2 * len(children) == len(node) and (root is None or is_top[root]) and not equations.helpers:
+        # Each node has one parent at most, so the tree hangs the way the user wrote it.
+        roots = np.array([root]) if only_root else np.flatnonzero(is_top)
+        source = np.append(node[~is_child], np.full(len(roots), count, np.int32))
+        target = np.append(factor[~is_child], roots.astype(np.int32))
+        order, before = breadth_first(adjacency(count + 1, source, target), count, directed=True)
+        order[GROUND], above = -1, before[order]
+        above[(above < 0) | (above == count)] = -1
+        return order, np.where(above < 0, above, order), above
+
+    # The vertices are the nodes, then the ground, then the factors.
+    vertices, factor = count + 1 + len(degree), count + 1 + factor
+    found, component = components(adjacency(vertices, factor, node))
+    if len(node) != vertices - found:
+        raise CycleError
+    used = np.flatnonzero(equations.dim)
+    preference = used + count * np.where(used == root, -1, ~is_top[used])
+    best = np.full(found, 2 * count)
+    np.minimum.at(best, component[used], preference)
+    roots = np.sort(best[best < (0 if only_root else 2 * count)] % max(count, 1))
+    edges = adjacency(
+        vertices, np.append(factor, np.full(len(roots), count)), np.append(node, roots)
+    )
+    order, before = breadth_first(edges, count)
+    order = order[order <= count]
+    through = (before[order] - count - 1).clip(-1)
+    order[GROUND] = -1
+    return order, through, np.where(through < 0, -1, before[count + 1 + through])

@@ -35,7 +35,9 @@ class Conditional:
 
     def part(self, coordinates: slice) -> "Conditional":
         """Some coordinates of x. They still share ε with the rest."""
-        return Conditional(*(a[coordinates] for a in (self.gain, self.offset, self.root, self.flat)))
+        return Conditional(
+            *(a[coordinates] for a in (self.gain, self.offset, self.root, self.flat))
+        )
 
 
 def integrate(rows: Rows, count: int) -> tuple[Rows, Conditional]:

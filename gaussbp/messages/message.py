@@ -47,7 +47,8 @@ class Message:
         if (abs(tilt) > SLACK * (abs(whiten) @ abs(linear)))[~kept].any():
             raise ModelError("u must lie in the column space of C: no Gaussian has this triplet.")
         variance = 1 / weight[kept]
-        rows = Rows.of(np.linalg.inv(whiten).T[kept], tilt[kept] * variance, variance)
+        lower = np.asarray(np.linalg.inv(whiten), float)
+        rows = Rows.of(lower.T[kept], tilt[kept] * variance, variance)
         at_zero = log_normal(rows.target[:, 0], variance).sum()
         log_scale = float(_vector(log_c, "log_c", 1)[0] - at_zero)
         self._rows = compress(replace(rows, log_scale=log_scale))
@@ -160,7 +161,7 @@ class Message:
         """From x to y through y ~ N(Ax + b, cov): the function ∫ m(x) N(y; Ax + b, cov) dx."""
         matrix = _matrix(A, "A", columns=self.dim)
         rows, (conditional,) = pass_through(_factor(matrix, b, cov), [self._rows, None])
-        _require_proper(conditional)
+        require_proper(conditional)
         return Message._of(rows)
 
     def marginal(self, keep: ArrayLike) -> "Message":
@@ -168,7 +169,7 @@ class Message:
         kept, others = self._split(keep)
         rows = self._rows.placed(np.argsort(np.append(others, kept)), self.dim)
         rows, conditional = integrate(rows, len(others))
-        _require_proper(conditional)
+        require_proper(conditional)
         return Message._of(rows)
 
     def condition(self, coordinates: ArrayLike, values: ArrayLike) -> "Message":
@@ -177,6 +178,17 @@ class Message:
         point = _vector(values, "values", len(fixed))
         pins = Rows.of(np.eye(self.dim)[fixed], point, np.zeros(len(fixed)))
         return Message._of(stack([self._rows, pins])).marginal(others)
+
+    def _distance(self, other: "Message") -> float:
+        """The largest difference in C or u, in units of the precision; infinite if ranks differ."""
+        if len(self._rows.table) != len(other._rows.table) or len(self._soft[2]) != len(
+            other._soft[2]
+        ):
+            return np.inf
+        root = np.sqrt(np.maximum(self.C.diagonal(), other.C.diagonal()))
+        root[root == 0] = 1.0
+        changes = abs(self.C - other.C) / root / root[:, None], abs(self.u - other.u) / root
+        return float(max(change.max() for change in changes))
 
     def __repr__(self) -> str:
         def show(array: Floats) -> str:
@@ -198,11 +210,11 @@ class Message:
 
     @property
     def _constraint_terms(self) -> Floats:
-        return self._rows.terms[self._rows.variance == 0, self.dim]
+        return self._rows.terms[:, self.dim].compress(self._rows.variance == 0)
 
     @cached_property
     def _distribution(self) -> Conditional:
-        return _require_proper(integrate(self._rows, self.dim)[1])
+        return require_proper(integrate(self._rows, self.dim)[1])
 
     def _split(self, coordinates: ArrayLike) -> tuple[Ints, Ints]:
         chosen = np.atleast_1d(coordinates)
@@ -214,7 +226,7 @@ class Message:
         return chosen.astype(int), np.setdiff1d(np.arange(self.dim), chosen)
 
 
-def _require_proper(conditional: Conditional) -> Conditional:
+def require_proper(conditional: Conditional) -> Conditional:
     if conditional.flat.size:
         raise ImproperPosteriorError(
             "The integral diverges: the message is flat along a direction that it runs over. "

@@ -69,7 +69,7 @@ def _factor(matrices: Floats) -> tuple[Floats, Floats, Bools, Bools]:
     diagonal = cov[np.arange(dim), np.arange(dim)]
     sd = np.sqrt(abs(diagonal))
     skew = cov.transpose(1, 0, 2) - cov
-    asymmetric = (abs(skew) > SLACK * sd * sd[:, None]).any(axis=(0, 1))
+    asymmetric = np.asarray((abs(skew) > SLACK * sd * sd[:, None]).any(axis=(0, 1)))
     cov = cov + skew / 2
     indefinite = np.zeros(count, bool)
     lower, whiten = np.zeros((2, dim, dim, count))
@@ -87,7 +87,9 @@ def _factor(matrices: Floats) -> tuple[Floats, Floats, Bools, Bools]:
         whiten[k] = np.where(abs(row) * sd <= ROUNDING * scale, 0.0, row)
         whiten[k, pivot, each] = 1.0
 
-        column = cov[:, pivot, each] - np.einsum("jkn,kn->jn", lower[:, :k], regression * variance[:k])
+        column = cov[:, pivot, each] - np.einsum(
+            "jkn,kn->jn", lower[:, :k], regression * variance[:k]
+        )
         column = np.where(free, column, 0.0)
         indefinite |= singular & ~(abs(column) <= SLACK * sd * scale).all(axis=0)
         variance[k] = np.where(singular, 0.0, left[pivot, each])

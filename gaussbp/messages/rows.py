@@ -9,6 +9,7 @@ A row with v = 0 is an exact constraint, and a flat direction has no row. With t
 rows as R and z, and D = diag(v), the triplet is C = RᵀD⁻¹R and u = RᵀD⁻¹z.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -112,4 +113,4 @@ def drop_rounding(values: Floats, terms: Floats) -> Floats:
 def log_normal(residual: Floats, variance: Floats) -> Floats:
     """log N(residual; 0, variance), entry by entry."""
     standard = residual / np.sqrt(variance)
-    return -0.5 * (np.log(2 * np.pi) + np.log(variance) + standard**2)
+    return -0.5 * (math.log(2 * math.pi) + np.log(variance) + np.square(standard))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gaussbp._arrays import Floats, Ints
 from gaussbp.inference.compiled.jit import kernel, step
+from gaussbp.inference.compiled.lanes import prefetch
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
 from gaussbp.messages.rows import ROUNDING
 
@@ -12,7 +13,7 @@ from gaussbp.messages.rows import ROUNDING
 class Conditionals(NamedTuple):
     """node = gain·above + offset + root·ε, where a group shares its ε.
 
-    A node's rows [gain, root] start at `block` in `matrix`. The other fields are `Tree`'s.
+    A node's rows [root, gain] start at `block` in `matrix`. The other fields are `Tree`'s.
     """
 
     dim: Ints
@@ -43,17 +44,18 @@ def substitute(
     for node in range(1, len(c.dim)):
         dim, above = c.dim[node], c.above[node]
         given, own, other = c.dim[above], c.start[node], c.start[above]
-        columns = given + c.width[node]
+        width = c.width[node]
+        columns = given + width
         for i in range(dim):
-            row = c.block[node] + i * columns
+            row = c.block[node] + i * columns + width
             squares = 0.0
             for j in range(columns):
-                total, size = (0.0 if j < given else c.matrix[row + j]), 0.0
+                total, size = (0.0 if j < given else c.matrix[row + j - columns]), 0.0
                 for k in range(given if j < given else 0):
                     term = c.matrix[row + k] * out.roots[out.square[above] + k * given + j]
                     total += term
                     size += abs(term)
-                work[i, j] = 0.0 if abs(total) <= ROUNDING * size else total
+                work[i, j] = 0.0 if abs(total) < ROUNDING * size else total
                 squares += work[i, j] ** 2
             centre, carried, terms = c.offset[own + i], 0.0, 0.0
             for k in range(given):
@@ -100,16 +102,33 @@ def draw(c: Conditionals, noise: Floats, out: Floats, rounding: float) -> None:
                 row = c.block[node] + i * (given + width)
                 total = size = 0.0
                 for k in range(given):
-                    term = c.matrix[row + k] * out[n, other + k]
+                    term = c.matrix[row + width + k] * out[n, other + k]
                     total += term
                     size += abs(term)
                 for k in range(width):
-                    total += c.matrix[row + given + k] * noise[n, shared + k]
-                out[n, c.start[node] + i] = 0.0 if abs(total) <= rounding * size else total
+                    total += c.matrix[row + k] * noise[n, shared + k]
+                out[n, c.start[node] + i] = 0.0 if abs(total) < rounding * size else total
+
+
+@kernel
+def own_covariances(marginals: Marginals, nodes: Ints, out: Floats) -> None:
+    dim, roots = out.shape[1], marginals.roots
+    for n in range(len(nodes)):
+        prefetch(marginals.square, nodes[min(n + 16, len(nodes) - 1)])
+        prefetch(roots, marginals.square[nodes[min(n + 8, len(nodes) - 1)]] + dim)
+        at = marginals.square[nodes[n]]
+        for i in range(dim):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(dim):
+                    total += roots[at + i * dim + k] * roots[at + j * dim + k]
+                out[n, i, j] = out[n, j, i] = total
 
 
 @step
-def _times(left: Floats, rows: int, inner: int, pool: Floats, at: int, step: int, count: int) -> None:
+def _times(
+    left: Floats, rows: int, inner: int, pool: Floats, at: int, step: int, count: int
+) -> None:
     """left[1] = left[0] · M, where M has `count` columns and its rows lie `step` apart."""
     for i in range(rows):
         for j in range(count):
@@ -123,7 +142,15 @@ def _times(left: Floats, rows: int, inner: int, pool: Floats, at: int, step: int
 def _climb(c: Conditionals, node: int, weight: Floats, rows: int) -> int:
     """Turn the weights on a node into weights on the one above it."""
     given = c.dim[c.above[node]]
-    _times(weight, rows, c.dim[node], c.matrix, c.block[node], given + c.width[node], given)
+    _times(
+        weight,
+        rows,
+        c.dim[node],
+        c.matrix,
+        c.block[node] + c.width[node],
+        given + c.width[node],
+        given,
+    )
     for i in range(rows):
         for j in range(given):
             weight[0, i, j] = weight[1, i, j]
@@ -151,8 +178,8 @@ def covariances(
                 _times(right, columns, count, marginals.roots, at, count, count)
             elif c.group[x] == c.group[y]:
                 count, given = c.width[x], c.dim[c.above[x]]
-                _times(left, rows, c.dim[x], c.matrix, c.block[x] + given, given + count, count)
-                _times(right, columns, c.dim[y], c.matrix, c.block[y] + given, given + count, count)
+                _times(left, rows, c.dim[x], c.matrix, c.block[x], given + count, count)
+                _times(right, columns, c.dim[y], c.matrix, c.block[y], given + count, count)
             for k in range(count):
                 for i in range(rows):
                     for j in range(columns):

@@ -1,12 +1,15 @@
 """Allocates the arrays that the kernels work in, and reads their results."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints, starts
 from gaussbp.inference.compiled import backward, sweeps
-from gaussbp.inference.compiled.stack import ROW_EXTRAS, SPARE_ROWS, Stack
+from gaussbp.inference.compiled.lanes import LANES
+from gaussbp.inference.compiled.plan import Plan, plan_of
+from gaussbp.inference.compiled.stack import LAST, LEADS, ROW_EXTRAS, SPARE_ROWS, VARIANCES, Stack
 from gaussbp.inference.engine import Moments, Upward
 from gaussbp.inference.tree import Tree
 from gaussbp.messages.rows import ROUNDING, Clash, Rows
@@ -18,15 +21,19 @@ class CompiledEngine:
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
         self._widest = int((tree.dim[tree.above] + tree.width).max())
-        self._conditionals = self._empty_conditionals()
-        plan, tally = self._plan(None), np.zeros(4)
-        mail, flat = self._collect(plan, tally, self._conditionals)
-        log_evidence, clash, first, last = tally.tolist()
+        plan, tally = plan_of(tree), _tally()
+        # A node's message is spent by the time its conditional is known, so they share a slot.
+        mail = np.empty(plan.slot[-1])
+        self._conditionals = self._empty_conditionals(plan.slot, mail)
+        root, flat = self._collect(plan, mail, tally, self._conditionals)
+        log_scale, leads, variances, densities, clash, first, last = tally.tolist()
         self.upward = Upward(
-            log_evidence,
+            log_scale
+            - math.log(leads)
+            - (math.log(variances) + densities * math.log(2 * math.pi)) / 2,
             Clash(clash == 2, int(first), int(last)) if clash else None,
             self._flat_direction(*flat),
-            self._root_message(plan, mail),
+            root,
         )
 
     @property
@@ -38,7 +45,10 @@ class CompiledEngine:
         out = np.zeros((len(a), rows, columns))
         work = np.empty((2, 2, max(rows, columns), self._widest))
         a, b = np.ascontiguousarray(a, np.int32), np.ascontiguousarray(b, np.int32)
-        backward.covariances(self._conditionals, self._solved[1], a, b, work, out)
+        if np.array_equal(a, b):
+            backward.own_covariances(self._solved[1], a, out)
+        else:
+            backward.covariances(self._conditionals, self._solved[1], a, b, work, out)
         return out
 
     def deviations(self, noise: Floats) -> Floats:
@@ -63,57 +73,42 @@ class CompiledEngine:
         return Moments(mean, variance, amplifies), marginals
 
     def _collect(
-        self, plan: sweeps.Plan, tally: Floats, out: backward.Conditionals
-    ) -> tuple[Floats, tuple[int, int]]:
-        mail = np.empty(plan.slot[-1])
-        joint, inbox = self._stack(plan, tally), self._stack(plan, tally)
-        return mail, sweeps.upward(plan, mail, joint, inbox, np.empty_like(joint.table), out)
+        self, plan: Plan, mail: Floats, tally: Floats, out: backward.Conditionals
+    ) -> tuple[Rows, tuple[int, int]]:
+        dim = int(plan.dim[:2].max())
+        stored = np.zeros(1 + dim * (dim + plan.targets.shape[1] + ROW_EXTRAS))
+        flat = sweeps.upward(plan, mail, self._work(plan, tally), out, stored)
+        return _rows(stored, dim, plan.targets.shape[1]), flat
 
     def _both_sides(self, targets: Floats | None, marginals: backward.Marginals) -> Floats:
-        plan, tally = self._plan(targets), np.zeros(4)
-        below = self._collect(plan, tally, self._empty_conditionals())[0]
+        plan, tally = plan_of(self._tree, targets), _tally()
+        below, block = np.empty(plan.slot[-1]), self._conditionals.block
+        self._collect(plan, below, tally, self._empty_conditionals(block, np.empty(block[-1])))
         branches = np.bincount(self._tree.above, minlength=len(plan.dim))
         later = np.empty((branches * np.diff(plan.slot)).max())
-        stacks = self._stack(plan, tally), self._stack(plan, tally), self._stack(plan, tally)
-        means = np.empty((self._tree.start[-1], plan.targets.shape[1]))
-        solution, above = np.empty_like(stacks[0].table), np.zeros(len(below))
-        sweeps.downward(plan, below, above, later, stacks, solution, means, marginals.roots)
+        work, spare = self._work(plan, tally), self._stack(plan, tally)
+        means, above = np.empty((self._tree.start[-1], plan.targets.shape[1])), np.zeros(len(below))
+        sweeps.downward(plan, below, above, later, work, spare, means, marginals.roots)
         return means
 
-    def _plan(self, targets: Floats | None) -> sweeps.Plan:
-        tree, equations = self._tree, self._tree.equations
-        targets = np.empty((0, 1)) if targets is None else np.ascontiguousarray(targets)
-        dim = tree.dim.astype(np.int64)
-        return sweeps.Plan(
-            dim=tree.dim,
-            slot=starts(1 + dim * (dim + targets.shape[1] + ROW_EXTRAS)),
-            first_factor=tree.first_factor.astype(np.int32, copy=False),
-            rows=equations.rows[tree.factors],
-            row_at=equations.row_at[tree.factors],
-            whiten_at=equations.whiten_at[tree.factors],
-            observes=equations.observes[tree.factors],
-            first_link=tree.first_link,
-            link_node=tree.position[equations.links.node[tree.links]],
-            link_at=equations.links.coef_at[tree.links],
-            link_diagonal=equations.links.diagonal[tree.links],
-            coef=equations.coef,
-            whiten=equations.whiten,
-            target=equations.target,
-            target_terms=equations.target_terms,
-            variance=equations.variance,
-            targets=targets,
+    def _work(self, plan: Plan, tally: Floats) -> sweeps.Work:
+        equations = self._tree.equations
+        mixed = int(equations.rows.max(initial=0, where=equations.whiten_at >= 0))
+        joint, inbox = self._stack(plan, tally), self._stack(plan, tally)
+        return sweeps.Work(
+            joint, inbox, self._stack(plan, tally, mixed), _aligned(joint.table.shape)
         )
 
-    def _stack(self, plan: sweeps.Plan, tally: Floats) -> Stack:
-        rows, width = 2 * self._widest + SPARE_ROWS, self._widest + plan.targets.shape[1]
-        table, terms = np.empty((2, rows, width))
+    def _stack(self, plan: Plan, tally: Floats, rows: int | None = None) -> Stack:
+        rows = 2 * self._widest + SPARE_ROWS if rows is None else rows
+        width = self._widest + plan.targets.shape[1]
+        table, terms = _aligned((2, rows, width + -width % LANES))
         return Stack(table, terms, np.empty(rows), np.empty((rows, 2)), np.empty(rows, int), tally)
 
-    def _empty_conditionals(self) -> backward.Conditionals:
+    def _empty_conditionals(self, block: Ints, matrix: Floats) -> backward.Conditionals:
         tree = self._tree
-        block = starts(tree.dim.astype(np.int64) * (tree.dim[tree.above] + tree.width))
         layout = tree.dim, tree.start, tree.above, tree.group, tree.width
-        return backward.Conditionals(*layout, block, np.empty(block[-1]), np.empty(tree.start[-1]))
+        return backward.Conditionals(*layout, block, matrix, np.empty(tree.start[-1]))
 
     def _empty_marginals(self) -> backward.Marginals:
         square = starts(self._tree.dim.astype(np.int64) ** 2)
@@ -127,10 +122,22 @@ class CompiledEngine:
         backward.draw(self._conditionals, noise, out, ROUNDING)
         return np.asarray(out[0])
 
-    def _root_message(self, plan: sweeps.Plan, mail: Floats) -> Rows:
-        root = min(1, len(plan.dim) - 1)
-        dim, at = int(plan.dim[root]), plan.slot[root]
-        stored = mail[at + 1 : plan.slot[root + 1]].reshape(dim, dim + 1 + ROW_EXTRAS)
-        table, extras = np.hsplit(stored[: int(mail[at])].copy(), [dim + 1])
-        terms = np.column_stack([abs(table[:, :dim]), extras[:, 0]])
-        return Rows(dim, table, terms, extras[:, 1], extras[:, 2:].astype(np.int64))
+
+def _rows(stored: Floats, dim: int, sides: int) -> Rows:
+    rows = stored[1:].reshape(dim, dim + sides + ROW_EXTRAS)[: int(stored[0])]
+    table, extras = np.hsplit(rows, [dim + sides])
+    terms = np.column_stack([abs(table[:, :dim]), *[extras[:, 0]] * sides])
+    return Rows(dim, table, terms, extras[:, 1], extras[:, 2:].astype(np.int64))
+
+
+def _tally() -> Floats:
+    tally = np.zeros(LAST + 1)
+    tally[[LEADS, VARIANCES]] = 1.0
+    return tally
+
+
+def _aligned(shape: tuple[int, ...]) -> Floats:
+    """An empty array in which no set of lanes straddles two cache lines."""
+    space = np.empty(math.prod(shape) + LANES)
+    skip = -(space.ctypes.data // space.itemsize) % LANES
+    return space[skip : skip - LANES].reshape(shape)

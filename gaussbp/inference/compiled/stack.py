@@ -1,7 +1,7 @@
 """`messages.elimination` as loops over a reusable workspace.
 
 Throughout, a stack holds `n` rows on `dim` coordinates, and `width` is `dim` plus the number
-of right-hand sides.
+of right-hand sides. Rows are padded with zeros to a whole number of lanes.
 """
 
 import math
@@ -9,10 +9,20 @@ from typing import NamedTuple
 
 from gaussbp._arrays import Floats, Ints
 from gaussbp.inference.compiled.jit import step
+from gaussbp.inference.compiled.lanes import (
+    LANES,
+    absolute,
+    beyond,
+    larger,
+    largest,
+    part,
+    read,
+    read_part,
+    write,
+    write_part,
+)
 from gaussbp.messages.elimination import WIDEST
 from gaussbp.messages.rows import ROUNDING
-
-LOG_2PI = math.log(2 * math.pi)
 
 SPARE_ROWS = 16
 """A stack is compressed once it has twice its dim, plus so many, rows."""
@@ -20,8 +30,9 @@ SPARE_ROWS = 16
 ROW_EXTRAS = 4
 """After its a and z, a stored row has the terms of z, the variance and the two origins."""
 
-LOG_SCALE, CLASH, FIRST, LAST = range(4)
-"""The fields of a tally. CLASH is 0 for none, 1 for a redundancy and 2 for a contradiction."""
+LOG_SCALE, LEADS, VARIANCES, DENSITIES, CLASH, FIRST, LAST = range(7)
+"""The fields of a tally. The scale is exp(LOG_SCALE) / LEADS / √(VARIANCES · (2π)^DENSITIES),
+which spares most logarithms. CLASH is 0 for none, 1 for a redundancy and 2 for a contradiction."""
 
 
 class Stack(NamedTuple):
@@ -36,45 +47,55 @@ class Stack(NamedTuple):
 
 
 @step
+def _divide(tally: Floats, field: int, value: float, power: float) -> None:
+    product = tally[field] * value
+    if 1e-300 < product < 1e300:
+        tally[field] = product
+    else:
+        tally[LOG_SCALE] -= power * (math.log(tally[field]) + math.log(value))
+        tally[field] = 1.0
+
+
+@step
 def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
     """Leave the first `count` coordinates in leading pivot rows only, and return their number."""
     table, terms, variance, origin = stack.table, stack.terms, stack.variance, stack.origin
+    stride = table.shape[1]
     for rank in range(min(n, count)):
-        best, best_column, best_spread, best_entry = -1, 0, WIDEST, math.inf
+        best, v0, lead = -1, WIDEST, math.inf
         for i in range(rank, n):
-            largest, column = 0.0, 0
-            for j in range(count):
-                entry = abs(table[i, j])
-                if entry <= ROUNDING * terms[i, j]:
-                    table[i, j] = terms[i, j] = 0.0
-                elif entry > largest:
-                    largest, column = entry, j
-            if largest > 0:
-                spread = variance[i] / largest / largest
-                if spread < best_spread or (spread == best_spread and largest > best_entry):
-                    best, best_column, best_spread, best_entry = i, column, spread, largest
+            top = 0.0
+            for j in range(0, count, LANES):
+                real = beyond(read(table, i * stride + j), ROUNDING * read(terms, i * stride + j))
+                top = max(top, largest(part(absolute(real), 0, count - j)))
+            spread = variance[i] / top / top
+            if (spread < v0) | ((spread == v0) & (top > lead)):
+                best, v0, lead = i, spread, top
         if best < 0:
             return rank
+        column = 0
+        for j in range(count - 1, -1, -1):
+            if (abs(table[best, j]) == lead) & (lead > ROUNDING * terms[best, j]):
+                column = j
+        stack.column[rank] = column
+        _divide(stack.tally, LEADS, lead, 1.0)
 
-        lead = table[best, best_column]
-        lead_terms = terms[best, best_column]
-        for j in range(width):
-            entry = table[best, j] / lead
-            size = max(terms[best, j], lead_terms * abs(entry)) / best_entry
-            table[best, j], terms[best, j] = table[rank, j], terms[rank, j]
-            table[rank, j], terms[rank, j] = entry, size
+        own, signed, lead_terms = rank * stride, table[best, column], terms[best, column]
+        for j in range(0, width, LANES):
+            row, size = read(table, best * stride + j), read(terms, best * stride + j)
+            row = beyond(row, part(ROUNDING * size, 0, count - j)) / signed
+            write(table, best * stride + j, read(table, own + j))
+            write(terms, best * stride + j, read(terms, own + j))
+            write(table, own + j, row)
+            write(terms, own + j, larger(size, lead_terms * absolute(row)) * (1 / lead))
         variance[best] = variance[rank]
         for j in range(2):
             origin[best, j], origin[rank, j] = origin[rank, j], origin[best, j]
-        stack.column[rank] = best_column
-        stack.tally[LOG_SCALE] -= math.log(best_entry)
 
-        v0 = best_spread
         for i in range(rank + 1, n):
-            a = table[i, best_column]
-            if a == 0:
+            a, a_terms, gain = table[i, column], terms[i, column], 0.0
+            if abs(a) <= ROUNDING * a_terms:
                 continue
-            a_terms, gain = terms[i, best_column], 0.0
             if v0 > 0:
                 pooled = variance[i] + a * (a * v0)
                 gain = a * v0 / pooled
@@ -83,13 +104,15 @@ def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
             else:
                 origin[i, 0] = min(origin[i, 0], origin[rank, 0])
                 origin[i, 1] = max(origin[i, 1], origin[rank, 1])
-            for j in range(width):
-                pivot, pivot_terms = table[rank, j], terms[rank, j]
-                residual = table[i, j] - a * pivot
-                size = max(max(terms[i, j], a_terms * abs(pivot)), abs(a) * pivot_terms)
-                table[i, j], terms[i, j] = residual, size
-                table[rank, j] = pivot + gain * residual
-                terms[rank, j] = max(pivot_terms, abs(gain) * size)
+            for j in range(0, width, LANES):
+                pivot, pivot_terms = read(table, own + j), read(terms, own + j)
+                residual = read(table, i * stride + j) - a * pivot
+                size = larger(a_terms * absolute(pivot), abs(a) * pivot_terms)
+                size = larger(size, read(terms, i * stride + j))
+                write(table, i * stride + j, residual)
+                write(terms, i * stride + j, size)
+                write(table, own + j, pivot + gain * residual)
+                write(terms, own + j, larger(pivot_terms, abs(gain) * size))
         variance[rank] = v0
     return min(n, count)
 
@@ -97,16 +120,22 @@ def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
 @step
 def compress(stack: Stack, n: int, dim: int, width: int) -> int:
     """Keep at most `dim` rows. The others, left without coordinates, go to the tally."""
-    rank, tally, log_density = triangulate(stack, n, dim, width), stack.tally, 0.0
+    rank, tally, exponent = triangulate(stack, n, dim, width), stack.tally, 0.0
     for i in range(rank, n):
         residual, variance = stack.table[i, dim], stack.variance[i]
         if variance > 0:
-            log_density -= 0.5 * (LOG_2PI + math.log(variance) + residual / variance * residual)
+            exponent += residual / variance * residual
+            tally[DENSITIES] += 1
+            _divide(tally, VARIANCES, variance, 0.5)
         else:
             clash = 2.0 if abs(residual) > ROUNDING * stack.terms[i, dim] else 1.0
             if clash > tally[CLASH]:
-                tally[CLASH], tally[FIRST], tally[LAST] = clash, stack.origin[i, 0], stack.origin[i, 1]
-    tally[LOG_SCALE] += log_density
+                tally[CLASH], tally[FIRST], tally[LAST] = (
+                    clash,
+                    stack.origin[i, 0],
+                    stack.origin[i, 1],
+                )
+    tally[LOG_SCALE] -= exponent / 2
     return rank
 
 
@@ -116,14 +145,25 @@ def is_full(n: int, dim: int) -> bool:
 
 
 @step
+def copy_row(source: Stack, i: int, first: int, width: int, to: Stack, n: int) -> None:
+    """Make row `n` of `to` the `width` columns of row i that start at `first`."""
+    at, into = i * source.table.shape[1] + first, n * to.table.shape[1]
+    for j in range(0, width, LANES):
+        write(to.table, into + j, read_part(source.table, at + j, 0, width - j))
+        write(to.terms, into + j, read_part(source.terms, at + j, 0, width - j))
+    to.variance[n] = source.variance[i]
+    to.origin[n, 0], to.origin[n, 1] = source.origin[i, 0], source.origin[i, 1]
+
+
+@step
 def store(stack: Stack, n: int, dim: int, width: int, mail: Floats, at: int) -> None:
-    """Write compressed rows to `mail`, after their number."""
+    """Write at most `dim` rows to `mail`, after their number."""
     mail[at] = n
     for i in range(n):
-        row = at + 1 + i * (width + ROW_EXTRAS)
-        for j in range(width):
-            entry = stack.table[i, j]
-            mail[row + j] = 0.0 if j < dim and abs(entry) <= ROUNDING * stack.terms[i, j] else entry
+        own, row = i * stack.table.shape[1], at + 1 + i * (width + ROW_EXTRAS)
+        for j in range(0, width, LANES):
+            bound = part(ROUNDING * read(stack.terms, own + j), 0, dim - j)
+            write_part(mail, row + j, 0, width - j, beyond(read(stack.table, own + j), bound))
         mail[row + width] = stack.terms[i, dim]
         mail[row + width + 1] = stack.variance[i]
         mail[row + width + 2] = stack.origin[i, 0]
@@ -137,52 +177,47 @@ def load(
     """Append a stored message on `own` coordinates, which are the stack's from `first` on."""
     sides = width - dim
     for i in range(int(mail[at])):
-        row = at + 1 + i * (own + sides + ROW_EXTRAS)
-        for j in range(dim):
-            entry = mail[row + j - first] if first <= j < first + own else 0.0
-            stack.table[n, j], stack.terms[n, j] = entry, abs(entry)
-        row += own
-        for j in range(sides):
-            stack.table[n, dim + j], stack.terms[n, dim + j] = mail[row + j], mail[row + sides]
-        stack.variance[n] = mail[row + sides + 1]
-        stack.origin[n, 0], stack.origin[n, 1] = mail[row + sides + 2], mail[row + sides + 3]
+        row, into = at + 1 + i * (own + sides + ROW_EXTRAS), n * stack.table.shape[1]
+        extras = row + own + sides
+        for j in range(0, width, LANES):
+            a = read_part(mail, row + j - first, first - j, first + own - j)
+            z = read_part(mail, row + own + j - dim, dim - j, width - j)
+            write(stack.table, into + j, a + z)
+            write(stack.terms, into + j, absolute(a) + part(mail[extras], dim - j, width - j))
+        stack.variance[n] = mail[extras + 1]
+        stack.origin[n, 0], stack.origin[n, 1] = mail[extras + 2], mail[extras + 3]
         n += 1
     return n
 
 
 @step
 def solve(stack: Stack, rank: int, count: int, dim: int, width: int, solution: Floats) -> None:
-    """Back-substitute. Each of `count` rows of `solution` becomes [gain, root, offsets].
+    """Back-substitute. Each of `count` rows of `solution` becomes [root, gain, offsets].
 
     If a direction is flat, it takes the place of column `rank` of the root.
     """
-    table, given = stack.table, dim - count
+    table, terms, stride = stack.table, stack.terms, solution.shape[1]
     for i in range(count):
-        for j in range(width):
-            solution[i, j] = 0.0
-    if rank < count:
-        for free in range(count):
-            pivots = 0
-            for i in range(rank):
-                pivots += stack.column[i] == free
-            if not pivots:
-                solution[free, given + rank] = 1.0
-                break
+        for j in range(0, width, LANES):
+            write(solution, i * stride + j, 0.0)
+    for free in range(count if rank < count else 0):
+        pivots = 0
+        for i in range(rank):
+            pivots += stack.column[i] == free
+        if not pivots:
+            solution[free, rank] = 1.0
+            break
     for i in range(rank - 1, -1, -1):
-        own = stack.column[i]
-        for j in range(dim):
-            if abs(table[i, j]) <= ROUNDING * stack.terms[i, j]:
-                table[i, j] = 0.0
-        for j in range(width):
-            if j < given:
-                total = -table[i, count + j]
-            elif j < dim:
-                total = math.sqrt(stack.variance[i]) if j == given + i else 0.0
-            else:
-                total = table[i, j]
-            size = 0.0
+        own, sd = i * table.shape[1], math.sqrt(stack.variance[i])
+        for j in range(0, width, LANES):
+            row = read(table, own + j)
+            given = beyond(part(row, count - j, dim - j), ROUNDING * read(terms, own + j))
+            total = part(sd, i - j, i + 1 - j) - given + part(row, dim - j, width - j)
+            size = part(0.0, 0, 0)
             for k in range(count):
-                term = table[i, k] * solution[k, j]
+                u = table[i, k] if abs(table[i, k]) > ROUNDING * terms[i, k] else 0.0
+                term = u * read(solution, k * stride + j)
                 total -= term
-                size += abs(term)
-            solution[own, j] = 0.0 if j < dim and abs(total) <= ROUNDING * size else total
+                size += absolute(term)
+            total = beyond(total, part(ROUNDING * size, 0, dim - j))
+            write(solution, stack.column[i] * stride + j, total)

@@ -1,16 +1,27 @@
 """The sum-product passes. `inference.reference.SumProduct` is the readable version."""
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
-from gaussbp._arrays import Bools, Floats, Ints
+from gaussbp._arrays import Floats
 from gaussbp.inference.compiled.backward import Conditionals
-from gaussbp.inference.compiled.jit import kernel, step
+from gaussbp.inference.compiled.jit import kernel, step, wide
+from gaussbp.inference.compiled.lanes import (
+    LANES,
+    absolute,
+    part,
+    prefetch,
+    read,
+    read_part,
+    write,
+    write_part,
+)
+from gaussbp.inference.compiled.plan import Plan
 from gaussbp.inference.compiled.stack import (
     ROW_EXTRAS,
     Stack,
     compress,
+    copy_row,
     is_full,
     load,
     solve,
@@ -20,146 +31,170 @@ from gaussbp.inference.compiled.stack import (
 from gaussbp.inference.tree import GROUND
 from gaussbp.messages.rows import NO_ORIGIN
 
+_AHEAD = 8  # factors
 
-class Plan(NamedTuple):
-    """`Tree` and its `Equations`, with factors and links in sweep order.
 
-    `slot` is where each node's message starts in a mail array. `targets` has a column for
-    each right-hand side, and no rows if the equations keep their own.
-    """
+class Work(NamedTuple):
+    """Scratch space: a factor's rows with its sources' messages, a node's incoming rows, a
+    factor's rows before W mixes them, and the result of `solve`."""
 
-    dim: Ints
-    slot: Ints
-    first_factor: Ints
-    rows: Ints
-    row_at: Ints
-    whiten_at: Ints
-    observes: Ints
-    first_link: Ints
-    link_node: Ints
-    link_at: Ints
-    link_diagonal: Bools
-    coef: Floats
-    whiten: Floats
-    target: Floats
-    target_terms: Floats
-    variance: Floats
-    targets: Floats
+    joint: Stack
+    inbox: Stack
+    raw: Stack
+    solution: Floats
 
 
 @step
-def _factor_row(plan: Plan, factor: int, i: int, to: int, count: int, joint: Stack, n: int) -> None:
-    """Write row i of W[A₁ A₂ … target], with the sources' `count` columns before those of `to`."""
-    rows, row_at, w_at = plan.rows[factor], plan.row_at[factor], plan.whiten_at[factor]
-    mixes = w_at >= 0
-    low, high = (0, rows) if mixes else (i, i + 1)
-    w_at += i * rows
-    column = 0
-    for link in range(plan.first_link[factor], plan.first_link[factor + 1]):
-        node, at = plan.link_node[link], plan.link_at[link]
-        dim, first = plan.dim[node], count if node == to else column
-        for j in range(dim):
-            total = size = 0.0
-            if plan.link_diagonal[link]:
-                total = plan.coef[at + j] * (plan.whiten[w_at + j] if mixes else 1.0 * (i == j))
-                size = abs(total)
+def _plain_row(plan: Plan, factor: int, i: int, to: int, count: int, stack: Stack, n: int) -> None:
+    """Write row i of [A₁ A₂ … target], with the sources' `count` columns before those of `to`."""
+    at, dim, sides = plan.factors[factor].row_at + i, count + plan.dim[to], plan.targets.shape[1]
+    for j in range(0, dim + sides, LANES):
+        row, column = part(0.0, 0, 0), 0
+        for k in range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link):
+            link = plan.links[k]
+            own, first = plan.dim[link.node], (count if link.node == to else column) - j
+            if link.diagonal:
+                row += part(plan.coef[link.at + i], first + i, first + i + 1)
             else:
-                for k in range(low, high):
-                    term = plan.coef[at + k * dim + j] * (plan.whiten[w_at + k] if mixes else 1.0)
-                    total += term
-                    size += abs(term)
-            joint.table[n, first + j], joint.terms[n, first + j] = total, size
-        column += 0 if node == to else dim
+                row += read_part(plan.coef, link.at + i * own - first, first, first + own)
+            column += 0 if link.node == to else own
+        terms = absolute(row)
+        if not len(plan.targets):
+            row += part(plan.target[at], dim - j, dim + 1 - j)
+            terms += part(abs(plan.target_terms[at]), dim - j, dim + 1 - j)
+        write(stack.table, n * stack.table.shape[1] + j, row)
+        write(stack.terms, n * stack.table.shape[1] + j, terms)
 
-    column = count + plan.dim[to]
-    if len(plan.targets):
-        for j in range(plan.targets.shape[1]):
-            joint.table[n, column + j] = joint.terms[n, column + j] = plan.targets[row_at + i, j]
-    else:
-        total = size = 0.0
-        for k in range(low, high):
-            weight = plan.whiten[w_at + k] if mixes else 1.0
-            total += weight * plan.target[row_at + k]
-            size += abs(weight) * plan.target_terms[row_at + k]
-        joint.table[n, column], joint.terms[n, column] = total, size
-    joint.variance[n] = plan.variance[row_at + i]
-    label = plan.observes[factor]
-    joint.origin[n, 0], joint.origin[n, 1] = NO_ORIGIN[0] if label < 0 else label, label
+
+@step
+def _mixed_row(
+    plan: Plan, factor: int, i: int, width: int, raw: Stack, stack: Stack, n: int
+) -> None:
+    """Write row i of W times the rows in `raw`."""
+    rows, stride = plan.factors[factor].rows, stack.table.shape[1]
+    at = plan.factors[factor].whiten_at + i * rows
+    for j in range(0, width, LANES):
+        row = terms = part(0.0, 0, 0)
+        for k in range(rows):
+            row += plan.whiten[at + k] * read(raw.table, k * stride + j)
+            terms += abs(plan.whiten[at + k]) * read(raw.terms, k * stride + j)
+        write(stack.table, n * stride + j, row)
+        write(stack.terms, n * stride + j, terms)
+
+
+@step
+def _append_factor(
+    plan: Plan, factor: int, to: int, count: int, raw: Stack, stack: Stack, n: int
+) -> int:
+    own, sides = plan.factors[factor], plan.targets.shape[1]
+    dim = count + plan.dim[to]
+    for i in range(wide(own.rows) if own.whiten_at >= 0 else 0):
+        _plain_row(plan, factor, i, to, count, raw, i)
+    for i in range(wide(own.rows)):
+        if is_full(n, dim):
+            n = compress(stack, n, dim, dim + sides)
+        if own.whiten_at < 0:
+            _plain_row(plan, factor, i, to, count, stack, n)
+        else:
+            _mixed_row(plan, factor, i, dim + sides, raw, stack, n)
+        for j in range(sides if len(plan.targets) else 0):
+            stack.table[n, dim + j] = plan.targets[own.row_at + i, j]
+        stack.variance[n] = plan.variance[own.row_at + i]
+        stack.origin[n, 0] = NO_ORIGIN[0] if own.observes < 0 else own.observes
+        stack.origin[n, 1] = own.observes
+        n += 1
+    return n
 
 
 @step
 def _send(
-    plan: Plan, factor: int, to: int, mail: Floats, joint: Stack, inbox: Stack, held: int
+    plan: Plan, factor: int, to: int, mail: Floats, work: Work, inbox: Stack, held: int
 ) -> tuple[int, int]:
     """Multiply a factor's message to node `to` into the `held` rows of `inbox`.
 
-    Returns the new number of rows, and the number of pivots that `joint` keeps for the sources.
+    Returns the new number of rows, and that of the pivots left in `work.joint` for the sources.
     """
-    own, sides = np.int64(plan.dim[to]), plan.targets.shape[1]
-    links = range(plan.first_link[factor], plan.first_link[factor + 1])
+    own, sides = wide(plan.dim[to]), plan.targets.shape[1]
+    links = range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link)
     count = n = first = 0
-    for link in links:
-        count += 0 if plan.link_node[link] == to else plan.dim[plan.link_node[link]]
+    for k in links:
+        count += 0 if plan.links[k].node == to else plan.dim[plan.links[k].node]
     dim = count + own
-    for link in links:
-        source = plan.link_node[link]
+    for k in links:
+        source = plan.links[k].node
         if source != to:
-            size = np.int64(plan.dim[source])
-            n = load(joint, n, dim, dim + sides, mail, plan.slot[source], first, size)
+            size = wide(plan.dim[source])
+            n = load(work.joint, n, dim, dim + sides, mail, plan.slot[source], first, size)
             first += size
-    for i in range(np.int64(plan.rows[factor])):
-        if is_full(n, dim):
-            n = compress(joint, n, dim, dim + sides)
-        _factor_row(plan, factor, i, to, count, joint, n)
-        n += 1
-    rank = triangulate(joint, n, count, dim + sides)
+    stack = work.joint if count else inbox
+    n = _append_factor(plan, factor, to, count, work.raw, stack, n if count else held)
+    if not count:
+        return n, 0
 
+    rank = triangulate(stack, n, count, dim + sides)
     for i in range(rank, n):
         if is_full(held, own):
             held = compress(inbox, held, own, own + sides)
-        for j in range(own + sides):
-            inbox.table[held, j] = joint.table[i, count + j]
-            inbox.terms[held, j] = joint.terms[i, count + j]
-        inbox.variance[held] = joint.variance[i]
-        inbox.origin[held, 0], inbox.origin[held, 1] = joint.origin[i, 0], joint.origin[i, 1]
+        copy_row(stack, i, count, own + sides, inbox, held)
         held += 1
     return held, rank
 
 
 @step
+def _fetch(plan: Plan, factor: int) -> None:
+    """A factor's numbers lie in the user's order, not the sweep's, so ask for them early."""
+    own = plan.factors[factor]
+    prefetch(plan.target, own.row_at)
+    prefetch(plan.target_terms, own.row_at)
+    prefetch(plan.variance, own.row_at)
+    prefetch(plan.whiten, max(own.whiten_at, 0))
+    prefetch(plan.coef, plan.links[own.first_link].at)
+
+
+@step
 def _keep(out: Conditionals, node: int, solution: Floats, first: int, columns: int) -> None:
     for i in range(out.dim[node]):
-        for j in range(columns):
-            out.matrix[out.block[node] + i * columns + j] = solution[first + i, j]
+        for j in range(0, columns, LANES):
+            row = read(solution, (first + i) * solution.shape[1] + j)
+            write_part(out.matrix, out.block[node] + i * columns + j, 0, columns - j, row)
         out.offset[out.start[node] + i] = solution[first + i, columns]
 
 
 @kernel
 def upward(
-    plan: Plan, mail: Floats, joint: Stack, inbox: Stack, solution: Floats, out: Conditionals
+    plan: Plan, mail: Floats, work: Work, out: Conditionals, root: Floats
 ) -> tuple[int, int]:
     """Leaves to root. Leaves each node's message in `mail`, and its conditional in `out`.
 
+    `root` gets a copy of the first root's message.
+
     Returns the group of nodes, and the column of their root, with a flat direction; else −1.
     """
+    joint, inbox, _, solution = work
     sides, flat_group, flat_column = plan.targets.shape[1], -1, -1
     for node in range(len(plan.dim) - 1, -1, -1):
-        own, held = np.int64(plan.dim[node]), 0
-        for factor in range(np.int64(plan.first_factor[node]), plan.first_factor[node + 1]):
-            held, rank = _send(plan, factor, node, mail, joint, inbox, held)
+        own, held, is_leaf = wide(plan.dim[node]), 0, True
+        for factor in range(wide(plan.first_factor[node]), plan.first_factor[node + 1]):
+            _fetch(plan, max(factor - _AHEAD, 0))
+            held, rank = _send(plan, factor, node, mail, work, inbox, held)
             first = 0
-            for link in range(plan.first_link[factor], plan.first_link[factor + 1]):
-                source = np.int64(plan.link_node[link])
+            for link in range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link):
+                source = wide(plan.links[link].node)
                 if source != node:
-                    count = np.int64(out.width[source])
+                    count = wide(out.width[source])
                     if first == 0:
                         solve(joint, rank, count, count + own, count + own + sides, solution)
                     if rank < count and flat_group < 0:
                         flat_group, flat_column = out.group[source], rank
                     _keep(out, source, solution, first, count + own)
                     first += plan.dim[source]
-        held = compress(inbox, held, own, own + sides)
+                    is_leaf = False
+        # A leaf's few rows can go up as they are: the factor above will reduce them anyway.
+        if held > own or not is_leaf or out.above[node] == GROUND:
+            held = compress(inbox, held, own, own + sides)
         store(inbox, held, own, own + sides, mail, plan.slot[node])
+        if node == 1:
+            store(inbox, held, own, own + sides, root, 0)
         if out.above[node] == GROUND:
             solve(inbox, held, own, own, own + sides, solution)
             _keep(out, node, solution, 0, own)
@@ -174,8 +209,8 @@ def downward(
     below: Floats,
     above: Floats,
     later: Floats,
-    stacks: tuple[Stack, Stack, Stack],
-    solution: Floats,
+    work: Work,
+    spare: Stack,
     means: Floats,
     roots: Floats,
 ) -> None:
@@ -183,34 +218,35 @@ def downward(
 
     `above` starts as zeros, which are flat messages. `below` is used up.
     """
-    joint, earlier, spare = stacks
+    earlier, solution = work.inbox, work.solution
     sides, start, square = plan.targets.shape[1], 0, 0
     for node in range(len(plan.dim)):
-        own, slot = np.int64(plan.dim[node]), plan.slot[node]
+        own, slot = wide(plan.dim[node]), plan.slot[node]
         width = own + sides
         n = load(spare, 0, own, width, above, slot, 0, own)
         n = compress(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
         solve(spare, n, own, own, width, solution)
+        known = 1.0 if n == own else math.nan  # it is proper, so its variance overflowed
         for i in range(own):
             for j in range(own):
-                roots[square + i * own + j] = solution[i, j]
+                roots[square + i * own + j] = known * solution[i, j]
             for j in range(sides):
-                means[start + i, j] = solution[i, own + j]
+                means[start + i, j] = known * solution[i, own + j]
         start, square = start + own, square + own * own
 
         # Running products from both ends leave out each branch in turn, in linear time.
-        first, stop = np.int64(plan.first_factor[node]), np.int64(plan.first_factor[node + 1])
+        first, stop = wide(plan.first_factor[node]), wide(plan.first_factor[node + 1])
         size, n, at = 1 + own * (width + ROW_EXTRAS), 0, 0
         held = load(earlier, 0, own, width, above, slot, 0, own)
         for factor in range(stop - 1, first - 1, -1):
-            if plan.first_link[factor + 1] - plan.first_link[factor] < 2:
-                held = _send(plan, factor, node, below, joint, earlier, held)[0]
+            if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
+                held = _send(plan, factor, node, below, work, earlier, held)[0]
             else:
                 store(spare, n, own, width, later, at)
-                n = compress(spare, _send(plan, factor, node, below, joint, spare, n)[0], own, width)
+                n = compress(spare, _send(plan, factor, node, below, work, spare, n)[0], own, width)
                 at += size
         for factor in range(first, stop):
-            if plan.first_link[factor + 1] - plan.first_link[factor] < 2:
+            if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
                 continue
             at -= size
             held = compress(earlier, held, own, width)
@@ -218,12 +254,12 @@ def downward(
             n = load(spare, 0, own, width, later, at, 0, own)
             n = compress(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
             store(spare, n, own, width, below, slot)
-            for link in range(plan.first_link[factor], plan.first_link[factor + 1]):
-                source = np.int64(plan.link_node[link])
+            for link in range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link):
+                source = wide(plan.links[link].node)
                 if source != node:
-                    dim = np.int64(plan.dim[source])
-                    n = _send(plan, factor, source, below, joint, spare, 0)[0]
+                    dim = wide(plan.dim[source])
+                    n = _send(plan, factor, source, below, work, spare, 0)[0]
                     n = compress(spare, n, dim, dim + sides)
                     store(spare, n, dim, dim + sides, above, plan.slot[source])
             if at > 0:
-                held = _send(plan, factor, node, below, joint, earlier, held)[0]
+                held = _send(plan, factor, node, below, work, earlier, held)[0]

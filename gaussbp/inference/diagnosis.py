@@ -1,58 +1,14 @@
-"""Choose an engine, run its upward pass, and turn a failure into the user's terms."""
-
-from typing import Literal, get_args
+"""What went wrong in the upward pass, in the user's names."""
 
 import numpy as np
 
 from gaussbp._arrays import Floats
-from gaussbp._memory import fits, require_memory
-from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
+from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
-from gaussbp.inference.engine import Engine, Upward
-from gaussbp.inference.reference import ReferenceEngine
+from gaussbp.inference.engine import Upward
 from gaussbp.inference.tree import GROUND, Tree
 from gaussbp.messages.rows import Clash
-
-EngineName = Literal["auto", "reference", "compiled"]
-
-_QUICK = 1000
-"""Up to so many steps, the reference engine is done before Numba has started."""
-
-
-def choose(engine: EngineName, tree: Tree) -> EngineName:
-    """By the size of the graph alone, so that one seed always gives the same draws."""
-    if engine not in get_args(EngineName):
-        raise ModelError(f'engine must be "auto", "reference" or "compiled", not {engine!r}.')
-    if engine != "auto":
-        return engine
-    steps = len(tree.factors) + int(tree.start[-1]) + int(tree.equations.rows.sum()) // 2000
-    return "reference" if steps <= _QUICK else "compiled"
-
-
-def sweep(engine: EngineName, tree: Tree, graph: FlatGraph) -> Engine:
-    _require_room(engine, tree, graph)
-    if engine == "reference":
-        return ReferenceEngine(tree)
-    from gaussbp.inference.compiled.engine import CompiledEngine
-
-    return CompiledEngine(tree)
-
-
-def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:
-    dim = tree.dim.astype(float)
-    widths = tree.dim[tree.above] + tree.width.astype(float)
-    numbers = dim @ (2 * dim + widths + 10) + 10 * widths.max() ** 2
-    if engine == "reference":
-        numbers += 300 * (len(dim) + len(tree.factors))  # several Python objects for each
-    if not fits(numbers):
-        own = np.where(tree.node < len(graph.dim), dim, 0)
-        name = Names(graph).variable(int(tree.node[own.argmax()]))
-        require_memory(
-            numbers,
-            f"Inference on {len(dim) - 1:,} latent nodes, the largest {name!r} of dim {int(own.max()):,},",
-            "A latent node is held as a dense matrix; use a plate (size=) for independent values.",
-        )
 
 
 def require_posterior(upward: Upward, tree: Tree, graph: FlatGraph) -> None:

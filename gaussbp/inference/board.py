@@ -1,0 +1,131 @@
+"""The messages that stand on a graph's edges, and the rule for the next one on each."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from gaussbp._arrays import Floats
+from gaussbp._memory import require_memory
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.names import Node
+from gaussbp.graph.traversal import grouped
+from gaussbp.inference.edges import Edge
+from gaussbp.inference.equations import equations_of
+from gaussbp.inference.tree import GROUND, hang
+from gaussbp.messages.elimination import Conditional, integrate
+from gaussbp.messages.message import Message, require_proper
+from gaussbp.messages.noise import Noise
+from gaussbp.messages.rows import Rows, stack
+from gaussbp.messages.rules import Potential, pass_through
+
+_NUMBERS_PER_MESSAGE = 300  # of Python objects
+
+
+class Board:
+    def __init__(self, graph: FlatGraph, values: Mapping[str, Noise]) -> None:
+        self._graph = graph
+        self._equations = equations = equations_of(graph, values)
+        links = equations.links
+        widths = np.bincount(links.factor, equations.dim[links.node])
+        require_memory(
+            2 * _NUMBERS_PER_MESSAGE * len(links.node) + 10 * float(widths @ widths),
+            f"Passing {2 * len(links.node):,} messages by hand, "
+            f"on up to {widths.max(initial=0):,.0f} coordinates,",
+            "Use gbp.infer for a graph of this size.",
+        )
+        self.edges: list[Edge] = []
+        self.final: set[Edge] = set()
+        self._sent: dict[Edge, Message] = {}
+        self._into: defaultdict[Node, list[Edge]] = defaultdict(list)
+        self._final_into: Counter[Node] = Counter()
+        self._potentials: dict[int, Potential] = {}
+        self._observed: defaultdict[int, list[Rows]] = defaultdict(list)
+
+        order, bounds = grouped(links.factor, len(equations.rows))
+        for factor in np.unique(links.factor).tolist():
+            own = order[bounds[factor] : bounds[factor + 1]]
+            potential, nodes = equations.potential(factor, own), links.node[own].tolist()
+            if factor >= len(graph.dim):  # no factor of the graph's, but an observed coordinate
+                self._observed[nodes[0]].append(potential.rows)
+                continue
+            self._potentials[factor] = potential
+            for edge in (Edge(node, factor, out) for node in nodes for out in (False, True)):
+                self.edges.append(edge)
+                self._into[edge.ends[1]].append(edge)
+
+    def latest(self, edge: Edge) -> Message:
+        return self._sent.get(edge) or Message.flat(int(self._graph.dim[edge.variable]))
+
+    def inputs(self, edge: Edge) -> list[Edge]:
+        back = edge.reversed
+        return [other for other in self._into[edge.ends[0]] if other != back]
+
+    def is_ready(self, edge: Edge) -> bool:
+        source = edge.ends[0]
+        missing = len(self._into[source]) - self._final_into[source]
+        return missing <= (edge.reversed not in self.final)
+
+    def post(self, edge: Edge, message: Message, final: bool) -> None:
+        self._sent[edge] = message
+        if final and edge not in self.final and self._graph.latent[edge.variable]:
+            self.final.add(edge)
+            self._final_into[edge.ends[1]] += 1
+
+    def compute(self, edge: Edge) -> Message:
+        if edge.to_factor:
+            return self._product(edge.variable, self.inputs(edge))
+        rows, conditionals = self._through(edge)
+        # A provisional input may still be flat. Its infinite integral is a constant, left out.
+        for conditional in conditionals.values() if self.is_ready(edge) else ():
+            require_proper(conditional)
+        return Message._of(rows)
+
+    def belief(self, node: int) -> Message:
+        return self._product(node, self._into[Node(node)])
+
+    def inward(self, root: int | None) -> list[Edge]:
+        """The edges that point to the roots, each after its inputs."""
+        edges = [edge for node in self._roots(root) for edge in self._into[Node(node)]]
+        for edge in edges:  # grows as it is read
+            edges += self.inputs(edge)
+        return edges[::-1]
+
+    def draw(
+        self, root: int | None, rng: np.random.Generator, values: Floats
+    ) -> list[tuple[Node, int]]:
+        """Fill in `values`, (draws, coordinates). Returns each node drawn, after its source."""
+        start, order = self._graph.start, []
+
+        def fill(source: Node, conditionals: dict[int, Conditional], given: Floats) -> None:
+            width = sum(len(conditional.root) for conditional in conditionals.values())
+            noise = rng.standard_normal((len(values), width))
+            for node, c in conditionals.items():
+                with np.errstate(over="ignore", invalid="ignore"):  # only where it amplifies
+                    drawn = given @ c.gain.T + c.offset.T + noise @ c.root.T
+                values[:, start[node] : start[node + 1]] = drawn
+                order.append((source, node))
+
+        for node in self._roots(root):
+            belief = self.belief(node)._rows
+            fill(Node(node), {node: integrate(belief, belief.dim)[1]}, values[:, :0])
+        for edge in reversed(self.inward(root)):
+            if not edge.to_factor:
+                given = values[:, start[edge.variable] : start[edge.variable + 1]]
+                fill(Node(edge.factor, True), self._through(edge)[1], given)
+        return order
+
+    def _roots(self, root: int | None) -> list[int]:
+        tree = hang(self._equations, root)
+        return list(tree.node[tree.above == GROUND][1:].tolist())
+
+    def _product(self, node: int, edges: list[Edge]) -> Message:
+        arrived = [self._sent[edge]._rows for edge in edges if edge in self._sent]
+        flat = Rows.flat(int(self._graph.dim[node]))
+        return Message._of(stack([flat, *self._observed[node], *arrived]))
+
+    def _through(self, edge: Edge) -> tuple[Rows, dict[int, Conditional]]:
+        into = self._into[edge.ends[0]]
+        incoming = [None if e.variable == edge.variable else self.latest(e)._rows for e in into]
+        rows, conditionals = pass_through(self._potentials[edge.factor], incoming)
+        return rows, dict(zip((e.variable for e in self.inputs(edge)), conditionals, strict=True))

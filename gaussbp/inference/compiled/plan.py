@@ -1,0 +1,108 @@
+"""A `Tree` and its `Equations`, laid out in the order in which the kernels read them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gaussbp._arrays import Floats, Ints, starts
+from gaussbp.graph.flat import Links
+from gaussbp.inference.compiled.jit import kernel
+from gaussbp.inference.compiled.stack import ROW_EXTRAS
+from gaussbp.inference.tree import Tree
+
+_FACTOR = np.dtype(
+    [
+        ("row_at", "i8"),
+        ("whiten_at", "i8"),
+        ("first_link", "i8"),
+        ("rows", "i4"),
+        ("observes", "i4"),
+    ]
+)
+_LINK = np.dtype([("at", "i8"), ("node", "i4"), ("diagonal", "?")], align=True)
+
+
+class Plan(NamedTuple):
+    """The fields are those of `Tree` and `Equations`, with nodes by position.
+
+    `factors` and `links` each end with a spare record. `slot` is where a node's message, or
+    its conditional, starts in a mail array. `targets` has a column for each right-hand side,
+    and no rows if the equations keep their own.
+    """
+
+    dim: Ints
+    slot: Ints
+    first_factor: Ints
+    factors: NDArray[Any]
+    links: NDArray[Any]
+    coef: Floats
+    whiten: Floats
+    target: Floats
+    target_terms: Floats
+    variance: Floats
+    targets: Floats
+
+
+def plan_of(tree: Tree, targets: Floats | None = None) -> Plan:
+    equations = tree.equations
+    targets = np.empty((0, 1)) if targets is None else np.ascontiguousarray(targets)
+    columns = np.maximum(
+        tree.dim + targets.shape[1] + ROW_EXTRAS, tree.dim[tree.above] + tree.width
+    )
+    factors, links = np.zeros(len(tree.factors) + 1, _FACTOR), np.zeros(len(tree.links) + 1, _LINK)
+    shapes = equations.row_at, equations.whiten_at, equations.rows, equations.observes
+    _gather(
+        tree.factors,
+        shapes,
+        tree.first_link,
+        tree.links,
+        equations.links,
+        tree.position,
+        factors,
+        links,
+    )
+    return Plan(
+        dim=tree.dim,
+        slot=starts(1 + tree.dim.astype(np.int64) * columns),
+        first_factor=tree.first_factor,
+        factors=factors,
+        links=links,
+        coef=equations.coef,
+        whiten=equations.whiten,
+        target=equations.target,
+        target_terms=equations.target_terms,
+        variance=equations.variance,
+        targets=targets,
+    )
+
+
+@kernel
+def _gather(
+    order: Ints,
+    shapes: tuple[Ints, Ints, Ints, Ints],
+    first_link: Ints,
+    by_factor: Ints,
+    source: Links,
+    position: Ints,
+    factors: NDArray[Any],
+    links: NDArray[Any],
+) -> None:
+    # Short loops let the processor wait for many cache misses at once.
+    row_at, whiten_at, rows, observes = shapes
+    for i, factor in enumerate(order):
+        own = factors[i]
+        own.row_at, own.whiten_at = row_at[factor], whiten_at[factor]
+        own.rows, own.observes = rows[factor], observes[factor]
+        factors[i + 1].first_link = own.first_link + first_link[factor + 1] - first_link[factor]
+    for i, factor in enumerate(order):
+        for k in range(factors[i + 1].first_link - factors[i].first_link):
+            links[factors[i].first_link + k].at = first_link[factor] + k
+    for k in range(factors[-1].first_link):
+        links[k].at = by_factor[links[k].at]
+    for k in range(factors[-1].first_link):
+        link = links[k].at
+        links[k].at, links[k].diagonal = source.coef_at[link], source.diagonal[link]
+        links[k].node = source.node[link]
+    for k in range(factors[-1].first_link):
+        links[k].node = position[links[k].node]

@@ -1,0 +1,118 @@
+"""A tree, its engine, and the safe route to each result. Nodes go by their positions."""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+from gaussbp._arrays import Floats, Ints, ranges
+from gaussbp._memory import fits, require_memory
+from gaussbp.errors import ModelError
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.names import Names
+from gaussbp.inference.engine import Engine
+from gaussbp.inference.equations import observed_directly
+from gaussbp.inference.reference import ReferenceEngine
+from gaussbp.inference.tree import Tree, hang
+
+EngineName = Literal["auto", "reference", "compiled"]
+
+_QUICK = 1000  # steps, which the reference engine finishes before Numba has started
+_BATCH = 2**22  # numbers drawn at a time
+_MANY = 1000  # pairs, beyond which one more sweep is cheaper than a walk for each
+
+
+class Solution:
+    """Runs the upward pass when it is made."""
+
+    def __init__(self, tree: Tree, graph: FlatGraph, engine: EngineName) -> None:
+        self.tree, self._graph, self.kind = tree, graph, _choose(engine, tree)
+        _require_room(self.kind, tree, graph)
+        self.engine: Engine
+        if self.kind == "reference":
+            self.engine = ReferenceEngine(tree)
+        else:
+            from gaussbp.inference.compiled.engine import CompiledEngine
+
+            self.engine = CompiledEngine(tree)
+
+    @property
+    def batch(self) -> int:
+        """How many draws to ask for at a time."""
+        each = int(self.tree.start[-1])
+        if self.engine.moments.amplifies:
+            each = 4 * (len(self.tree.equations.variance) + each)
+        return max(1, _BATCH // max(1, each))
+
+    def draw(self, count: int, rng: np.random.Generator) -> Floats:
+        """(count, coordinates) joint draws."""
+        mean, _, amplifies = self.engine.moments
+        if not amplifies:
+            return mean + self.engine.deviations(rng.standard_normal((count, len(mean))))
+        # The mean is linear in the targets, and each row's own noise on them gives an exact draw.
+        sd = np.sqrt(self.tree.equations.variance)
+        return mean + self.engine.means_for((sd * rng.standard_normal((count, len(sd)))).T).T
+
+    def covariances(self, a: Ints, b: Ints) -> Floats:
+        """Cov(a[i], b[i]), for positions of one dim in `a` and one in `b`."""
+        tree, far = self.tree, a != b
+        if self.engine.moments.amplifies:
+            far &= (tree.above[a] != b) & (tree.above[b] != a) & (tree.above[a] != tree.above[b])
+        elif len(a) < _MANY or (np.ptp(a) and np.ptp(b)):
+            far[:] = False
+        if not far.any():
+            return self.engine.covariances(a, b)
+        view = blocks = np.empty((len(a), tree.dim[a[0]], tree.dim[b[0]]))
+        if not far.all():
+            blocks[~far] = self.engine.covariances(a[~far], b[~far])
+        if len(np.unique(a[far])) < len(np.unique(b[far])):
+            a, b, view = b, a, blocks.transpose(0, 2, 1)
+        for node in np.unique(b[far]):
+            pairs = far & (b == node)
+            coordinates = tree.start[a[pairs], None] + np.arange(view.shape[1])
+            view[pairs] = self._with_all(node)[coordinates]
+        return blocks
+
+    def _with_all(self, position: int) -> Floats:
+        """The covariance of every coordinate with one node x, without substituting.
+
+        Observing z = x + noise of variance D moves all means by Cov(·, x)(P + D)⁻¹z, where
+        P = Cov(x). So take the columns of P + D for z.
+        """
+        node = np.array([position])
+        cov = self.engine.covariances(node, node)[0]
+        noise = cov.diagonal()
+        equations, rows = observed_directly(
+            self.tree.equations, int(self.tree.node[position]), np.where(noise > 0, noise, 1.0)
+        )
+        targets = np.zeros((len(equations.target), len(cov)))
+        targets[rows] = cov + np.diag(noise)
+        tree = hang(equations)
+        means = Solution(tree, self._graph, self.kind).engine.means_for(targets)
+        return means[ranges(tree.start[tree.position[self.tree.node[1:]]], self.tree.dim[1:])]
+
+
+def _choose(engine: EngineName, tree: Tree) -> EngineName:
+    """By the size of the graph alone, so that one seed always gives the same draws."""
+    if engine not in get_args(EngineName):
+        raise ModelError(f'engine must be "auto", "reference" or "compiled", not {engine!r}.')
+    if engine != "auto":
+        return engine
+    steps = len(tree.factors) + int(tree.start[-1]) + int(tree.equations.rows.sum()) // 2000
+    return "reference" if steps <= _QUICK else "compiled"
+
+
+def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:
+    dim = tree.dim.astype(float)
+    widths = tree.dim[tree.above] + tree.width.astype(float)
+    numbers = dim @ (2 * dim + widths + 10) + 10 * widths.max() ** 2
+    if engine == "reference":
+        numbers += 300 * (len(dim) + len(tree.factors))  # several Python objects for each
+    if not fits(numbers):
+        own = np.where(tree.node < len(graph.dim), dim, 0)
+        name = Names(graph).variable(int(tree.node[own.argmax()]))
+        require_memory(
+            numbers,
+            f"Inference on {len(dim) - 1:,} latent nodes, "
+            f"the largest {name!r} of dim {int(own.max()):,},",
+            "A latent node is held as a dense matrix; use a plate (size=) for independent values.",
+        )

@@ -1,0 +1,1 @@
+"""Common models. Each only builds a `FactorGraph` through its public methods."""

@@ -1,0 +1,12 @@
+"""Schedules for `MessagePassing.run`. On a tree, all that finish reach the same beliefs."""
+
+from gaussbp.inference.schedules import (
+    BackwardSampling,
+    Flooding,
+    Random,
+    Residual,
+    Schedule,
+    TwoPass,
+)
+
+__all__ = ["BackwardSampling", "Flooding", "Random", "Residual", "Schedule", "TwoPass"]
