@@ -30,7 +30,7 @@ def schools():
 
 
 def moving_average(thetas, y):
-    """y[t] = e[t] + θ₁e[t−1] + ..., with no noise. Also the matrix from all shocks to the states."""
+    """y[t] = e[t] + θ₁e[t−1] + ..., with no noise. Also the map from shocks to states."""
     order, steps = len(thetas), len(y)
     shock, F = np.eye(order + 1, 1), np.eye(order + 1, k=-1)
     g = gbp.FactorGraph()

@@ -99,7 +99,12 @@ def nested(
     names = [level.name or f"beta_{depth}" for depth, level in enumerate(levels, 1)]
     designs = [_design(level, name) for level, name in zip(levels, names, strict=True)]
     dims = [None if X is None else X.shape[1]]
-    for matrix in reversed(designs):
+    for name, matrix in zip(reversed(names), reversed(designs), strict=True):
+        if matrix is not None and matrix.shape[-2] != (dims[0] or 1):
+            raise ModelError(
+                f"The design of {name!r} has shape {matrix.shape}, but needs a row for each of "
+                f"the {dims[0] or 1} coefficients that the design below it uses."
+            )
         dims.insert(0, dims[0] if matrix is None else matrix.shape[-1])
 
     graph = FactorGraph()

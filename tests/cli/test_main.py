@@ -1,0 +1,95 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import gaussbp as gbp
+from gaussbp.cli.main import main
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: (main(words), *capsys.readouterr())
+
+
+def readings(name="x", noise=None, second=(3.0, np.nan)):
+    g = gbp.FactorGraph()
+    x, y = g.add_variable(name), g.add_variable("y", size=2, dim=2, observed=[[1, 2], second])
+    g.add_factor(y, mean=x, var=gbp.Covariance("noise") if noise is None else noise)
+    gbp.save(g, "g.json")
+
+
+def test_the_demo_and_the_file_that_it_saves(run):
+    weight = 1 / (25 + np.array([15, 10, 16, 11, 9, 11, 10, 18]) ** 2)
+    mu = weight @ [28, 8, -3, 7, -1, 1, 18, 12] / weight.sum()
+    status, out, _ = run("demo", "--save", "schools.json")
+    assert status == 0
+    assert f"mu: mean {mu:.2f}, sd {weight.sum() ** -0.5:.2f}" in out
+    assert "17 variable nodes and 16 factor nodes" in run("check", "schools.json")[1]
+    result = json.loads(run("infer", "schools.json", "--json")[1])
+    assert result["variables"]["mu"] == pytest.approx({"mean": mu, "var": 1 / weight.sum()})
+    assert result["variables"]["theta"]["labels"] == list("ABCDEFGH")
+    assert list(result["variables"]) == ["mu", "theta"]
+
+
+def test_the_table_has_a_row_for_each_latent_coordinate(run, engine):
+    readings()
+    status, out, err = run("infer", "g.json", "--covariance", "noise=3", "--engine", engine)
+    assert (status, err) == (0, "")
+    assert [line.split() for line in out.splitlines()[:3]] == [
+        ["variable", "mean", "sd"],
+        ["x", "2", "1"],
+        ["y[1][1]", "2", "2"],
+    ]
+    assert "y[1]" not in run("infer", "g.json", "--covariance=noise=[[3]]", "--variable", "x")[1]
+
+
+def test_a_large_mean_is_shown_to_the_digits_that_its_sd_supports(run):
+    readings(noise=4e-6, second=(4e8 + 0.002, 0))
+    assert "100000000.7505" in run("infer", "g.json")[1]
+
+
+def test_redundant_data_still_get_their_moments(run):
+    readings(noise=[[0, 1], [0, 1]], second=(1, 5))
+    result = json.loads(run("infer", "g.json", "--json")[1])
+    assert result == {"log_evidence": None, "variables": {"x": {"mean": 1, "var": 0}}}
+    assert "log evidence: none" in run("infer", "g.json")[1]
+
+
+def test_names_cannot_act_on_the_terminal_or_crash_a_narrow_one(run):
+    readings("学\x1b[2J\n", noise=1.0)
+    command = [sys.executable, "-m", "gaussbp", "infer", "g.json"]
+    out = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert rb"\u5b66\x1b[2J\n" in out
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["check", "absent.json"], "absent.json: No such file"),
+        (["check", "."], "gaussbp: .: "),
+        (["check", "crossed.json"], "crossed effects"),
+        (["infer", "crossed.json", "--json"], "crossed effects"),
+        (["infer", "g.json"], "Pass --covariance noise=VALUE"),
+        (["infer", "g.json", "--covariance", "nois=1"], "Did you mean 'noise'"),
+        (["infer", "g.json", "--covariance", "noise=1,5"], "Cannot read"),
+        (["infer", "g.json", "--covariance", "3"], "Cannot read"),
+        (["infer", "g.json", "--covariance", "noise=1", "--covariance", "noise=2"], "twice"),
+        (["infer", "g.json", "--covariance", "noise=0"], "cannot hold"),
+        (["infer", "g.json", "--covariance", "noise=1", "--variable", "z"], "no variable 'z'"),
+        (["demo", "--save", "absent/g.json"], "absent/g.json: No such file"),
+    ],
+)
+def test_an_error_is_one_line_and_a_failing_status(run, words, message):
+    readings()
+    g = gbp.FactorGraph()
+    a, b = g.add_variable("a", size=2), g.add_variable("b", size=2)
+    g.add_factor(g.add_variable("y", size=4), mean=a[[0, 0, 1, 1]] + b[[0, 1, 0, 1]], var=1)
+    gbp.save(g, "crossed.json")
+    status, out, err = run(*words)
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert message in err
