@@ -22,8 +22,9 @@ Q = np.array([[1.0, 0.3, 0.1], [0.3, 0.8, 0.2], [0.1, 0.2, 0.5]])
 R = np.array([[0.5, 0.1, 0.0], [0.1, 0.6, 0.1], [0.0, 0.1, 0.7]])
 
 
-def tree(shape, n, rng):
+def tree(shape, n, rng, varying=False):
     data = rng.normal(size=(n, 3))
+    A_x, Q_x = (m * rng.uniform(0.5, 1, (n - 1, 1, 1)) if varying else m for m in (A, Q))
     parent = {
         "chain": np.arange(n - 1),
         "star": np.zeros(n - 1, int),
@@ -35,7 +36,7 @@ def tree(shape, n, rng):
         x = g.add_variable("x", dim=3, size=n)
         y = g.add_variable("y", dim=3, size=n, observed=data)
         g.add_factor(x[0], cov=Q)
-        g.add_factor(x[1:], mean=A @ x[parent], cov=Q)
+        g.add_factor(x[1:], mean=A_x @ x[parent], cov=Q_x)
         g.add_factor(y, mean=x, cov=R)
         return g, [x]
 
@@ -73,6 +74,7 @@ WORKLOADS = {
     "chain": partial(tree, "chain"),
     "star": partial(tree, "star"),
     "random tree": partial(tree, "random"),
+    "random tree, own A and Q": partial(tree, "random", varying=True),
     "one observed vector": long_vector,
     "a tenth as many, one call each": one_call_at_a_time,
 }

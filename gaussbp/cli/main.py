@@ -6,9 +6,9 @@ import json
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any, get_args
 
+from gaussbp import __version__
 from gaussbp.cli.demo import demonstrate, eight_schools
 from gaussbp.cli.report import as_json, as_table, printable
 from gaussbp.errors import GaussBPError, ModelError
@@ -50,7 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gaussbp", description="Exact inference on Gaussian trees.", allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=f"gaussbp {version('gaussbp')}")
+    parser.add_argument("--version", action="version", version=f"gaussbp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, run: Any, summary: str) -> argparse.ArgumentParser:

@@ -18,11 +18,31 @@ from gaussbp._memory import require_memory
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.factors import Factor
-from gaussbp.graph.variables import NUMBERS_PER_COORDINATE, Members, Variable
+from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.noise import Noise
 
-MOST_NODES = 2**28
-"""Node numbers are 32-bit, and a sweep adds factors and helper nodes of its own."""
+_MOST = 2**28  # node numbers are 32-bit, and a sweep adds factors and helper nodes of its own
+
+
+class Extent(NamedTuple):
+    """How large a graph is."""
+
+    nodes: int = 0
+    coordinates: int = 0
+    edges: int = 0
+
+    @property
+    def numbers(self) -> int:
+        """About how many eight-byte numbers it takes to check the graph and order a sweep."""
+        return 12 * (self.nodes + self.edges) + 4 * self.coordinates
+
+    def plus(self, what: str, nodes: int = 0, coordinates: int = 0, edges: int = 0) -> Extent:
+        """The extent with `what` added, or `TooLargeError`."""
+        grown = Extent(self.nodes + nodes, self.coordinates + coordinates, self.edges + edges)
+        require_memory(grown.numbers, f"With {what}, the graph")
+        if max(grown.nodes, grown.edges) > _MOST:
+            raise TooLargeError(f"With {what}, the graph would pass {_MOST:,} nodes or edges.")
+        return grown
 
 
 class Links(NamedTuple):
@@ -93,12 +113,8 @@ class FlatGraph:
         counts = np.array([v._count for v in self._in_order], np.int64)
         widths = np.array([v._width for v in self._in_order], np.int64)
         self._bounds = starts(counts)
-        nodes, links = int(counts.sum()), sum(_size(f) * len(f._mean.terms) for f in self.factors)
-        what = f"A graph of {nodes:,} nodes and {int(counts @ widths):,} coordinates"
-        require_memory(NUMBERS_PER_COORDINATE * int(counts @ widths) + 16 * (nodes + links), what)
-        if max(nodes, links) > MOST_NODES:
-            raise TooLargeError(f"{what} is beyond the limit of {MOST_NODES:,} nodes or edges.")
-
+        nodes = int(counts.sum())
+        self.extent = Extent(nodes, int(counts @ widths), sum(map(edges_of, self.factors)))
         self.first = dict(zip(variables, self._bounds.tolist(), strict=False))
         self.dim: Ints = np.repeat(widths.astype(np.int32), counts)
         self.start = starts(self.dim)
@@ -210,8 +226,8 @@ class FlatGraph:
         return Links.join([links.take(~repeats), merged]), np.concatenate([coef, sums])
 
 
-def _size(factor: Factor) -> int:
-    return 1 if factor.child.size is None else factor.child.size
+def edges_of(factor: Factor) -> int:
+    return (1 if factor.child.size is None else factor.child.size) * len(factor._mean.terms)
 
 
 def _rows(factor: Factor) -> Ints | slice:

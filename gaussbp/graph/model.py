@@ -15,7 +15,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.factors import Factor, repeated
-from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.flat import Extent, FlatGraph, edges_of
 from gaussbp.graph.variables import Members, Variable
 
 if TYPE_CHECKING:
@@ -50,6 +50,7 @@ class FactorGraph:
         self._covariances: dict[str, Covariance] = {}
         self._factor_names: set[str] = set()
         self._defined: dict[str, Bools] = {}
+        self._extent = Extent()
         self._snapshot: FlatGraph | None = None
 
     @property
@@ -92,6 +93,9 @@ class FactorGraph:
         name = as_name(name, "a variable")
         self._require_unused(name)
         variable = Variable(name, dim, size, observed, labels)
+        what = f"{name!r}, of shape ({' × '.join(f'{length:,}' for length in variable.shape)})"
+        coordinates = max(variable._count, 1) * variable._width
+        self._extent = self._extent.plus(what, variable._count, coordinates)
         self._defined[name] = np.zeros(variable._count, bool)
         self._variables[name] = variable
         self._snapshot = None
@@ -133,6 +137,9 @@ class FactorGraph:
             if self._variables.get(variable.name) is not variable:
                 raise ModelError(f"The variable {variable.name!r} belongs to another graph.")
         self._require_undefined(child)
+        extent = self._extent.plus(
+            f"the factor of {child._variable.name!r}", edges=edges_of(factor)
+        )
         unknown = factor._spread.unknown
         if unknown is not None:
             self._require_consistent(unknown, name)
@@ -142,6 +149,7 @@ class FactorGraph:
             self._factor_names.add(name)
         self._defined[child._variable.name][child._members] = True
         self._factors.append(factor)
+        self._extent = extent
         self._snapshot = None
         return factor
 

@@ -190,6 +190,7 @@ def _mean(graph: FactorGraph, child: Members, entry: Json) -> Affine:
     is_sum = isinstance(entry, dict) and "sum" in entry
     parts = _list(_fields(entry, "sum")["sum"], "sum") if is_sum else [entry]
     what = f"The mean of {child._describe()!r}"
+    require_memory(len(parts) * (child.size or 1), f"{what}, with {len(parts):,} terms,")
     # Each part is read beside the child, so that a flat list means the same wherever it stands.
     return reduce(add, (as_expression(_part(graph, part), child, what) for part in parts or [0]))
 

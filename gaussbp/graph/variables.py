@@ -9,13 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from gaussbp._arrays import Floats, Ints, as_count, as_floats
-from gaussbp._memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.graph.expressions import Affine, Expression, identity
 from gaussbp.graph.plates import Labels, pick
-
-NUMBERS_PER_COORDINATE = 4
-"""The least that any use of a graph holds for each coordinate: value, offset, variance, mean."""
 
 
 class Members(Affine):
@@ -82,10 +78,6 @@ class Variable(Members):
             self.size = count
         self._count = 1 if self.size is None else self.size
         self._width = self.dim or 1
-        require_memory(
-            NUMBERS_PER_COORDINATE * max(self._count, 1) * self._width,
-            f"The variable {name!r}, of shape ({', '.join(f'{n:,}' for n in self.shape)}),",
-        )
         self.observed = None if observed is None else self._checked(observed)
 
     def _checked(self, observed: ArrayLike) -> Floats:

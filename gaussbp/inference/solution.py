@@ -104,7 +104,7 @@ def _choose(engine: EngineName, tree: Tree) -> EngineName:
 def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:
     dim = tree.dim.astype(float)
     widths = tree.dim[tree.above] + tree.width.astype(float)
-    numbers = dim @ (2 * dim + widths + 10) + 10 * widths.max() ** 2
+    numbers = graph.extent.numbers + dim @ (2 * dim + widths + 10) + 10 * widths.max() ** 2
     if engine == "reference":
         numbers += 300 * (len(dim) + len(tree.factors))  # several Python objects for each
     if not fits(numbers):
@@ -114,5 +114,7 @@ def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:
             numbers,
             f"Inference on {len(dim) - 1:,} latent nodes, "
             f"the largest {name!r} of dim {int(own.max()):,},",
-            "A latent node is held as a dense matrix; use a plate (size=) for independent values.",
+            "A latent node is held as a dense matrix; use a plate (size=) for independent values."
+            if own.max() > 100
+            else "",
         )

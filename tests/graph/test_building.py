@@ -112,7 +112,7 @@ BAD_CALLS = [
     (lambda g, x, v: g.add_variable(3), "non-empty string"),
     (lambda g, x, v: g.add_variable("z", dim=0), "dim of 'z'"),
     (lambda g, x, v: g.add_variable("z", size=2.5), "size of 'z'"),
-    (lambda g, x, v: g.add_variable("z", size=10**15), r"1,000,000,000,000,000.* 32 PB"),
+    (lambda g, x, v: g.add_variable("z", size=10**15), r"1,000,000,000,000,000.* 128 PB"),
     (lambda g, x, v: g.add_variable("z", observed=[1, 2]), "Give size="),
     (lambda g, x, v: g.add_variable("z", size=2, observed=[1, np.inf]), r"inf at \[1\]"),
     (lambda g, x, v: g.add_variable("z", size=2, observed=["1", "2"]), "text"),

@@ -115,7 +115,7 @@ def model(*factors, **variable):
         ('{"format": "gaussbp", "version": 1}', "'variables' is missing"),
         ('{"format": "gaussbp", "format": "gaussbp"}', "'format' appears twice"),
         (model(observd=1), r"variables\[0\]: Unknown key 'observd'. Did you mean 'observed'"),
-        (model(size=10**13), "10,000,000,000,000.*320 TB"),
+        (model(size=10**13), "10,000,000,000,000.*1.28 PB"),
         (model(size=10**400), "PB"),
         (model(dim=1e300), "PB"),
         (model(observed="1,5"), "text"),
