@@ -61,7 +61,7 @@ class Links(NamedTuple):
     def of(cls, factor: Any, node: Any, coef_at: Any, diagonal: Any = False) -> Links:
         columns = np.broadcast_arrays(*map(np.atleast_1d, (factor, node, coef_at, diagonal)))
         kinds: tuple[Any, ...] = (np.int32, np.int32, np.int64, bool)
-        return cls(*(np.array(column, kind) for column, kind in zip(columns, kinds, strict=True)))
+        return cls(*(np.asarray(column, kind) for column, kind in zip(columns, kinds, strict=True)))
 
     @classmethod
     def join(cls, parts: Iterable[Links]) -> Links:
@@ -99,6 +99,7 @@ class FlatGraph:
     latent : for each node, whether any coordinate is unobserved
     factor_of : for each node, the position in `factors` of its defining factor, or −1
     parents : one link for each factor and distinct parent, into the pool `coef`
+    minus_one : where in `coef` a run of −1 starts, long enough for any latent node's diagonal
     """
 
     def __init__(
@@ -205,7 +206,8 @@ class FlatGraph:
             coef_at,
             np.repeat(np.array(diagonal, bool), counts),
         )
-        coefs = _joined(pool, float)
+        coefs = _joined([*pool, np.full(self.dim[self.latent].max(initial=0), -1.0)], float)
+        self.minus_one = sum(map(len, pool))
         return self._merge_repeats(links, coefs) if may_repeat else (links, coefs)
 
     def _merge_repeats(self, links: Links, coef: Floats) -> tuple[Links, Floats]:

@@ -122,7 +122,8 @@ class Extension:
 
 def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
     noise, links = graph.noise(values), graph.parents
-    known = np.where(np.repeat(graph.latent, graph.dim), 0.0, graph.value)
+    of_latent = np.repeat(graph.latent, graph.dim)
+    known = np.where(of_latent, 0.0, graph.value)
     target = terms = known
     if any(factor._mean.offset.any() for factor in graph.factors):
         offsets = graph.offsets()
@@ -133,26 +134,24 @@ def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
         links = links.take(graph.latent[links.node])
 
     children = np.flatnonzero(graph.defined & graph.latent)
-    minus_identity = np.full(graph.dim[children].max(initial=0), -1.0)
     equations = Equations(
         dim=graph.dim * graph.latent,
         row_at=graph.start[:-1],
         rows=graph.dim * graph.defined,
         whiten_at=noise.whiten_at,
         observes=np.where(graph.latent, -1, np.arange(len(graph.dim), dtype=np.int32)),
-        links=Links.join([Links.of(children, children, len(graph.coef), True), links]),
-        coef=np.concatenate([graph.coef, minus_identity]),
+        links=Links.join([Links.of(children, children, graph.minus_one, True), links]),
+        coef=graph.coef,
         whiten=noise.whiten,
         target=target,
         target_terms=terms,
         variance=noise.variance,
     )
-    return _pin(equations, graph)
+    return _pin(equations, graph, np.flatnonzero(of_latent & ~np.isnan(graph.value)))
 
 
-def _pin(equations: Equations, graph: FlatGraph) -> Equations:
+def _pin(equations: Equations, graph: FlatGraph, seen: Ints) -> Equations:
     """A partly observed node stays whole, with one exact row for each observed coordinate."""
-    seen = np.flatnonzero(np.repeat(graph.latent, graph.dim) & ~np.isnan(graph.value))
     if not len(seen):
         return equations
     node = np.searchsorted(graph.start, seen, side="right") - 1

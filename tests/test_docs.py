@@ -1,0 +1,74 @@
+"""Every example in the README, the docs and examples/ runs, and prints what the page says."""
+
+import inspect
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import gaussbp as gbp
+from gaussbp.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_examples_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, title, body in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(body, page.name, "exec"), namespace)
+        elif language == "text":
+            assert capsys.readouterr().out == body
+        elif language == "json":
+            Path(title).write_text(body, "utf-8")
+        elif language == "console":
+            for command, shown in re.findall(
+                r"^\$ gaussbp (.*)\n((?:[^$].*\n|\n)*?)(?=\$|\Z)", body, re.M
+            ):
+                assert main(shlex.split(command)) == 0
+                assert capsys.readouterr().out == shown
+        else:
+            assert language == "math" or page.name == "README.md"  # .ci/run runs its commands
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(
+        r"\]\(([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text("utf-8"))
+    ):
+        text = (page.parent / (path or page.name)).read_text("utf-8")
+        headings = [h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", text, re.M)]
+        assert not anchor or anchor in headings
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs/reference.md").read_text("utf-8")
+    names = [*gbp.__all__, *gbp.schedules.__all__]
+    for name in gbp.__all__:
+        if inspect.isclass(value := getattr(gbp, name)):
+            names += [f".{member}" for member in vars(value) if not member.startswith("_")]
+    optional_arguments = {f".{field}" for field in inspect.signature(gbp.Level).parameters}
+    assert [n for n in names if f"`{n}" not in reference and n not in optional_arguments] == []
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("examples/countries.py", "log evidence"),
+        ("examples/benchmarks/scale.py --nodes 100 --repeats 1", "random tree"),
+    ],
+)
+def test_scripts(command, words):
+    if "benchmarks" in command:
+        pytest.importorskip("resource", reason="the benchmark reads peak memory the Unix way")
+    assert words in subprocess.check_output([sys.executable, *command.split()], cwd=ROOT, text=True)
