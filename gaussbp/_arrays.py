@@ -20,6 +20,8 @@ def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     """A private, read-only copy of real numbers; NaN passes only where `missing` allows it."""
     try:
         raw = np.asarray(value)
+        if raw.dtype.kind == "O" and hasattr(value, "isna"):  # pandas has its own missing values
+            raw = np.where(value.isna(), np.nan, raw)
         if raw.dtype.kind not in "biufO" or (
             raw.dtype.kind == "O" and any(isinstance(item, str | bytes) for item in raw.flat)
         ):

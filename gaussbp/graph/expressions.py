@@ -65,7 +65,10 @@ class Affine:
         raise NotImplementedError
 
     def __array__(self, *args: object, **kwargs: object) -> NoReturn:
-        raise TypeError("it holds variables, which combine only with +, -, *, @ and gbp.dot")
+        raise TypeError(
+            "it holds variables, which combine only with each other and with NumPy arrays, "
+            "by +, -, *, @ and gbp.dot"
+        )
 
     def __add__(self, other: Affine | ArrayLike) -> Expression:
         a, b, size, dim = _aligned(self._expression(), other, "add")

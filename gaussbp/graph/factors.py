@@ -172,7 +172,13 @@ def _spread(
                 f"var= means independent coordinates of {name!r}, but "
                 f"{given._covariance.name!r} has correlations. Pass it as cov=."
             )
-        return _unknown_spread(child, given._covariance, given._scale)
+        spread = _unknown_spread(child, given._covariance, given._scale)
+        if cov is not None and spread.variance.shape[1] > 1:
+            raise ModelError(
+                f"In cov=, {given._covariance.name!r} takes one scale per member of {name!r}, not "
+                f"shape {given._scale.shape}. For a scale per coordinate, use var=."
+            )
+        return spread
     if cov is not None:
         return _matrix_spread(child, as_floats(cov, f"The cov of {name!r}"))
     what = f"The var of {name!r}"
@@ -204,21 +210,15 @@ def _unknown_spread(child: Members, unknown: Covariance, scale: Floats) -> Sprea
         if len(scale) not in (1, child.size):
             raise ModelError(f"{what} has {len(scale)} entries for {child.size} members.")
         scale = scale[:, None]
-    scales = _over_value(child, scale, what)
-    if scales.shape[1] > 1 and not unknown._is_diagonal:
-        raise ModelError(f"{what} must be one number per member, not per coordinate.")
-    return Spread(scales, unknown=unknown)
+    return Spread(_over_value(child, scale, what), unknown=unknown)
 
 
 def _matrix_spread(child: Members, cov: Floats) -> Spread:
     what, width = f"The cov of {child._describe()!r}", child._variable._width
     if (cov.ndim == 0 and cov == 0) or (cov.ndim < 2 and width == 1):
         numbers = as_variances(cov, what)
-        return Spread(
-            _over_value(
-                child, numbers[:, None] if cov.ndim and len(child.shape) == 2 else numbers, what
-            )
-        )
+        per_member = cov.ndim and len(child.shape) == 2
+        return Spread(_over_value(child, numbers[:, None] if per_member else numbers, what))
     allowed = [(width, width)] + ([] if child.size is None else [(child.size, width, width)])
     if cov.shape not in allowed and cov.shape != (1, width, width):
         raise ModelError(

@@ -116,6 +116,7 @@ class FlatGraph:
         self._bounds = starts(counts)
         nodes = int(counts.sum())
         self.extent = Extent(nodes, int(counts @ widths), sum(map(edges_of, self.factors)))
+        self.known_well_founded = False  # spares the tree checker a second search
         self.first = dict(zip(variables, self._bounds.tolist(), strict=False))
         self.dim: Ints = np.repeat(widths.astype(np.int32), counts)
         self.start = starts(self.dim)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
@@ -168,6 +168,9 @@ class FactorGraph:
         if not isinstance(name, str) or name not in self._variables:
             raise ModelError(f"The graph has no variable {name!r}.{suggest(name, self._variables)}")
         return self._variables[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._variables)
 
     def __contains__(self, name: object) -> bool:
         return name in self._variables

@@ -65,7 +65,7 @@ class Labels:
         whole = all(type(item) is int and abs(item) < 2**63 for item in items)
         self.values: NDArray[Any] = np.fromiter(items, np.int64 if whole else object, len(items))
         self.values.flags.writeable = False
-        if any(item != item for item in items):
+        if not whole and any((item == item) is not True for item in items):
             raise ModelError(f"The labels of {name!r} include a missing value.")
         if distinct < len(items):
             twice = next(item for i, item in enumerate(items) if self._positions[item] != i)

@@ -23,6 +23,9 @@ from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members
 from gaussbp.graph.writing import FORMAT, PACKED, VERSION, Json
 
+# Where Python takes None. Elsewhere, a null is more likely a number that got lost.
+_MAY_BE_NULL = {"name", "dim", "size", "observed", "labels", "cov", "var", "start", "stop", "step"}
+
 
 def load(path: str | os.PathLike[str]) -> FactorGraph:
     """Read a graph that `save`, or a person, wrote. Nothing in the file is ever run.
@@ -92,6 +95,8 @@ def _fields(entry: Json, required: str, optional: str = "") -> dict[str, Json]:
     for key in entry:
         if key not in allowed:
             raise ModelError(f"Unknown key {key!r}.{suggest(key, allowed) or f' Use {allowed}.'}")
+        if entry[key] is None and key not in _MAY_BE_NULL:
+            raise ModelError(f"The key {key!r} is null. Give it a value, or leave it out.")
     for key in required.split():
         if entry.get(key) is None:
             raise ModelError(f"The key {key!r} is missing.")
@@ -181,9 +186,18 @@ def _members(graph: FactorGraph, entry: Json, extra: str = "") -> Members:
             raise ModelError('Give "index" or "labels", not both.')
         return variable.loc[[_label(label) for label in _list(fields["labels"], "labels")]]
     if isinstance(index, dict) and "base64" not in index:
-        bounds = _fields(index, "", "start stop step")
+        bounds = {
+            key: _whole(value) for key, value in _fields(index, "", "start stop step").items()
+        }
         return variable[bounds.get("start") : bounds.get("stop") : bounds.get("step")]
-    return variable if index is None else variable[_array(index)]
+    if isinstance(index, list):
+        return variable[[_whole(item) for item in index]]
+    return variable if index is None else variable[_array(_whole(index))]
+
+
+def _whole(value: Json) -> Json:
+    """JSON has one kind of number, so 3.0 is an index too."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _mean(graph: FactorGraph, child: Members, entry: Json) -> Affine:
@@ -200,9 +214,9 @@ def _part(graph: FactorGraph, entry: Json) -> Any:
         return _array(entry)
     value: Affine = _members(graph, entry, "matrix weight")
     if isinstance(entry, dict):
-        if entry.get("matrix") is not None:
+        if "matrix" in entry:
             value = value.__rmatmul__(_array(entry["matrix"]))
-        if entry.get("weight") is not None:
+        if "weight" in entry:
             value = value * _array(entry["weight"])
     return value
 

@@ -47,11 +47,12 @@ def check_tree(graph: FactorGraph) -> None:
 def require_well_founded(graph: FlatGraph) -> None:
     """No node, observed or not, is its own ancestor."""
     child, parent = graph.parents.factor, graph.parents.node
-    if (parent < child).all():
+    if graph.known_well_founded or (parent < child).all():
         return
     edges = adjacency(len(graph.dim), child, parent)
     count, component = components(edges, strong=True)
     if count == len(graph.dim):
+        graph.known_well_founded = True
         return
     edge = int(np.argmax(component[child] == component[parent]))
     before = breadth_first(edges, int(parent[edge]), directed=True)[1]

@@ -118,23 +118,28 @@ def _pool(table: Floats, terms: Floats, variance: Floats, origin: Ints, column: 
         return
     a = table[others, column, None]
     residual = table[others] - a * table[0]
-    size = np.maximum(terms[others], terms[others, column, None] * abs(table[0]))
+    own_terms = np.maximum(terms[others], terms[others, column, None] * abs(table[0]))
+    pivot_terms = terms[0].copy()
     if v0 > 0:
         gain = a * v0 / variance[others, None]
         precision = 1 + np.cumsum(a * gain, axis=0)  # of the running mean, in units of 1/v₀
         moved = np.cumsum(gain * residual, axis=0) / precision
-        moved_size = np.maximum.accumulate(abs(gain) * size / precision, axis=0)
+        # Terms average as the rows do. The ceiling keeps them from compounding over columns.
+        shares = abs(gain) * own_terms
+        ceiling = np.maximum(terms[0], np.maximum.accumulate(shares / precision, axis=0))
+        moved_terms = np.minimum((terms[0] + np.cumsum(shares, axis=0)) / precision, ceiling)
         residual[1:] -= a[1:] * moved[:-1]
-        size[1:] = np.maximum(size[1:], abs(a[1:]) * moved_size[:-1])
+        pivot_terms = np.vstack([terms[0], moved_terms[:-1]])
         variance[others] += (a * (a * v0))[:, 0] / np.append(1.0, precision[:-1])
-        variance[0] = v0 / precision[-1, 0]
-        table[0] += moved[-1]
+        table[0], terms[0], variance[0] = (
+            table[0] + moved[-1],
+            moved_terms[-1],
+            v0 / precision[-1, 0],
+        )
     else:
         origin[others, 0] = np.minimum(origin[others, 0], origin[0, 0])
         origin[others, 1] = np.maximum(origin[others, 1], origin[0, 1])
-    table[others], terms[others] = residual, np.maximum(size, abs(a) * terms[0])
-    if v0 > 0:
-        terms[0] = np.maximum(terms[0], moved_size[-1])
+    table[others], terms[others] = residual, np.maximum(own_terms, abs(a) * pivot_terms)
 
 
 def _solve(work: Rows, columns: list[int], count: int) -> Conditional:

@@ -88,6 +88,12 @@ def test_pandas_and_masked_arrays():
     assert gbp.infer(g).mean(mu.loc["a"]) == gbp.infer(g).mean("mu[a]") == pytest.approx(3)
 
 
+def test_a_table_with_nullable_columns():
+    table = pd.DataFrame({"a": [1, None], "b": [0.5, 2.0]}).convert_dtypes()
+    observed = gbp.FactorGraph().add_variable("y", dim=2, size=2, observed=table).observed
+    assert_allclose(observed, [[1, 0.5], [np.nan, 2]])
+
+
 def test_later_changes_to_an_array_do_not_reach_the_graph():
     data, index, scale = np.array([1.0, 2.0]), np.array([0, 1]), np.ones(2)
     g = gbp.FactorGraph()
@@ -121,6 +127,7 @@ BAD_CALLS = [
     (lambda g, x, v: g.add_variable("z", size=2, observed=[1, [2]]), "'z' must be a number"),
     (lambda g, x, v: g.add_variable("z", labels=["a", "b", "a"]), "'a' appears twice"),
     (lambda g, x, v: g.add_variable("z", labels=["a", np.nan]), "missing value"),
+    (lambda g, x, v: g.add_variable("z", labels=["a", pd.NA]), "missing value"),
     (lambda g, x, v: g.add_variable("z", labels="ab"), "ordered sequence"),
     (lambda g, x, v: g.add_variable("z", size=3, labels=["a"]), "size 3, but 1 labels"),
     (lambda g, x, v: x[3], "Index 3 is out of range for 'x'"),

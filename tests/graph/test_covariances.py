@@ -38,6 +38,12 @@ def test_one_graph_serves_many_values():
         assert_allclose(gbp.infer(g, values).var("d"), tau * LENGTHS)
 
 
+def test_a_matrix_is_not_mistaken_for_scales():
+    g = gbp.FactorGraph()
+    with pytest.raises(gbp.ModelError, match="one scale per member"):
+        g.add_factor(g.add_variable("x", dim=2, size=2), cov=gbp.Covariance("s") * np.eye(2))
+
+
 @pytest.mark.parametrize(
     ("values", "words"),
     [

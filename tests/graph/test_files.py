@@ -124,6 +124,7 @@ def model(*factors, **variable):
         (model(observed={"dtype": "float64", "shape": [2], "base64": "AAAA"}), "does not hold"),
         (model(observed={"dtype": "float64", "shape": [10**14], "base64": ""}), "800 TB"),
         (model({"child": "xx", "var": 1}), r"factors\[0\]: .*Did you mean 'x'"),
+        (model({"child": "x", "var": 1, "mean": None}), "'mean' is null"),
         (model({"child": "x", "var": "tau"}), "nor declared"),
         (model({"child": "x", "var": 1, "mean": [None]}), "finite"),
         (model({"child": {"variable": "x", "index": 5}, "var": 1}, size=2), "out of range"),

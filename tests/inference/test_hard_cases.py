@@ -104,6 +104,16 @@ def test_timestamps_as_a_covariate(engine):
     assert post.var("beta")[1] == pytest.approx(2 / (500 * t.var()), rel=1e-6)
 
 
+@pytest.mark.parametrize("degree", [11, 14])
+def test_sorted_rows_of_an_ill_conditioned_design(engine, degree):
+    # Any few neighbouring rows are collinear to all digits, though the whole design is not.
+    X = np.vander(np.linspace(0, 1, 2000), degree + 1)
+    log_det = np.log(abs(np.linalg.qr(X, "r").diagonal())).sum()
+    expected = -(len(X) - degree - 1) * np.log(4 * np.pi) / 2 - log_det
+    post = gbp.infer(regression(X, np.zeros(len(X))), engine=engine)
+    assert post.log_evidence == pytest.approx(expected, abs=1e-3)
+
+
 def test_collinearity_is_found_among_many_rounded_rows(engine):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(200_000, 3)) + [0, 50, 3]
@@ -186,6 +196,13 @@ def test_large_nodes(engine):
         assert post.log_evidence == pytest.approx(
             multivariate_normal(cov=H @ P @ H.T + R).logpdf(y)
         )
+
+
+def test_rounding_bounds_do_not_snowball_over_many_coordinates():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(1600, 800)), rng.normal(size=1600)
+    post = gbp.infer(regression(X, y), engine="compiled")
+    assert_allclose(post.mean("beta"), np.linalg.solve(X.T @ X, X.T @ y), atol=1e-12)
 
 
 def test_a_deep_chain_matches_a_kalman_filter():

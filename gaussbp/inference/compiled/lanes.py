@@ -97,6 +97,11 @@ larger = _operation(_LANES)(_larger)
 
 
 @_operation(_LANES)
+def smaller(builder: Any, x: Any, y: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", x, y), x, y)
+
+
+@_operation(_LANES)
 def read(builder: Any, array: Any, at: Any) -> Any:
     """array[at : at + LANES], counting through a contiguous array of any shape."""
     return builder.load(_address(builder, array, at), align=8)

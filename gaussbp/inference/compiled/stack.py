@@ -18,6 +18,7 @@ from gaussbp.inference.compiled.lanes import (
     part,
     read,
     read_part,
+    smaller,
     write,
     write_part,
 )
@@ -93,26 +94,27 @@ def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
             origin[best, j], origin[rank, j] = origin[rank, j], origin[best, j]
 
         for i in range(rank + 1, n):
-            a, a_terms, gain = table[i, column], terms[i, column], 0.0
+            a, a_terms, gain, kept = table[i, column], terms[i, column], 0.0, 1.0
             if abs(a) <= ROUNDING * a_terms:
                 continue
             if v0 > 0:
                 pooled = variance[i] + a * (a * v0)
-                gain = a * v0 / pooled
-                v0 *= variance[i] / pooled
-                variance[i] = pooled
+                gain, kept = a * v0 / pooled, variance[i] / pooled
+                v0, variance[i] = kept * v0, pooled
             else:
                 origin[i, 0] = min(origin[i, 0], origin[rank, 0])
                 origin[i, 1] = max(origin[i, 1], origin[rank, 1])
             for j in range(0, width, LANES):
                 pivot, pivot_terms = read(table, own + j), read(terms, own + j)
                 residual = read(table, i * stride + j) - a * pivot
-                size = larger(a_terms * absolute(pivot), abs(a) * pivot_terms)
-                size = larger(size, read(terms, i * stride + j))
+                size = larger(read(terms, i * stride + j), a_terms * absolute(pivot))
                 write(table, i * stride + j, residual)
-                write(terms, i * stride + j, size)
+                write(terms, i * stride + j, larger(size, abs(a) * pivot_terms))
                 write(table, own + j, pivot + gain * residual)
-                write(terms, own + j, larger(pivot_terms, abs(gain) * size))
+                share = abs(gain) * size
+                write(
+                    terms, own + j, smaller(kept * pivot_terms + share, larger(pivot_terms, share))
+                )
         variance[rank] = v0
     return min(n, count)
 
