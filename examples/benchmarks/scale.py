@@ -6,10 +6,12 @@ The clock starts once the compiled code is loaded and the data are made. It cove
 """
 
 import argparse
+import os
 import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 
@@ -98,6 +100,29 @@ def measure(name, nodes):
     print(seconds, peak * (1 if sys.platform == "darwin" else 1024))
 
 
+def seconds_of(*arguments, cache):
+    began = time.perf_counter()
+    env = os.environ | {"NUMBA_CACHE_DIR": cache}
+    subprocess.run(
+        [sys.executable, "-m", "gaussbp", *arguments], env=env, check=True, capture_output=True
+    )
+    return time.perf_counter() - began
+
+
+def start_up(repeats):
+    """Whole processes, from Python's start to its exit, on the eight schools."""
+    with tempfile.TemporaryDirectory() as folder:
+        model = os.path.join(folder, "schools.json")
+        compiled = "infer", model, "--engine", "compiled"
+        for name, command, count in (
+            ("gaussbp demo", ("demo", "--save", model), repeats),
+            ("compiled engine, first use", compiled, 1),
+            ("compiled engine, cached", compiled, repeats),
+        ):
+            seconds = statistics.median(seconds_of(*command, cache=folder) for _ in range(count))
+            print(f"{name:32} {seconds:6.2f} s")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=10**6)
@@ -112,6 +137,7 @@ def main():
         runs = [subprocess.check_output(command).split() for _ in range(args.repeats)]
         seconds = statistics.median(float(run[0]) for run in runs)
         print(f"{name:32} {seconds:6.2f} s {max(int(run[1]) for run in runs) / 1e9:6.2f} GB")
+    start_up(args.repeats)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._arrays import Floats
 from gaussbp.messages.rows import ROUNDING, Clash, Rows, drop_rounding, log_normal, worst
 
 WIDEST = 1e300
@@ -43,102 +43,115 @@ class Conditional:
 def integrate(rows: Rows, count: int) -> tuple[Rows, Conditional]:
     """Split m(x, t), where x is the first `count` coordinates, into ∫ m dx and x given t."""
     work, columns = _triangulate(rows, count)
-    rank = len(columns)
+    rest = work.take(slice(len(columns), None))
     rest = replace(
-        work,
-        dim=rows.dim - count,
-        table=work.table[rank:, count:],
-        terms=work.terms[rank:, count:],
-        variance=work.variance[rank:],
-        origin=work.origin[rank:],
+        rest, dim=rows.dim - count, table=rest.table[:, count:], terms=rest.terms[:, count:]
     )
     return rest, _solve(work, columns, count)
 
 
+@np.errstate(over="ignore")
 def compress(rows: Rows) -> Rows:
     """The same function in at most d rows. The others, left without x, move into the scale."""
     work, columns = _triangulate(rows, rows.dim)
-    rank, dim = len(columns), rows.dim
-    residual, variance = work.table[rank:, dim], work.variance[rank:]
-    soft = variance > 0
-    wrong = abs(residual) > ROUNDING * work.terms[rank:, dim]
-    exact = zip(wrong[~soft].tolist(), work.origin[rank:][~soft].tolist(), strict=True)
-    table, terms = work.table[:rank].copy(), work.terms[:rank].copy()
-    table[:, :dim] = drop_rounding(table[:, :dim], terms[:, :dim])
-    # Carried along a chain, these bounds would outgrow the true error and erase real entries.
-    terms[:, :dim] = abs(table[:, :dim])
+    dim, kept, rest = rows.dim, work.take(slice(len(columns))), work.take(slice(len(columns), None))
+    residual, soft = rest.table[:, dim], rest.variance > 0
+    wrong = abs(residual) > ROUNDING * np.sqrt(_blurred(rest))
+    exact = zip(wrong[~soft].tolist(), rest.origin[~soft].tolist(), strict=True)
+
+    # Terms start afresh at each node. Carried on, they would outgrow the true error.
+    table = np.hstack([drop_rounding(kept.coef, kept.terms[:, :dim]), kept.target])
     return Rows(
         dim,
         table,
-        terms,
-        work.variance[:rank].copy(),
-        work.origin[:rank].copy(),
-        work.log_scale + float(log_normal(residual[soft], variance[soft]).sum()),
+        abs(table),
+        kept.variance.copy(),
+        _blurred(kept),
+        kept.origin.copy(),
+        work.log_scale + float(log_normal(residual[soft], rest.variance[soft]).sum()),
         worst([rows.clash, *(Clash(is_wrong, *origin) for is_wrong, origin in exact)]),
     )
 
 
+@np.errstate(all="ignore")  # a row without coefficients divides by zero, and is passed over
 def _triangulate(rows: Rows, count: int) -> tuple[Rows, list[int]]:
     """Equivalent rows, of which only the leading pivots involve the first `count` coordinates."""
-    arrays = rows.table.copy(), rows.terms.copy(), rows.variance.copy(), rows.origin.copy()
-    table, terms, variance, _ = arrays
+    arrays = (
+        rows.table.copy(),
+        rows.terms.copy(),
+        rows.variance.copy(),
+        _blurred(rows),
+        rows.origin.copy(),
+    )
+    work, log_scale = Rows(rows.dim, *arrays, clash=rows.clash), rows.log_scale
     columns: list[int] = []
-    log_scale = rows.log_scale
-    with np.errstate(divide="ignore", over="ignore", under="ignore", invalid="ignore"):
-        for rank in range(min(count, len(table))):
-            noise = abs(table[rank:, :count]) <= ROUNDING * terms[rank:, :count]
-            table[rank:, :count][noise] = terms[rank:, :count][noise] = 0.0
-            largest = abs(table[rank:, :count]).max(axis=1)
-            spread = np.where(largest > 0, variance[rank:] / largest / largest, np.inf)
-            if spread.min() >= WIDEST:
-                break
-            best = rank + int(np.argmax(largest * (spread == spread.min())))
-            for array in arrays:
-                array[[rank, best]] = array[[best, rank]]
-            column = int(np.argmax(abs(table[rank, :count])))
-            columns.append(column)
-            log_scale -= np.log(abs(table[rank, column]))
-            _pool(table[rank:], terms[rank:], variance[rank:], arrays[3][rank:], column)
-    return Rows(rows.dim, *arrays, float(log_scale), rows.clash), columns
+    for rank in range(min(count, len(work.table))):
+        rest = work.take(slice(rank, None))
+        coef = rest.table[:, :count]
+        coef[:] = drop_rounding(coef, rest.terms[:, :count])
+        largest = abs(coef).max(axis=1)
+        # Exact rows come first: by their rounding error, then by how little has cancelled.
+        exact = rest.variance == 0
+        spread = np.where(exact, -largest / rest.blur * largest, rest.variance / largest / largest)
+        spread[largest == 0] = np.inf
+        if spread.min() >= WIDEST:
+            break
+        tied = np.flatnonzero(spread == spread.min())
+        best = rank + tied[np.argmax(largest[tied] / rest.terms[tied, :count].max(axis=1))]
+        for array in arrays:
+            array[[rank, best]] = array[[best, rank]]
+        columns.append(int(np.argmax(abs(coef[0]))))
+        log_scale -= np.log(abs(coef[0, columns[-1]]))
+        _pool(rest, columns[-1])
+    return replace(work, log_scale=float(log_scale)), columns
 
 
-def _pool(table: Floats, terms: Floats, variance: Floats, origin: Ints, column: int) -> None:
+def _blurred(rows: Rows) -> Floats:
+    """The blur, with the rounding of one more step."""
+    return np.where(rows.variance > 0, 0.0, np.minimum(rows.blur + rows.terms[:, -1] ** 2, WIDEST))
+
+
+def _pool(rows: Rows, column: int) -> None:
     """Gather into the first row, in place, all that the rows say about one coordinate.
 
     Scale the first row r₀ to have a 1 in `column`. Another row r, with a there, leaves the
     residual r − a·r₀, of variance s = v + a²v₀. Then r₀ moves by a·v₀/s times that residual,
     and its variance falls to v₀v/s. Row after row this is a running weighted mean.
+
+    An exact r₀ pools only with other exact rows, with their blur in place of v. Merely keeping
+    one of several redundant rows can multiply rounding errors all along a chain.
     """
-    lead = table[0, column]
+    table, terms, origin = rows.table, rows.terms, rows.origin
+    exact, lead = rows.variance[0] == 0, table[0, column]
+    variance = rows.blur if exact else rows.variance
     table[0] /= lead
     terms[0] = np.maximum(terms[0], terms[0, column] * abs(table[0])) / abs(lead)
-    variance[0] = v0 = variance[0] / lead / lead
+    variance[0] = v0 = min(variance[0] / lead / lead, WIDEST)
     others = 1 + np.flatnonzero(table[1:, column])
     if not len(others):
         return
+    if exact:
+        origin[others, 0] = np.minimum(origin[others, 0], origin[0, 0])
+        origin[others, 1] = np.maximum(origin[others, 1], origin[0, 1])
+
     a = table[others, column, None]
     residual = table[others] - a * table[0]
     own_terms = np.maximum(terms[others], terms[others, column, None] * abs(table[0]))
     pivot_terms = terms[0].copy()
     if v0 > 0:
-        gain = a * v0 / variance[others, None]
+        pools = (rows.variance[others, None] == 0) == exact
+        gain = np.where(pools, a * v0 / variance[others, None], 0.0)
         precision = 1 + np.cumsum(a * gain, axis=0)  # of the running mean, in units of 1/v₀
         moved = np.cumsum(gain * residual, axis=0) / precision
+        residual[1:] -= a[1:] * moved[:-1]
+        variance[others] += (pools * a * (a * v0))[:, 0] / np.append(1.0, precision[:-1])
+        table[0], variance[0] = table[0] + moved[-1], v0 / precision[-1, 0]
+
         # Terms average as the rows do. The ceiling keeps them from compounding over columns.
         shares = abs(gain) * own_terms
         ceiling = np.maximum(terms[0], np.maximum.accumulate(shares / precision, axis=0))
         moved_terms = np.minimum((terms[0] + np.cumsum(shares, axis=0)) / precision, ceiling)
-        residual[1:] -= a[1:] * moved[:-1]
-        pivot_terms = np.vstack([terms[0], moved_terms[:-1]])
-        variance[others] += (a * (a * v0))[:, 0] / np.append(1.0, precision[:-1])
-        table[0], terms[0], variance[0] = (
-            table[0] + moved[-1],
-            moved_terms[-1],
-            v0 / precision[-1, 0],
-        )
-    else:
-        origin[others, 0] = np.minimum(origin[others, 0], origin[0, 0])
-        origin[others, 1] = np.maximum(origin[others, 1], origin[0, 1])
+        pivot_terms, terms[0] = np.vstack([terms[0], moved_terms[:-1]]), moved_terms[-1]
     table[others], terms[others] = residual, np.maximum(own_terms, abs(a) * pivot_terms)
 
 

@@ -210,7 +210,7 @@ class Message:
 
     @property
     def _constraint_terms(self) -> Floats:
-        return self._rows.terms[:, self.dim].compress(self._rows.variance == 0)
+        return np.sqrt(self._rows.blur).compress(self._rows.variance == 0)
 
     @cached_property
     def _distribution(self) -> Conditional:

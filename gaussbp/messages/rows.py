@@ -49,6 +49,9 @@ class Rows:
     terms : (r, d + k)
         The size of the terms that produced each entry, to tell rounding from a small number.
     variance : (r,)
+    blur : (r,)
+        For an exact row, the variance of the rounding error in z, in units of ε². It never enters
+        the model: it weighs redundant rows, and says how closely they must agree.
     origin : (r, 2)
         The lowest and highest label of the observations behind an exact row, for error messages.
     """
@@ -57,6 +60,7 @@ class Rows:
     table: Floats
     terms: Floats
     variance: Floats
+    blur: Floats
     origin: Ints
     log_scale: float = 0.0
     clash: Clash | None = None
@@ -66,7 +70,7 @@ class Rows:
         """The rows N(coef·x − target; 0, variance), with target of shape (r,) or (r, k)."""
         table = np.column_stack([coef, target])
         origin = np.full((len(table), 2), NO_ORIGIN if label < 0 else label)
-        return cls(coef.shape[1], table, abs(table), variance, origin)
+        return cls(coef.shape[1], table, abs(table), variance, np.zeros(len(table)), origin)
 
     @classmethod
     def flat(cls, dim: int, sides: int = 1) -> "Rows":
@@ -80,6 +84,17 @@ class Rows:
     @property
     def target(self) -> Floats:
         return self.table[:, self.dim :]
+
+    def take(self, which: slice) -> "Rows":
+        """Some of the rows, as views."""
+        return replace(
+            self,
+            table=self.table[which],
+            terms=self.terms[which],
+            variance=self.variance[which],
+            blur=self.blur[which],
+            origin=self.origin[which],
+        )
 
     def placed(self, columns: Ints, dim: int) -> "Rows":
         """The same function of x, where x is now `columns` of a vector of `dim` coordinates."""
@@ -99,6 +114,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
         np.concatenate([part.table for part in parts]),
         np.concatenate([part.terms for part in parts]),
         np.concatenate([part.variance for part in parts]),
+        np.concatenate([part.blur for part in parts]),
         np.concatenate([part.origin for part in parts]),
         sum(part.log_scale for part in parts),
         worst([part.clash for part in parts]),

@@ -90,11 +90,59 @@ def test_a_tiny_coefficient_in_a_constraint_is_never_the_pivot(engine, tiny, fli
     assert distance(gbp.infer(build(nodes), root=root, engine=engine), Dense(nodes), nodes) < 1e-13
 
 
-def regression(X, y):
+@pytest.mark.parametrize("root", [0, -1])
+@pytest.mark.parametrize("every", [1, 299])
+@pytest.mark.parametrize("form", ["lags", "rotation"])
+def test_one_wrong_value_in_a_long_deterministic_series(engine, root, every, form):
+    angle, t = 0.7, np.arange(300)
+    cos, sin = np.cos(angle), np.sin(angle)
+    F = [[2 * cos, -1], [1, 0]] if form == "lags" else [[cos, sin], [-sin, cos]]
+    wave = np.where((t % every == 0) | (t < 2), np.sin(1 + angle * t), np.nan)
+
+    def solve(values):
+        g = gbp.FactorGraph()
+        x = g.add_variable("x", dim=2, size=300)
+        g.add_factor(x[1:], mean=F @ x[:-1], var=0)
+        g.add_factor(g.add_variable("y", size=300, observed=values), mean=[1, 0] @ x, var=0)
+        return gbp.infer(g, root=x[root], engine=engine)
+
+    assert_allclose(solve(wave).mean("y"), np.sin(1 + angle * t), atol=1e-11)
+    for at in (1, -1):
+        with pytest.raises(gbp.InconsistentObservationsError):
+            solve(wave + 1e-6 * (t == t[at]))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_redundant_noise_free_data_do_not_amplify_rounding(seed):
+    rng = np.random.default_rng(seed)
+    for _ in range(10):
+        S, H = np.eye(6) + 0.2 * rng.normal(size=(6, 6)), rng.normal(size=6)
+        F = S @ np.linalg.qr(rng.normal(size=(6, 6)))[0] @ np.linalg.inv(S)
+        states = [rng.normal(size=6)]
+        for _ in range(399):
+            states.append(F @ states[-1])
+        g = gbp.FactorGraph()
+        x = g.add_variable("x", dim=6, size=400)
+        g.add_factor(x[1:], mean=F @ x[:-1], var=0)
+        g.add_factor(g.add_variable("y", size=400, observed=states @ H), mean=H @ x, var=0)
+        post = gbp.infer(g, root=x[-(seed % 2)], engine="compiled" if seed else "reference")
+        assert_allclose(post.mean(x), states, atol=1e-9)
+
+
+def regression(X, y, var=2.0):
     g = gbp.FactorGraph()
     beta = g.add_variable("beta", dim=X.shape[1])
-    g.add_factor(g.add_variable("y", dim=len(y), observed=y), mean=X @ beta, var=2.0)
+    g.add_factor(g.add_variable("y", dim=len(y), observed=y), mean=X @ beta, var=var)
     return g
+
+
+def test_one_wrong_value_among_many_noise_free_rows(engine):
+    X = np.random.default_rng(0).normal(size=(50_000, 5))
+    y = X @ [0.1, 0.2, 0.3, 0.4, 0.5]
+    assert_allclose(gbp.infer(regression(X, y, 0), engine=engine).mean("beta")[0], 0.1)
+    y[-3] += 1e-8
+    with pytest.raises(gbp.InconsistentObservationsError, match="'y'"):
+        gbp.infer(regression(X, y, 0), engine=engine)
 
 
 def test_timestamps_as_a_covariate(engine):

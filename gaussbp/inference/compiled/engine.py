@@ -103,7 +103,8 @@ class CompiledEngine:
         rows = 2 * self._widest + SPARE_ROWS if rows is None else rows
         width = self._widest + plan.targets.shape[1]
         table, terms = _aligned((2, rows, width + -width % LANES))
-        return Stack(table, terms, np.empty(rows), np.empty((rows, 2)), np.empty(rows, int), tally)
+        variance, blur = np.empty((2, rows))
+        return Stack(table, terms, variance, blur, np.empty((rows, 2)), np.empty(rows, int), tally)
 
     def _empty_conditionals(self, block: Ints, matrix: Floats) -> backward.Conditionals:
         tree = self._tree
@@ -126,8 +127,7 @@ class CompiledEngine:
 def _rows(stored: Floats, dim: int, sides: int) -> Rows:
     rows = stored[1:].reshape(dim, dim + sides + ROW_EXTRAS)[: int(stored[0])]
     table, extras = np.hsplit(rows, [dim + sides])
-    terms = np.column_stack([abs(table[:, :dim]), *[extras[:, 0]] * sides])
-    return Rows(dim, table, terms, extras[:, 1], extras[:, 2:].astype(np.int64))
+    return Rows(dim, table, abs(table), extras[:, 1], extras[:, 0], extras[:, 2:].astype(np.int64))
 
 
 def _tally() -> Floats:

@@ -29,7 +29,7 @@ SPARE_ROWS = 16
 """A stack is compressed once it has twice its dim, plus so many, rows."""
 
 ROW_EXTRAS = 4
-"""After its a and z, a stored row has the terms of z, the variance and the two origins."""
+"""After its a and z, a stored row has the blur, the variance and the two origins."""
 
 LOG_SCALE, LEADS, VARIANCES, DENSITIES, CLASH, FIRST, LAST = range(7)
 """The fields of a tally. The scale is exp(LOG_SCALE) / LEADS / √(VARIANCES · (2π)^DENSITIES),
@@ -42,6 +42,7 @@ class Stack(NamedTuple):
     table: Floats
     terms: Floats
     variance: Floats
+    blur: Floats
     origin: Floats
     column: Ints
     tally: Floats
@@ -58,20 +59,42 @@ def _divide(tally: Floats, field: int, value: float, power: float) -> None:
 
 
 @step
+def _blurred(stack: Stack, i: int, width: int) -> float:
+    blur: float = stack.blur[i] + stack.terms[i, width - 1] ** 2
+    return 0.0 if stack.variance[i] > 0 else min(blur, WIDEST)
+
+
+@step
+def _best_row(stack: Stack, rank: int, n: int, count: int) -> tuple[int, float]:
+    """The row with the most precise entry, or −1, and the size of that entry."""
+    table, terms, stride = stack.table, stack.terms, stack.table.shape[1]
+    best, lead, best_spread, best_left = -1, 0.0, WIDEST, math.inf
+    for i in range(rank, n):
+        top = left = 0.0
+        for j in range(0, count, LANES):
+            real = beyond(read(table, i * stride + j), ROUNDING * read(terms, i * stride + j))
+            top = max(top, largest(part(absolute(real), 0, count - j)))
+        spread = stack.variance[i] / top / top
+        if stack.variance[i] == 0 and top > 0:
+            size = 0.0
+            for j in range(0, count, LANES):
+                size = max(size, largest(part(read(terms, i * stride + j), 0, count - j)))
+            spread, left = -top / stack.blur[i] * top, top / size
+        if (spread < best_spread) | ((spread == best_spread) & (left > best_left)):
+            best, lead, best_spread, best_left = i, top, spread, left
+    return best, lead
+
+
+@step
 def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
     """Leave the first `count` coordinates in leading pivot rows only, and return their number."""
     table, terms, variance, origin = stack.table, stack.terms, stack.variance, stack.origin
-    stride = table.shape[1]
+    blur, stride = stack.blur, table.shape[1]
+    for i in range(n):
+        if variance[i] == 0:
+            blur[i] = _blurred(stack, i, width)
     for rank in range(min(n, count)):
-        best, v0, lead = -1, WIDEST, math.inf
-        for i in range(rank, n):
-            top = 0.0
-            for j in range(0, count, LANES):
-                real = beyond(read(table, i * stride + j), ROUNDING * read(terms, i * stride + j))
-                top = max(top, largest(part(absolute(real), 0, count - j)))
-            spread = variance[i] / top / top
-            if (spread < v0) | ((spread == v0) & (top > lead)):
-                best, v0, lead = i, spread, top
+        best, lead = _best_row(stack, rank, n, count)
         if best < 0:
             return rank
         column = 0
@@ -89,19 +112,23 @@ def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
             write(terms, best * stride + j, read(terms, own + j))
             write(table, own + j, row)
             write(terms, own + j, larger(size, lead_terms * absolute(row)) * (1 / lead))
-        variance[best] = variance[rank]
+        variance[best], variance[rank] = variance[rank], variance[best]
+        blur[best], blur[rank] = blur[rank], blur[best]
         for j in range(2):
             origin[best, j], origin[rank, j] = origin[rank, j], origin[best, j]
 
+        exact = variance[rank] == 0
+        spread = blur if exact else variance
+        v0 = min(spread[rank] / lead / lead, WIDEST)
         for i in range(rank + 1, n):
             a, a_terms, gain, kept = table[i, column], terms[i, column], 0.0, 1.0
             if abs(a) <= ROUNDING * a_terms:
                 continue
-            if v0 > 0:
-                pooled = variance[i] + a * (a * v0)
-                gain, kept = a * v0 / pooled, variance[i] / pooled
-                v0, variance[i] = kept * v0, pooled
-            else:
+            if v0 > 0 and (variance[i] == 0) == exact:
+                pooled = spread[i] + a * (a * v0)
+                gain, kept = a * v0 / pooled, spread[i] / pooled
+                v0, spread[i] = kept * v0, pooled
+            if exact:
                 origin[i, 0] = min(origin[i, 0], origin[rank, 0])
                 origin[i, 1] = max(origin[i, 1], origin[rank, 1])
             for j in range(0, width, LANES):
@@ -115,7 +142,7 @@ def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
                 write(
                     terms, own + j, smaller(kept * pivot_terms + share, larger(pivot_terms, share))
                 )
-        variance[rank] = v0
+        spread[rank] = v0
     return min(n, count)
 
 
@@ -130,7 +157,7 @@ def compress(stack: Stack, n: int, dim: int, width: int) -> int:
             tally[DENSITIES] += 1
             _divide(tally, VARIANCES, variance, 0.5)
         else:
-            clash = 2.0 if abs(residual) > ROUNDING * stack.terms[i, dim] else 1.0
+            clash = 2.0 if abs(residual) > ROUNDING * math.sqrt(_blurred(stack, i, width)) else 1.0
             if clash > tally[CLASH]:
                 tally[CLASH], tally[FIRST], tally[LAST] = (
                     clash,
@@ -153,7 +180,7 @@ def copy_row(source: Stack, i: int, first: int, width: int, to: Stack, n: int) -
     for j in range(0, width, LANES):
         write(to.table, into + j, read_part(source.table, at + j, 0, width - j))
         write(to.terms, into + j, read_part(source.terms, at + j, 0, width - j))
-    to.variance[n] = source.variance[i]
+    to.variance[n], to.blur[n] = source.variance[i], source.blur[i]
     to.origin[n, 0], to.origin[n, 1] = source.origin[i, 0], source.origin[i, 1]
 
 
@@ -166,7 +193,7 @@ def store(stack: Stack, n: int, dim: int, width: int, mail: Floats, at: int) -> 
         for j in range(0, width, LANES):
             bound = part(ROUNDING * read(stack.terms, own + j), 0, dim - j)
             write_part(mail, row + j, 0, width - j, beyond(read(stack.table, own + j), bound))
-        mail[row + width] = stack.terms[i, dim]
+        mail[row + width] = _blurred(stack, i, width)
         mail[row + width + 1] = stack.variance[i]
         mail[row + width + 2] = stack.origin[i, 0]
         mail[row + width + 3] = stack.origin[i, 1]
@@ -185,8 +212,8 @@ def load(
             a = read_part(mail, row + j - first, first - j, first + own - j)
             z = read_part(mail, row + own + j - dim, dim - j, width - j)
             write(stack.table, into + j, a + z)
-            write(stack.terms, into + j, absolute(a) + part(mail[extras], dim - j, width - j))
-        stack.variance[n] = mail[extras + 1]
+            write(stack.terms, into + j, absolute(a + z))
+        stack.blur[n], stack.variance[n] = mail[extras], mail[extras + 1]
         stack.origin[n, 0], stack.origin[n, 1] = mail[extras + 2], mail[extras + 3]
         n += 1
     return n

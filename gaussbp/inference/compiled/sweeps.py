@@ -99,7 +99,7 @@ def _append_factor(
             _mixed_row(plan, factor, i, dim + sides, raw, stack, n)
         for j in range(sides if len(plan.targets) else 0):
             stack.table[n, dim + j] = plan.targets[own.row_at + i, j]
-        stack.variance[n] = plan.variance[own.row_at + i]
+        stack.variance[n], stack.blur[n] = plan.variance[own.row_at + i], 0.0
         stack.origin[n, 0] = NO_ORIGIN[0] if own.observes < 0 else own.observes
         stack.origin[n, 1] = own.observes
         n += 1
