@@ -128,9 +128,8 @@ class FlatGraph:
 
         children = [self.nodes(factor.child) for factor in self.factors]
         self.factor_of = np.full(nodes, -1, np.int32)
-        self.factor_of[_joined(children, np.int32)] = np.repeat(
-            np.arange(len(children)), [len(child) for child in children]
-        )
+        for at, child in enumerate(children):
+            self.factor_of[child] = at
         self.parents, self.coef = self._link(children)
 
     def nodes(self, members: Members) -> Ints:
@@ -234,7 +233,13 @@ def edges_of(factor: Factor) -> int:
 
 
 def _rows(factor: Factor) -> Ints | slice:
-    return slice(None) if isinstance(factor.child, Variable) else factor.child._members
+    """A factor's members, as a slice if they are a long run: NumPy fills that much faster."""
+    if isinstance(factor.child, Variable):
+        return slice(None)
+    members = factor.child._members
+    if len(members) > 64 and (np.diff(members) == 1).all():
+        return slice(members[0], members[-1] + 1)
+    return members
 
 
 def _joined(arrays: Sequence[NDArray[Any]], kind: DTypeLike) -> NDArray[Any]:
