@@ -48,7 +48,7 @@ def simulate(
     >>> simulate(g, 100, rng=0)["x"].shape
     (100, 5)
     """
-    from scipy.sparse import eye_array
+    from scipy.sparse import eye_array, safely_cast_index_arrays
     from scipy.sparse.linalg import spsolve_triangular
 
     flat = flatten(graph)
@@ -74,6 +74,8 @@ def simulate(
         nodes = _parents_first(flat)
         order = ranges(flat.start[nodes], flat.dim[nodes])
         system: Any = eye_array(count, format="csr") - flat.matrix(flat.parents)[order][:, order]
+        # In SciPy 1.15, the solver does not narrow its own indices.
+        system.indices, system.indptr = safely_cast_index_arrays(system, np.intc)
         draws[:, order] = spsolve_triangular(system, draws[:, order].T, unit_diagonal=True).T
     return flat.by_variable(draws)
 

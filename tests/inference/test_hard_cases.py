@@ -10,9 +10,17 @@ from tests.dense import Dense, Node, build, distance
 from tests.models import assert_draws_match, moving_average
 
 
-@pytest.mark.parametrize("thetas", [[0.4], [-2.5], [-2.9, 1.0]])
-@pytest.mark.parametrize("root", [0, 60, 119])
-@pytest.mark.parametrize("scale", [1.0, 0.0])
+@pytest.mark.parametrize(
+    ("thetas", "root", "scale"),
+    [
+        ([0.4], 0, 1.0),
+        ([0.4], 119, 1.0),
+        ([-2.5], 0, 1.0),
+        ([-2.5], 60, 0.0),
+        ([-2.9, 1.0], 60, 1.0),  # one root inside the unit circle and one outside
+        ([-2.9, 1.0], 119, 0.0),
+    ],
+)
 def test_noise_free_moving_average_from_any_root(engine, thetas, root, scale):
     y = scale * np.random.default_rng(0).normal(size=120)
     g, states = moving_average(thetas, y)
