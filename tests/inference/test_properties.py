@@ -1,14 +1,17 @@
 """Random forests against the exact dense answer, and what must not change it."""
 
 import copy
+from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
+from gaussbp.inference.compiled import backward
+from gaussbp.inference.reference import ReferenceEngine
 from tests.dense import Dense, build, distance, random_tree, rescaled
 from tests.models import assert_draws_match, proper_tree, seeds
 
@@ -110,3 +113,17 @@ def test_draws_have_the_whole_joint_covariance(seed, root):
     for engine in ENGINES:
         draws = gbp.infer(build(nodes), root=f"v{root}", engine=engine).sample(4000, rng=seed)
         assert_draws_match(np.hstack(list(draws.values())), dense._mean, dense._cov)
+
+
+@settings(max_examples=20)
+@given(seed=seeds, root=st.integers(0, 9))
+@patch.object(backward, "substitute", lambda *_: True)
+@patch.object(ReferenceEngine, "_amplifies", lambda *_: True)
+def test_the_route_without_substitution_is_exact_on_any_tree(seed, root):
+    nodes, dense = proper_tree(seed, 5, polytree=0.4)
+    for engine in ENGINES:
+        post = gbp.infer(build(nodes), root=f"v{root}", engine=engine)
+        assert post._engine.moments.amplifies
+        assert distance(post, dense, nodes) < 1e-9
+        draws = np.hstack(list(post.sample(2000, rng=seed).values()))
+        assert_draws_match(draws, dense._mean, dense._cov)
