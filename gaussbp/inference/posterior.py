@@ -20,7 +20,7 @@ from gaussbp.inference.diagnosis import blame, require_posterior
 from gaussbp.inference.edges import behind, point_mass, route
 from gaussbp.inference.equations import equations_of
 from gaussbp.inference.rewrite import rewritten
-from gaussbp.inference.solution import EngineName, Solution
+from gaussbp.inference.solution import EngineName, Solution, require_least_room
 from gaussbp.inference.tree import GROUND, CycleError, hang
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
@@ -58,6 +58,8 @@ def infer(
     >>> print(f"{post.mean(mu):.2f} {post.var(mu):.2f}")
     3.00 0.50
     """
+    if isinstance(graph, FactorGraph):
+        require_least_room(graph)
     flat = flatten(graph)
     return Posterior(flat, resolve(flat.covariances, covariances), root, engine)
 

@@ -11,14 +11,14 @@ from gaussbp.graph.traversal import grouped
 from gaussbp.graph.variables import Variable
 from gaussbp.inference.equations import Equations, Extension
 
-_LONG = 32
+LONG = 32
 _FAN_IN = 8
 
 
 def rewritten(equations: Equations, graph: FlatGraph, whole: int | None = None) -> Equations:
     """Both rewrites. The node `whole` is left in one piece."""
     keep = None if whole is None else graph.member(whole)[0]
-    long = [v for v in graph.variables.values() if v._width > _LONG and v is not keep]
+    long = [v for v in graph.variables.values() if v._width > LONG and v is not keep]
     if long:
         equations = _split_long_leaves(equations, graph, long)
     if all(len(factor._mean.terms) < _FAN_IN for factor in graph.factors):

@@ -8,10 +8,12 @@ from gaussbp._arrays import Floats, Ints, ranges
 from gaussbp._memory import fits, require_memory
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Names
 from gaussbp.inference.engine import Engine
 from gaussbp.inference.equations import observed_directly
 from gaussbp.inference.reference import ReferenceEngine
+from gaussbp.inference.rewrite import LONG
 from gaussbp.inference.tree import Tree, hang
 
 EngineName = Literal["auto", "reference", "compiled"]
@@ -99,6 +101,16 @@ def _choose(engine: EngineName, tree: Tree) -> EngineName:
         return engine
     steps = len(tree.factors) + int(tree.start[-1]) + int(tree.equations.rows.sum()) // 2000
     return "reference" if steps <= _QUICK else "compiled"
+
+
+def require_least_room(graph: FactorGraph) -> None:
+    """A floor under `_require_room`, known before any array over the nodes is made."""
+    latent = [v for v in graph.variables.values() if v.observed is None]
+    # A long vector may yet be split into scalars.
+    numbers = sum(
+        v._count * v._width * (2 * (v._width if v._width <= LONG else 1) + 11) for v in latent
+    )
+    require_memory(graph._extent.numbers + numbers, f"Inference on {graph._extent.nodes:,} nodes")
 
 
 def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:

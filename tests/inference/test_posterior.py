@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import gaussbp as gbp
+from gaussbp import _memory
 from gaussbp.inference import solution
 from tests.models import schools
 
@@ -135,6 +136,15 @@ def test_clashing_observations_are_named(engine):
     assert post.sample(2)["x"][:, 0] == pytest.approx(0.2)
     with pytest.raises(gbp.DegenerateEvidenceError, match=r"'y\[1\]' and 'y\[3\]'"):
         _ = post.log_evidence
+
+
+def test_too_many_nodes_are_refused_before_any_work(monkeypatch):
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 10**9)
+    g = gbp.FactorGraph()
+    g.add_variable("x", dim=10, size=10**6)
+    with pytest.raises(gbp.TooLargeError, match=r"1,000,000 nodes .* 2\.9\d* GB .* has 1 GB"):
+        gbp.infer(g)
+    assert g._snapshot is None
 
 
 def test_a_dense_node_that_cannot_fit_is_refused(engine):
