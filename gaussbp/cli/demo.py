@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaussbp.cli.report import number, table
+from gaussbp._text import number, table
 from gaussbp.graph.model import FactorGraph
 from gaussbp.inference.posterior import infer
 

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from gaussbp import __version__
+from gaussbp._text import counted, printable
 from gaussbp.cli.demo import demonstrate, eight_schools
-from gaussbp.cli.report import as_json, as_table, printable
+from gaussbp.cli.report import as_json, as_table
 from gaussbp.errors import GaussBPError, ModelError
-from gaussbp.graph.model import counted
 from gaussbp.graph.reading import load
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save

@@ -1,33 +1,14 @@
 """A posterior as a table or as JSON."""
 
 import json
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from gaussbp._text import number, printable, table
 from gaussbp.errors import DegenerateEvidenceError
 from gaussbp.graph.variables import Variable
 from gaussbp.inference.posterior import Posterior
-
-
-def printable(text: str) -> str:
-    """Text from a file, with anything that would act on a terminal spelt out."""
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def number(value: float, error: float = 0.0) -> str:
-    """Six digits, or as many more as it takes to resolve `error`."""
-    digits = 3 + math.log10(abs(value)) - math.log10(error) if value and error else 6
-    return f"{value + 0.0:.{min(15, max(6, math.ceil(digits)))}g}"
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    line = "  ".join([f"{{:<{widths[0]}}}", *(f"{{:>{width}}}" for width in widths[1:])])
-    return "\n".join(line.format(*row) for row in (header, *rows))
 
 
 def as_table(post: Posterior, variables: Sequence[Variable]) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Bools, as_name, suggest
+from gaussbp._text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown
 from gaussbp.graph.expressions import Affine
@@ -231,10 +232,6 @@ class FactorGraph:
                 raise ModelError(f"The factor and its covariance are both called {factor_name!r}.")
         elif known.dim != unknown.dim or not np.array_equal(known.mask, unknown.mask):
             raise ModelError(f"{unknown!r} differs from {known!r}, which the graph already uses.")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def flatten(graph: FactorGraph) -> FlatGraph:

@@ -1,52 +1,24 @@
 """`MessagePassing`: belief propagation by hand."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Seed, as_count, as_generator
 from gaussbp._memory import require_memory
+from gaussbp._text import counted
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
 from gaussbp.graph.covariances import Values, resolve
-from gaussbp.graph.model import FactorGraph, counted, flatten
+from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
 from gaussbp.graph.tree import check_tree
 from gaussbp.inference.board import Board
 from gaussbp.inference.edges import Edge, point_mass, route
 from gaussbp.inference.posterior import Posterior
 from gaussbp.inference.schedules import Pair, Schedule, TwoPass
+from gaussbp.inference.steps import Step, Steps
 from gaussbp.messages.message import Message
-
-
-@dataclass(frozen=True)
-class Step:
-    """One message sent, or one variable drawn in backward sampling.
-
-    Attributes
-    ----------
-    source, target : str
-        The names of the nodes. A root is drawn from its own belief, and is its own source.
-    message : Message or None
-    final : bool
-        Whether all that the source waits for had arrived. If not, the message is provisional.
-    round : int
-        Shared by messages that were sent at the same time.
-    values : array or None
-        For a draw, the target's values, with the draws on the first axis.
-    """
-
-    source: str
-    target: str
-    message: Message | None
-    final: bool
-    round: int
-    values: Floats | None = None
-
-    def __repr__(self) -> str:
-        what = self.message if self.values is None else counted(len(self.values), "draw")
-        return f"<{self.source} → {self.target}{'' if self.final else ' (provisional)'}: {what}>"
 
 
 class MessagePassing:
@@ -98,9 +70,9 @@ class MessagePassing:
         return [pair for pair, edge in self._edges.items() if edge not in self._board.final]
 
     @property
-    def steps(self) -> tuple[Step, ...]:
-        """All that has been sent and drawn, in order."""
-        return tuple(self._steps)
+    def steps(self) -> Steps:
+        """All that has been sent and drawn, in order: a tuple that prints as a table."""
+        return Steps(self._steps)
 
     @property
     def draws(self) -> dict[str, Floats]:

@@ -8,11 +8,12 @@ import numpy as np
 
 from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator
 from gaussbp._memory import require_memory
+from gaussbp._text import counted
 from gaussbp.errors import DegenerateEvidenceError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.cycles import describe_cycle
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.model import FactorGraph, counted, flatten
+from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, NodeLike, VariableLike
 from gaussbp.graph.tree import joining_edges, require_well_founded
 from gaussbp.graph.variables import Members

@@ -6,10 +6,11 @@ import numpy as np
 
 from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator, ranges
 from gaussbp._memory import require_memory
+from gaussbp._text import counted
 from gaussbp.errors import ImproperPosteriorError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph, FlatNoise
-from gaussbp.graph.model import FactorGraph, counted, flatten
+from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.traversal import grouped
 from gaussbp.graph.tree import require_well_founded

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Floats, Ints, as_count, as_floats
+from gaussbp._text import one_line
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
 from gaussbp.messages.elimination import Conditional, compress, integrate
 from gaussbp.messages.noise import SLACK, decorrelate
@@ -191,13 +192,10 @@ class Message:
         return float(max(change.max() for change in changes))
 
     def __repr__(self) -> str:
-        def show(array: Floats) -> str:
-            text = np.array2string(array + 0.0, separator=", ", formatter={"all": "{:.4g}".format})
-            return " ".join(text.split())
-
         E, e = self.constraints
-        exact = f", where {show(E)} @ x = {show(e)}" if len(e) else ""
-        return f"<Message log_c={self.log_c:.6g}, C={show(self.C)}, u={show(self.u)}{exact}>"
+        exact = f", where {one_line(E)} @ x = {one_line(e)}" if len(e) else ""
+        triplet = f"log_c={self.log_c:.6g}, C={one_line(self.C)}, u={one_line(self.u)}"
+        return f"<Message {triplet}{exact}>"
 
     @property
     def _log_scale(self) -> float:
