@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. The subpackages are private.
 """
 
-from gaussbp import schedules
+from gaussbp import plot, schedules
 from gaussbp.errors import (
     DegenerateEvidenceError,
     GaussBPError,
@@ -24,12 +24,19 @@ from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.inference.simulation import simulate
 from gaussbp.messages.message import Message
 from gaussbp.presets.nested import Level, nested
+from gaussbp.visual import notebook as _notebook  # noqa: F401  (it registers the displays)
+from gaussbp.visual.figure.draw import draw
+from gaussbp.visual.figure.drawing import Drawing
+from gaussbp.visual.page.explain import explain
+from gaussbp.visual.page.explanation import Explanation
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Covariance",
     "DegenerateEvidenceError",
+    "Drawing",
+    "Explanation",
     "FactorGraph",
     "GaussBPError",
     "ImproperPosteriorError",
@@ -43,9 +50,12 @@ __all__ = [
     "TooLargeError",
     "check_tree",
     "dot",
+    "draw",
+    "explain",
     "infer",
     "load",
     "nested",
+    "plot",
     "save",
     "schedules",
     "simulate",

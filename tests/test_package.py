@@ -12,7 +12,8 @@ def python(code, **options):
 
 
 def test_heavy_libraries_load_on_first_use():
-    loaded = "print('loaded', *{'numba', 'scipy', 'networkx', 'pandas'} & set(sys.modules))"
+    heavy = {"numba", "scipy", "networkx", "pandas", "matplotlib", "graphviz", "pygraphviz"}
+    loaded = f"print('loaded', *{heavy} & set(sys.modules))"
     solve = "from gaussbp.cli.demo import *; demonstrate(eight_schools())"
     assert python(f"import sys, gaussbp; {loaded}; {solve}; {loaded}") == [
         "loaded",

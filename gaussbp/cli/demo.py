@@ -1,10 +1,18 @@
 """The demonstration: coaching effects in eight schools."""
 
+import os
+import tempfile
+from pathlib import Path
+
 import numpy as np
 
 from gaussbp._text import number, table
 from gaussbp.graph.model import FactorGraph
 from gaussbp.inference.posterior import infer
+from gaussbp.visual.figure.draw import draw
+from gaussbp.visual.page.explain import explain
+
+FOLDER = "gaussbp-demo"
 
 # Rubin (1981), "Estimation in parallel randomized experiments", as rounded in later textbooks.
 SCHOOLS = list("ABCDEFGH")
@@ -43,3 +51,14 @@ def demonstrate(graph: FactorGraph) -> str:
             f"of {len(theta):,} exact joint draws.",
         ]
     )
+
+
+def illustrate(graph: FactorGraph, folder: str | None) -> tuple[Path, Path]:
+    """Write the picture and the page, and return where they are."""
+    if folder is None:
+        folder = FOLDER if os.access(".", os.W_OK) else tempfile.mkdtemp(prefix=f"{FOLDER}-")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    picture, page = (Path(folder, f"eight-schools.{kind}") for kind in ("svg", "html"))
+    draw(graph, posterior=infer(graph)).save(picture)
+    explain(graph, title="Eight schools").save(page)
+    return picture, page

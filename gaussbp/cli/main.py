@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import json
 import os
 import sys
 from collections.abc import Sequence
@@ -10,9 +9,11 @@ from typing import Any, get_args
 
 from gaussbp import __version__
 from gaussbp._text import counted, printable
-from gaussbp.cli.demo import demonstrate, eight_schools
+from gaussbp.cli.covariances import add_covariance_option, covariance_values
+from gaussbp.cli.demo import FOLDER, demonstrate, eight_schools, illustrate
+from gaussbp.cli.pictures import add_options, run_draw, run_explain
 from gaussbp.cli.report import as_json, as_table
-from gaussbp.errors import GaussBPError, ModelError
+from gaussbp.errors import GaussBPError
 from gaussbp.graph.reading import load
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save
@@ -58,11 +59,16 @@ def _parser() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         return added
 
-    demo = command("demo", _demo, "solve the eight-schools model")
+    demo = command("demo", _demo, "solve the eight-schools model, and write its picture and page")
     demo.add_argument("--save", metavar="FILE", help="also write the model to this file")
+    demo.add_argument(
+        "-o", "--output", metavar="FOLDER", help=f"for the picture and page; default: {FOLDER}"
+    )
     check = command("check", _check, "check that a model file is valid and is a tree")
     solve = command("infer", _infer, "print the posterior of a model file")
-    for reader in (check, solve):
+    picture = command("draw", run_draw, "draw a model file")
+    page = command("explain", run_explain, "write a page that steps through belief propagation")
+    for reader in (check, solve, picture, page):
         reader.add_argument("file", metavar="FILE", help="a model in gaussbp's JSON format")
     solve.add_argument("--json", action="store_true", help="print JSON instead of a table")
     solve.add_argument("--engine", choices=get_args(EngineName), default="auto")
@@ -72,22 +78,25 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="report only this variable; may be repeated",
     )
-    solve.add_argument(
-        "--covariance",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="the value of an unknown covariance: a number or a JSON matrix; may be repeated",
-    )
+    add_options(picture, page)
+    for solver in (solve, picture, page):
+        add_covariance_option(solver)
     return parser
 
 
 def _demo(args: argparse.Namespace) -> str:
     graph = eight_schools()
-    if args.save is None:
-        return demonstrate(graph)
-    save(graph, args.save)
-    return f"{demonstrate(graph)}\n\nThe model is in {printable(args.save)}."
+    if args.save is not None:
+        save(graph, args.save)
+    picture, page = illustrate(graph, args.output)
+    lines = [
+        f"{demonstrate(graph)}\n",
+        f"The picture is in {printable(str(picture))}.",
+        f"Open {printable(str(page))} in a browser to step through the messages.",
+    ]
+    if args.save is not None:
+        lines.append(f"The model is in {printable(args.save)}.")
+    return "\n".join(lines)
 
 
 def _check(args: argparse.Namespace) -> str:
@@ -102,31 +111,9 @@ def _check(args: argparse.Namespace) -> str:
 
 
 def _infer(args: argparse.Namespace) -> str:
-    graph, values = load(args.file), _covariances(args.covariance)
-    for name in graph.covariances:
-        if name not in values and values.keys() <= graph.covariances.keys():
-            raise ModelError(
-                f"The covariance {name!r} has no value. Pass --covariance {name}=VALUE."
-            )
+    graph = load(args.file)
+    values = covariance_values(graph, args.covariance)
     latent = [variable for variable in graph.variables.values() if variable._is_latent]
     chosen = latent if args.variable is None else [graph[name] for name in args.variable]
     post = infer(graph, covariances=values, engine=args.engine)
     return (as_json if args.json else as_table)(post, chosen)
-
-
-def _covariances(assignments: Sequence[str]) -> dict[str, Any]:
-    values = {}
-    for assignment in assignments:
-        name, _, text = assignment.rpartition("=")
-        if name in values:
-            raise ModelError(f"--covariance gives {name!r} twice.")
-        try:
-            values[name] = json.loads(text) if "[" in text else float(text)
-        except (ValueError, RecursionError):
-            name = ""
-        if not name:
-            raise ModelError(
-                f"Cannot read --covariance {assignment!r:.60}. "
-                "Write it as tau2=25 or Q=[[1,0],[0,2]]."
-            )
-    return values

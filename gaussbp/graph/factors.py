@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown, as_variances
 from gaussbp.graph.expressions import Affine, Expression, Term, as_expression
 from gaussbp.graph.plates import pick
-from gaussbp.graph.variables import Members
+from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.noise import Noise, decorrelate
 
 
@@ -76,6 +77,18 @@ class Factor:
 
     def __iter__(self) -> Iterator[FactorNode]:
         return (self[i] for i in range(len(self.child)))
+
+    def _position(self, member: int) -> int:
+        """Which of its nodes defines this member of the child's variable."""
+        if isinstance(self.child, Variable):
+            return member
+        return 0 if self.child.size is None else int(self._positions[member])
+
+    @cached_property
+    def _positions(self) -> Ints:
+        positions = np.zeros(self.child._variable._count, np.int32)
+        positions[self.child._members] = np.arange(len(self.child))
+        return positions
 
     def _describe(self) -> str:
         return self.name or f"f_{self.child._describe()}"

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Bools, as_name, suggest
+from gaussbp._display import markup
 from gaussbp._text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown
@@ -133,7 +134,10 @@ class FactorGraph:
             )
         if name is not None:
             self._require_unused(as_name(name, "a factor"))
-        factor = Factor(child, mean, cov, var, name)
+        return self._attach(Factor(child, mean, cov, var, name))
+
+    def _attach(self, factor: Factor) -> Factor:
+        child, name = factor.child, factor.name
         for variable in (child._variable, *(term.variable for term in factor._mean.terms)):
             if self._variables.get(variable.name) is not variable:
                 raise ModelError(f"The variable {variable.name!r} belongs to another graph.")
@@ -191,6 +195,9 @@ class FactorGraph:
         if len(self._factors) > _SHOWN:
             lines.append(f"... and {counted(len(self._factors) - _SHOWN, 'more factor')}")
         return "\n  ".join(lines)
+
+    def _repr_svg_(self) -> str:
+        return markup(self)
 
     def _prior_note(self, variable: Variable) -> str:
         flat = ~self._defined[variable.name]

@@ -29,23 +29,18 @@ class Names:
 
     def __init__(self, graph: FlatGraph) -> None:
         self._graph = graph
-        self._positions: dict[int, Ints] = {}
 
     def variable(self, node: int) -> str:
         variable, member = self._graph.member(node)
         return variable._node_name(member)
 
     def factor(self, node: int) -> str:
-        at = int(self._graph.factor_of[node])
-        factor = self._graph.factors[at]
+        factor = self._graph.factors[int(self._graph.factor_of[node])]
         if factor.name is None:
             return f"f_{self.variable(node)}"
         if factor.child.size is None:
             return factor.name
-        if at not in self._positions:
-            self._positions[at] = np.zeros(factor.child._variable._count, int)
-            self._positions[at][factor.child._members] = np.arange(factor.child.size)
-        return f"{factor.name}[{self._positions[at][self._graph.member(node)[1]]}]"
+        return f"{factor.name}[{factor._position(self._graph.member(node)[1])}]"
 
     def of(self, node: Node) -> str:
         return self.factor(node.number) if node.is_factor else self.variable(node.number)
@@ -81,30 +76,42 @@ class Names:
             )
         return found
 
+    def numbers(self, key: NodeLike) -> tuple[Ints, bool]:
+        """The numbers of some variable nodes or of some factor nodes, and whether the latter."""
+        members, is_factor, _ = self._resolve(key)
+        numbers = self._graph.nodes(members)
+        return numbers[self._graph.defined[numbers]] if is_factor else numbers, is_factor
+
     def node(self, key: NodeLike) -> Node:
         """One variable node or one factor node."""
+        members, is_factor, name = self._resolve(key)
+        return Node(self._one(members, name), is_factor)
+
+    def variable_node(self, key: VariableLike) -> int:
+        members = self.members(key)
+        return self._one(members, members._describe())
+
+    def _resolve(self, key: NodeLike) -> tuple[Members, bool, str]:
+        """Some members, whether their factors are meant, and what to call them in an error."""
         if isinstance(key, str) and self._parse_variable(key) is None:
             key = self._parse_factor(key) or key
         if isinstance(key, Factor | FactorNode):
             factor = key if isinstance(key, Factor) else key.factor
-            child = key.child if isinstance(key, Factor) else factor.child[key.position]
-            number = self._one(self.members(child), factor._describe())
-            at = self._graph.factor_of[number]
-            if at < 0 or self._graph.factors[at] is not factor:
-                raise ModelError(f"{factor._describe()!r} was added to the graph later.")
-            return Node(number, True)
+            child = self.members(
+                key.child if isinstance(key, Factor) else factor.child[key.position]
+            )
+            for at in self._graph.factor_of[self._graph.nodes(child)[:1]].tolist():
+                if at < 0 or self._graph.factors[at] is not factor:
+                    raise ModelError(f"{factor._describe()!r} was added to the graph later.")
+            return child, True, factor._describe()
         if isinstance(key, str) and self._parse_variable(key) is None:
             defined = self._parse_variable(key[2:]) if key.startswith("f_") else None
             if defined is None or not self._graph.defined[self._graph.nodes(defined)].any():
                 known = [*self._graph.variables, *self._named_factors]
                 raise ModelError(f"The graph has no node {key!r}.{suggest(key, known)}")
-            return Node(self._one(defined, key), True)
+            return defined, True, key
         members = self.members(key)
-        return Node(self._one(members, members._describe()))
-
-    def variable_node(self, key: VariableLike) -> int:
-        members = self.members(key)
-        return self._one(members, members._describe())
+        return members, False, members._describe()
 
     def _one(self, members: Members, name: str) -> int:
         if members.size not in (None, 1):

@@ -1,7 +1,7 @@
 """The messages that stand on a graph's edges, and the rule for the next one on each."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Board:
 
     def compute(self, edge: Edge) -> Message:
         if edge.to_factor:
-            return self._product(edge.variable, self.inputs(edge))
+            return self.product(edge.variable, self._arrived(self.inputs(edge)))
         rows, conditionals = self._through(edge)
         # A provisional input may still be flat. Its infinite integral is a constant, left out.
         for conditional in conditionals.values() if self.is_ready(edge) else ():
@@ -82,13 +82,24 @@ class Board:
         return Message._of(rows)
 
     def belief(self, node: int) -> Message:
-        return self._product(node, self._into[Node(node)])
+        return self.product(node, self._arrived(self.into(node)))
+
+    def into(self, node: int) -> list[Edge]:
+        """The edges from a variable node's factors."""
+        return self._into[Node(node)]
+
+    def product(self, node: int, messages: Iterable[Message]) -> Message:
+        """Messages on a node, times what is observed of it."""
+        flat = Rows.flat(int(self._graph.dim[node]))
+        return Message._of(stack([flat, *self._observed[node], *(m._rows for m in messages)]))
 
     def inward(self, root: int | None) -> list[Edge]:
-        """The edges that point to the roots, each after its inputs."""
-        edges = [edge for node in self._roots(root) for edge in self._into[Node(node)]]
-        for edge in edges:  # grows as it is read
-            edges += self.inputs(edge)
+        """The edges that point to the roots, one branch at a time, each after its inputs."""
+        waiting = [edge for node in self.roots(root) for edge in self.into(node)]
+        edges = []
+        while waiting:
+            edges.append(waiting.pop())
+            waiting += self.inputs(edges[-1])
         return edges[::-1]
 
     def draw(
@@ -106,7 +117,7 @@ class Board:
                 values[:, start[node] : start[node + 1]] = drawn
                 order.append((source, node))
 
-        for node in self._roots(root):
+        for node in self.roots(root):
             belief = self.belief(node)._rows
             fill(Node(node), {node: integrate(belief, belief.dim)[1]}, values[:, :0])
         for edge in reversed(self.inward(root)):
@@ -115,14 +126,13 @@ class Board:
                 fill(Node(edge.factor, True), self._through(edge)[1], given)
         return order
 
-    def _roots(self, root: int | None) -> list[int]:
+    def roots(self, root: int | None) -> list[int]:
+        """One node in each tree of the forest."""
         tree = hang(self._equations, root)
         return list(tree.node[tree.above == GROUND][1:].tolist())
 
-    def _product(self, node: int, edges: list[Edge]) -> Message:
-        arrived = [self._sent[edge]._rows for edge in edges if edge in self._sent]
-        flat = Rows.flat(int(self._graph.dim[node]))
-        return Message._of(stack([flat, *self._observed[node], *arrived]))
+    def _arrived(self, edges: list[Edge]) -> list[Message]:
+        return [self._sent[edge] for edge in edges if edge in self._sent]
 
     def _through(self, edge: Edge) -> tuple[Rows, dict[int, Conditional]]:
         into = self._into[edge.ends[0]]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gaussbp._arrays import Floats, Seed, as_count, as_generator
+from gaussbp._display import markup
 from gaussbp._memory import require_memory
 from gaussbp._text import counted
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
@@ -179,6 +180,9 @@ class MessagePassing:
     def __repr__(self) -> str:
         final = f"{len(self._board.final):,} of {counted(len(self._edges), 'message')} final"
         return f"<MessagePassing: {final} after {counted(len(self._steps), 'step')}>"
+
+    def _repr_svg_(self) -> str:
+        return markup(self)
 
     def _pair(self, edge: Edge) -> Pair:
         source, target = edge.ends

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator
+from gaussbp._display import markup
 from gaussbp._memory import require_memory
 from gaussbp._text import counted
 from gaussbp.errors import DegenerateEvidenceError, ModelError
@@ -223,6 +224,9 @@ class Posterior:
         evidence = "no density" if upward.clash else f"log evidence {upward.log_evidence:.6g}"
         nodes = counted(int(self._graph.latent.sum()), "latent node")
         return f"<Posterior of {nodes}, {evidence}, {self.engine} engine>"
+
+    def _repr_html_(self) -> str:
+        return markup(self)
 
     def _observed(self, members: Members) -> Floats:
         return self._graph.view(self._graph.value, members._variable)[members._members]

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Floats, Ints, as_count, as_floats
+from gaussbp._display import markup
 from gaussbp._text import one_line
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
 from gaussbp.messages.elimination import Conditional, compress, integrate
@@ -196,6 +197,9 @@ class Message:
         exact = f", where {one_line(E)} @ x = {one_line(e)}" if len(e) else ""
         triplet = f"log_c={self.log_c:.6g}, C={one_line(self.C)}, u={one_line(self.u)}"
         return f"<Message {triplet}{exact}>"
+
+    def _repr_html_(self) -> str:
+        return markup(self)
 
     @property
     def _log_scale(self) -> float:

@@ -1,7 +1,9 @@
 import json
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -29,6 +31,9 @@ def test_the_demo_and_the_file_that_it_saves(run):
     status, out, _ = run("demo", "--save", "schools.json")
     assert status == 0
     assert f"mu: mean {mu:.2f}, sd {weight.sum() ** -0.5:.2f}" in out
+    picture, page = re.findall(r"\S+\.(?:svg|html)", out)
+    assert f">{mu:.1f} ± " in Path(picture).read_text("utf-8")
+    assert "<title>Eight schools" in Path(page).read_text("utf-8")
     assert "17 variable nodes and 16 factor nodes" in run("check", "schools.json")[1]
     result = json.loads(run("infer", "schools.json", "--json")[1])
     assert result["variables"]["mu"] == pytest.approx({"mean": mu, "var": 1 / weight.sum()})
@@ -60,6 +65,42 @@ def test_redundant_data_still_get_their_moments(run):
     assert "log evidence: none" in run("infer", "g.json")[1]
 
 
+def test_draw_writes_what_the_function_does(run):
+    readings()
+    g = gbp.load("g.json")
+    assert (
+        run("draw", "g.json", "--cycle")[1] == "The picture is in g.svg. The graph has no cycle.\n"
+    )
+    assert Path("g.svg").read_text("utf-8") == gbp.draw(g).to_svg()
+    run("draw", "g.json", "-o", "g.tex", "--view=directed", "--direction=left", "--no-legend")
+    expected = gbp.draw(g, "directed", direction="left", legend=False)
+    assert Path("g.tex").read_text("utf-8") == expected.to_tikz()
+    options = (
+        "--posterior --messages=flooding --covariance=noise=3 --position x=0,0 --position y[0]=1,1"
+    )
+    run("draw", "g.json", "-o", "g.dot", *options.split())
+    expected = gbp.draw(
+        g,
+        posterior=gbp.infer(g, {"noise": 3}),
+        messages=gbp.MessagePassing(g, {"noise": 3}).run(gbp.schedules.Flooding()),
+        positions={"x": (0, 0), "y[0]": (1, 1)},
+    )
+    assert Path("g.dot").read_text("utf-8") == expected.to_dot()
+
+
+def test_explain_writes_what_the_function_does(run):
+    readings()
+    g, options = (
+        gbp.load("g.json"),
+        "--covariance=noise=3 --schedule=residual --part=y[:1] --seed=4",
+    )
+    assert run("explain", "g.json", *options.split())[1] == "Open g.html in a browser.\n"
+    expected = gbp.explain(
+        g, gbp.schedules.Residual(), covariances={"noise": 3}, part="y[0]", rng=4, title="g"
+    )
+    assert Path("g.html").read_text("utf-8") == expected.to_html()
+
+
 def test_names_cannot_act_on_the_terminal_or_crash_a_narrow_one(run):
     readings("学\x1b[2J\n", noise=1.0)
     command = [sys.executable, "-m", "gaussbp", "infer", "g.json"]
@@ -81,6 +122,12 @@ def test_names_cannot_act_on_the_terminal_or_crash_a_narrow_one(run):
         (["infer", "g.json", "--covariance", "noise=1", "--covariance", "noise=2"], "twice"),
         (["infer", "g.json", "--covariance", "noise=0"], "cannot hold"),
         (["infer", "g.json", "--covariance", "noise=1", "--variable", "z"], "no variable 'z'"),
+        (["draw", "g.json", "-o", "g.jpg"], "End the name with"),
+        (["draw", "g.json", "--position", "x=1"], "Cannot read --position"),
+        (["draw", "g.json", "--posterior"], "Pass --covariance noise=VALUE"),
+        (["explain", "crossed.json"], "crossed effects"),
+        (["explain", "g.json", "-o", "./g.json"], "the model itself"),
+        (["explain", "crossed.json", "--part", "z[:2]"], "no variable 'z'"),
         (["demo", "--save", "absent/g.json"], "absent/g.json: No such file"),
     ],
 )

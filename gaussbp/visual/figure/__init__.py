@@ -1,0 +1,1 @@
+"""`draw`. An outline is folded into a scene, Graphviz places it, and a writer sets it down."""

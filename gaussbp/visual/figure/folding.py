@@ -1,0 +1,141 @@
+"""Choose a readable piece of a large graph, and count what hangs off it."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gaussbp._arrays import Bools, Ints
+from gaussbp.graph.traversal import adjacency, components
+from gaussbp.visual.figure.outline import Skeleton
+
+Side = Literal["children", "parents", "apart"]
+
+
+class Stub(NamedTuple):
+    """`hidden` vertices of one family, on one side of the vertex `anchor` or apart from all."""
+
+    anchor: int
+    side: Side
+    family: int
+    hidden: int
+
+
+class Fold(NamedTuple):
+    shown: list[int]
+    stubs: list[Stub]
+
+
+def fold(skeleton: Skeleton, most: int, seeds: Sequence[int] = (), *, grow: bool = True) -> Fold:
+    """At most `most` vertices: the `seeds` or else the first roots, then their surroundings."""
+    count = len(skeleton.family)
+    if count <= most:
+        return Fold(list(range(count)), [])
+    walker = _Walker(skeleton, most)
+    shown = list(dict.fromkeys(seeds))[:most]
+    if grow:
+        # Where children have several parents, edges cross, and fewer can be followed by eye.
+        for breadth in (2,) if walker.merges else (max(3, most // 12), 2):
+            piece, finished = walker.explore(shown or walker.first_roots(breadth), breadth)
+            if finished:
+                break
+        shown = piece
+    return Fold(sorted(shown), _stubs(skeleton, shown))
+
+
+class _Walker:
+    def __init__(self, skeleton: Skeleton, most: int) -> None:
+        self._skeleton, self._most, count = skeleton, most, len(skeleton.family)
+        self._parents = np.bincount(skeleton.child, minlength=count)
+        self._children = np.bincount(skeleton.parent, minlength=count)
+        self.merges = bool(self._parents.max() > 1)
+
+    def first_roots(self, breadth: int) -> list[int]:
+        """The first few, in the family of the first that has children."""
+        family, is_root = self._skeleton.family, self._parents == 0
+        fruitful = is_root & (self._children > 0)
+        roots = np.flatnonzero(fruitful if fruitful.any() else is_root)
+        if not len(roots):
+            return [0]
+        return list(roots[family[roots] == family[roots[0]]][: min(breadth, self._most)].tolist())
+
+    def explore(self, seeds: list[int], breadth: int) -> tuple[list[int], bool]:
+        """Add whole rings of neighbours while they fit. Also says whether all of them did."""
+        shown, ring, stubs = list(seeds), seeds, 0
+        depth = max(5, self._most // 8)
+        for step in range(depth + 1):
+            children, cut = self._beyond(ring, shown, breadth, "children")
+            parents, more = self._beyond(ring, shown + children, breadth, "parents")
+            ring, stubs = children + parents, stubs + cut + more
+            leaves = [v for v in ring if self._parents[v] + self._children[v] == 1]
+            # A child's other parents come with it, but are not followed further.
+            partners = self._beyond(children, shown + ring, breadth, "parents")[0]
+            cost = len(shown) + len(partners) + stubs + 2 * len(ring) - len(leaves)
+            if step == depth or cost > self._most:
+                # With its leaves, the end of a chain keeps its observation.
+                last = leaves if step else ring
+                if not step or len(shown) + len(last) <= self._most:
+                    shown += last[: self._most - len(shown)]
+                return shown, cost <= self._most
+            shown += ring + partners
+            if not ring:
+                break
+        return shown, True
+
+    def _beyond(
+        self, ring: list[int], shown: list[int], breadth: int, side: Side
+    ) -> tuple[list[int], int]:
+        """The first few new neighbours in each group, and the number of groups cut short."""
+        found, cut, mask = dict[int, None](), 0, _mask(len(self._parents), shown)
+        for _, _, _, group in _boundary(self._skeleton, ring, mask, side):
+            whole = len(group) <= breadth + 1  # a stub takes as much room as one more vertex
+            cut += not whole
+            found.update(dict.fromkeys((group if whole else group[:breadth]).tolist()))
+        return list(found), cut
+
+
+def _mask(count: int, chosen: Sequence[int] | Ints) -> Bools:
+    mask = np.zeros(count, bool)
+    mask[chosen] = True
+    return mask
+
+
+def _boundary(
+    skeleton: Skeleton, anchors: list[int], shown: Bools, side: Side
+) -> list[tuple[int, Side, int, Ints]]:
+    """The hidden neighbours on one side of `anchors`, by anchor and family."""
+    near, far = (skeleton.parent, skeleton.child)[:: 1 if side == "children" else -1]
+    links = np.flatnonzero(_mask(len(shown), anchors).take(near))
+    links = links[~shown[far[links]]]
+    near, far, groups = near[links], far[links], []
+    for anchor in anchors:
+        hidden = far[near == anchor]
+        family = skeleton.family[hidden]
+        for number in np.flatnonzero(np.bincount(family)).tolist():
+            groups.append((anchor, side, number, hidden[family == number]))
+    return groups
+
+
+def _stubs(skeleton: Skeleton, vertices: list[int]) -> list[Stub]:
+    family, shown = skeleton.family, _mask(len(skeleton.family), vertices)
+    inner = ~(shown.take(skeleton.child) | shown.take(skeleton.parent))
+    pieces, piece = components(adjacency(len(shown), skeleton.child[inner], skeleton.parent[inner]))
+    groups = _boundary(skeleton, sorted(vertices), shown, "children")
+    groups += _boundary(skeleton, sorted(vertices), shown, "parents")
+    touching = np.concatenate([np.zeros(0, int), *(piece[group[3]] for group in groups)])
+    contacts = np.bincount(touching, minlength=pieces)
+    sizes = {
+        number: np.bincount(piece[(family == number) & ~shown], minlength=pieces)
+        for number in np.flatnonzero(np.bincount(family[~shown])).tolist()
+    }
+    stubs = []
+    for anchor, side, number, hidden in groups:
+        reached = _mask(pieces, piece[hidden])
+        # Count all that lies beyond, unless some of it also hangs from another stub.
+        alone = contacts[reached].sum() == len(hidden)
+        count = int(sizes[number][reached].sum()) if alone else len(hidden)
+        stubs.append(Stub(anchor, side, number, count))
+    for number, size in sizes.items():
+        if apart := int(size[contacts == 0].sum()):
+            stubs.append(Stub(-1, "apart", number, apart))
+    return stubs

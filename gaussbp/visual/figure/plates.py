@@ -1,0 +1,160 @@
+"""Plate notation: one vertex for each variable, and boxes for what is repeated."""
+
+from collections import defaultdict
+from graphlib import TopologicalSorter
+
+import numpy as np
+
+from gaussbp._arrays import Ints
+from gaussbp._text import counted, printable
+from gaussbp.graph.factors import Factor
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.variables import Variable
+from gaussbp.visual.figure.outline import Skeleton, is_singular, variable_marks
+from gaussbp.visual.figure.scene import Glyph, Mark, Plate
+from gaussbp.visual.labels import Label, Labeller, compact, factor_label
+
+_LETTERS = "ijklmnpqrs"
+_MOST_LAGS = 3
+_ELSEWHERE = None  # in place of a lag: the parent is some other member, as in a tree
+
+
+class Plated:
+    """Variables whose members pair off share a plate, and a plate lies within the one it refines.
+
+    A parent from another place in the same plate, such as x[t − 1], is a vertex of its own.
+    """
+
+    def __init__(self, graph: FlatGraph, labels: Labeller) -> None:
+        self._graph, self._labels, self.families = graph, labels, [""]
+        self._factors: defaultdict[str, list[Factor]] = defaultdict(list)
+        terms: defaultdict[tuple[str, str], list[tuple[Ints, Ints]]] = defaultdict(list)
+        for factor in graph.factors:
+            child, members = factor.child._variable.name, factor.child._members
+            self._factors[child].append(factor)
+            for term in factor._mean.terms if len(members) else ():
+                terms[child, term.variable.name].append((members, term.members))
+        lags = {pair: self._lags(*pair, parts) for pair, parts in terms.items()}
+        self._home = self._homes([pair for pair in lags if _ELSEWHERE not in lags[pair]])
+
+        self._vertices: list[tuple[str, int | None]] = [(name, 0) for name in graph.variables]
+        self._number = {vertex: number for number, vertex in enumerate(self._vertices)}
+        pairs, self._series = [], set()
+        for (child, parent), found in lags.items():
+            together = self._home[child] == self._home[parent]
+            for lag in found if together else [0]:
+                if (parent, lag) not in self._number:
+                    self._number[parent, lag] = len(self._vertices)
+                    self._vertices.append((parent, lag))
+                if lag:
+                    self._series.add(self._home[child])
+                pairs.append((self._number[child, 0], self._number[parent, lag]))
+        ends = np.array(pairs, np.int32).reshape(-1, 2).T
+        self.skeleton = Skeleton(ends[0], ends[1], np.zeros(len(self._vertices), np.int8))
+        self._outer = self._nesting(terms)
+        self._plates: dict[str, tuple[Plate, str]] = {}
+
+    def vertex(self, node: int) -> int:
+        return self._number[self._graph.member(node)[0].name, 0]
+
+    def variable(self, vertex: int) -> Glyph:
+        name, lag = self._vertices[vertex]
+        marks = variable_marks(self._graph, self._graph.variables[name], slice(None))
+        if any(other != 0 for variable, other in self._vertices if variable == name) and lag == 0:
+            marks.discard("flat")  # it has a parent; the flat start shows on the earlier member
+        plate, index = self._plate(name)
+        if lag != 0:
+            index = f"pa({index})" if lag is _ELSEWHERE else f"{index}{-lag:+}".replace("-", "−")
+        title = name if lag == 0 else f"{name}[{index}]"
+        return Glyph("variable", self._labels.name(name, index), title, marks, plate=plate)
+
+    def factor(self, vertex: int) -> Glyph | None:
+        name, lag = self._vertices[vertex]
+        if lag != 0 or not self._factors[name]:
+            return None
+        factors = self._factors[name]
+        main = max(factors, key=lambda factor: len(factor._mean.terms))
+        marks: set[Mark] = {"singular"} if any(map(is_singular, factors)) else set()
+        plate, index = self._plate(name)
+        label: Label = compact(factor_label(self._labels.name(name, index)))
+        if main.name is not None:
+            label = self._labels.name(main.name, index)
+        return Glyph("factor", label, main.name or f"f_{name}", marks, plate=plate)
+
+    def _lags(self, child: str, parent: str, parts: list[tuple[Ints, Ints]]) -> list[int | None]:
+        """How many places before its child each parent stands, if that is regular."""
+        variables = self._graph.variables
+        if variables[child].size is None or variables[child].size != variables[parent].size:
+            return [_ELSEWHERE]
+        found: set[int] = set()
+        for children, parents in parts:
+            gaps = children - parents
+            if (gaps != gaps[0]).any():
+                return [_ELSEWHERE]
+            found.add(int(gaps[0]))
+        # Members added one call at a time have a single gap each, and yet may form any tree.
+        if len(found) > _MOST_LAGS:
+            return [_ELSEWHERE]
+        return [*sorted(found, reverse=True)]
+
+    def _homes(self, paired: list[tuple[str, str]]) -> dict[str, str]:
+        """For each variable, the one that stands for its plate."""
+        groups = {name: [name] for name in self._graph.variables}
+        for child, parent in paired:
+            small, large = sorted([groups[child], groups[parent]], key=len)
+            if small is not large:
+                large += small
+                groups.update(dict.fromkeys(small, large))
+        first: dict[int, str] = {}
+        return {name: first.setdefault(id(group), name) for name, group in groups.items()}
+
+    def _nesting(self, terms: dict[tuple[str, str], list[tuple[Ints, Ints]]]) -> dict[str, str]:
+        """The plate that each lies within: the finest of its parents', unless they cross."""
+        variables, above = self._graph.variables, defaultdict[str, set[str]](set)
+        for (child, parent), parts in terms.items():
+            inner, outer = variables[child], variables[parent]
+            if outer.size is None or inner._count <= outer._count:
+                continue
+            uses = np.bincount(np.concatenate([children for children, _ in parts]))
+            if uses.max() == 1:
+                above[self._home[child]].add(self._home[parent])
+        within: dict[str, str] = {}
+        for home in TopologicalSorter(above).static_order():
+            if above.get(home):
+                chain = [max(sorted(above[home]), key=lambda name: variables[name]._count)]
+                while chain[-1] in within:
+                    chain.append(within[chain[-1]])
+                if above[home] <= set(chain):
+                    within[home] = chain[0]
+        return within
+
+    def _plate(self, name: str) -> tuple[Plate | None, str]:
+        """A variable's plate and its index, lettered in the order in which they are asked for."""
+        if self._graph.variables[name].size is None:
+            return None, ""
+        chain = [self._home[name]]
+        while chain[-1] in self._outer:
+            chain.append(self._outer[chain[-1]])
+        outer = None
+        for home in reversed(chain):
+            if home not in self._plates:
+                taken = {letter for _, letter in self._plates.values()}
+                letters = "t" * (home in self._series) + _LETTERS
+                index = next((c for c in letters if c not in taken), f"i{len(taken)}")
+                text = _range(self._graph.variables[home], index, outer is not None)
+                self._plates[home] = Plate(text, outer), index
+            outer = self._plates[home][0]
+        return self._plates[chain[0]]
+
+
+def _range(variable: Variable, index: str, nested: bool) -> str:
+    if nested:  # an index runs over the whole plate, not afresh within each outer member
+        return f"{index}: {variable._count:,} in all"
+    if not variable._count:
+        return f"{index}: none"
+    last = variable._count - 1
+    places = range(last + 1) if last < 3 else (0, last)
+    ends = [f"{k:,}" if variable.labels is None else str(variable.labels[k]) for k in places]
+    if max(map(len, ends)) > 16:
+        return f"{index}: {counted(variable._count, 'member')}"
+    return printable(f"{index} = {(', ' if last < 3 else ', …, ').join(ends)}")

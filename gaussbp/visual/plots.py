@@ -1,0 +1,202 @@
+"""Intervals, bands and ellipses of a posterior, with matplotlib."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaussbp._arrays import Floats, as_count, as_floats
+from gaussbp._text import printable
+from gaussbp.errors import ModelError
+from gaussbp.graph.names import VariableLike
+from gaussbp.graph.variables import Members
+from gaussbp.inference.posterior import Posterior
+from gaussbp.visual.axes import as_typed, axes_or_new, next_colour
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NAMED = 40  # members; more would make a wall of labels
+_POINTS = 4000  # along a band; more than a figure has pixels
+
+
+def intervals(
+    posterior: Posterior,
+    variable: VariableLike,
+    coordinate: int | None = None,
+    *,
+    level: float = 0.95,
+    sort: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """A row for each member of a plate: its posterior mean and central interval.
+
+    Parameters
+    ----------
+    posterior : Posterior
+    variable : a variable, members of a plate, or a name
+    coordinate : int, optional
+        Which one, if the members are vectors. A single vector gets a row for each.
+    level : float
+        The probability in each interval.
+    sort : bool
+        Order the rows by their means.
+    ax : matplotlib Axes, optional
+        By default, those of a new figure. They are returned.
+    """
+    members = _members(posterior, variable)
+    by_coordinate = members.size is None and members.dim is not None and coordinate is None
+    mean, half = _moments(posterior, members, slice(None) if by_coordinate else coordinate, level)
+    order = np.argsort(mean, kind="stable") if sort else np.arange(len(mean))
+    rows, few = np.arange(len(mean)), len(mean) <= _NAMED
+    ax = axes_or_new(ax, (6.0, 1.2 + 0.25 * len(mean) if few else 4.5))
+    colour = next_colour(ax)
+    # One line with gaps draws far faster than a line for each member.
+    ends = np.column_stack([mean - half, mean + half, np.full(len(mean), np.nan)])[order]
+    ax.plot(ends.ravel(), rows.repeat(3), color=colour, linewidth=1.5 if few else 0.5, alpha=0.8)
+    ax.plot(mean[order], rows, "o", color=colour if few else "black", markersize=5 if few else 1)
+    ax.set_ylim(len(mean) - 0.5, -0.5)
+    if few:
+        names = [
+            f"{members._describe()}[{k}]" if by_coordinate else _name(members, k) for k in order
+        ]
+        ax.set_yticks(rows, list(map(printable, names)))
+        as_typed(*ax.get_yticklabels())
+    else:
+        ax.set_ylabel("rank" if sort else "member")
+    what = _what(members, coordinate)
+    as_typed(ax.set_xlabel(f"{what}: posterior mean and {_percent(level)} interval"))
+    return ax
+
+
+def band(
+    posterior: Posterior,
+    variable: VariableLike,
+    coordinate: int | None = None,
+    *,
+    level: float = 0.95,
+    at: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The posterior mean along a chain, in a band of pointwise intervals.
+
+    `at` gives each member's place on the horizontal axis: numbers or dates. By default it is
+    the member's position in its plate. The other arguments are those of `intervals`.
+    """
+    members = _members(posterior, variable)
+    mean, half = _moments(posterior, members, coordinate, level)
+    places = members._members if at is None else np.asarray(at)
+    if places.shape != mean.shape:
+        raise ModelError(
+            f"at has shape {places.shape}, but {members._describe()!r} has {len(mean):,} members."
+        )
+    ax = axes_or_new(ax, (7.0, 3.2))
+    colour = next_colour(ax)
+    # A long chain is shaded by the extremes of short runs, so that no spike is lost.
+    runs = np.arange(0, len(mean), -(-len(mean) // _POINTS))
+    low, high = np.minimum.reduceat(mean - half, runs), np.maximum.reduceat(mean + half, runs)
+    words = f"{_percent(level)} interval"
+    ax.fill_between(places[runs], low, high, color=colour, alpha=0.25, linewidth=0, label=words)
+    ax.plot(places, mean, color=colour, label="posterior mean")
+    as_typed(ax.set_ylabel(_what(members, coordinate)))
+    return ax
+
+
+def ellipses(
+    posterior: Posterior,
+    variable: VariableLike,
+    coordinates: Sequence[int] = (0, 1),
+    *,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """For each member, the ellipse that holds `level` of the posterior of two coordinates.
+
+    A singular covariance gives a segment or a point. The other arguments are those of
+    `intervals`.
+    """
+    members = _members(posterior, variable)
+    if np.shape(coordinates) != (2,) or coordinates[0] == coordinates[1]:
+        raise ModelError(f"An ellipse needs two different coordinates, not {coordinates!r}.")
+    pair, width = [_coordinate(members, k) for k in coordinates], members._variable._width
+    radius = math.sqrt(-2 * math.log1p(-_level(level)))
+    mean = np.reshape(posterior.mean(members), (-1, width))[:, pair]
+    cov = np.reshape(posterior.cov(members), (-1, width, width))[:, pair][:, :, pair]
+    # Going by the correlation keeps a narrow ellipse accurate when the units are far apart.
+    sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
+    scale = sd.prod(axis=1)
+    shift = np.arccos(np.clip(cov[:, 0, 1] / np.where(scale > 0, scale, 1.0), -1, 1))[:, None]
+    angle = np.append(np.linspace(0, 2 * np.pi, 97), np.nan)
+    x, y = (mean[:, [k]] + radius * sd[:, [k]] * np.cos(angle + k * shift) for k in (0, 1))
+    ax = axes_or_new(ax, (5.0, 4.5))
+    colour = next_colour(ax)
+    ax.plot(x.ravel(), y.ravel(), color=colour, linewidth=1.2, label=f"{_percent(level)} region")
+    ax.plot(mean[:, 0], mean[:, 1], "o", color=colour, markersize=3, label="posterior mean")
+    for k, point in enumerate(mean if 1 < len(mean) <= _NAMED // 2 else ()):
+        words = printable(_name(members, k))
+        as_typed(ax.annotate(words, tuple(point), (4, 4), textcoords="offset points", size="small"))
+    as_typed(ax.set_xlabel(_what(members, pair[0])), ax.set_ylabel(_what(members, pair[1])))
+    return ax
+
+
+def _members(posterior: Posterior, variable: VariableLike) -> Members:
+    if not isinstance(posterior, Posterior):
+        raise ModelError(
+            f"A plot takes the result of gbp.infer(g), not {type(posterior).__name__}."
+        )
+    members = posterior._names.members(variable)
+    if members.size == 0:
+        raise ModelError(f"{members._describe()!r} has no members to plot.")
+    return members
+
+
+def _moments(
+    posterior: Posterior, members: Members, coordinate: int | slice | None, level: float
+) -> tuple[Floats, Floats]:
+    """The means, and the half-widths of their intervals."""
+    which = coordinate if isinstance(coordinate, slice) else _coordinate(members, coordinate)
+    mean, var = (
+        np.reshape(moment(members), (-1, members._variable._width))[:, which].ravel()
+        for moment in (posterior.mean, posterior.var)
+    )
+    return mean, -NormalDist().inv_cdf((1 - _level(level)) / 2) * np.sqrt(var)
+
+
+def _coordinate(members: Members, coordinate: int | None) -> int:
+    name, width = members._variable.name, members._variable._width
+    if coordinate is None and width == 1:
+        return 0
+    if coordinate is None or as_count(coordinate, "A coordinate") >= width:
+        raise ModelError(
+            f"{name!r} has dim {width}. Pick a coordinate from 0 to {width - 1}, not {coordinate}."
+        )
+    return int(coordinate)
+
+
+def _level(level: float) -> float:
+    value = as_floats(level, "level")
+    if value.ndim or not 0 < value < 1:
+        raise ModelError(
+            f"level must be a probability between 0 and 1, such as 0.95, not {level!r}."
+        )
+    return float(value)
+
+
+def _percent(level: float) -> str:
+    return f"{100 * level:.6g}%"
+
+
+def _name(members: Members, k: int) -> str:
+    """A member's label, or else its name."""
+    variable, member = members._variable, int(members._members[k])
+    return variable._node_name(member) if variable.labels is None else str(variable.labels[member])
+
+
+def _what(members: Members, coordinate: int | None) -> str:
+    which = "" if members.dim is None or coordinate is None else f", coordinate {coordinate}"
+    return printable(members._variable.name) + which

@@ -1,0 +1,67 @@
+"""Graphs to draw and explain."""
+
+import numpy as np
+
+import gaussbp as gbp
+
+NAMES = ['a"b', "<b>x</b>", "</script>", "a:b", "x\\n", "50%_$", "学校", "\\N &amp; {]#~^\\"]
+
+
+def awkward_names():
+    """Each name as a variable, as a member's label and, with a "!", as a factor."""
+    g = gbp.FactorGraph()
+    root = g.add_variable("root")
+    g.add_factor(g.add_variable("y", labels=NAMES, observed=range(len(NAMES))), mean=root, var=1)
+    for name in NAMES:
+        g.add_factor(g.add_variable(name), mean=root, var=1, name=f"{name}!")
+    return g
+
+
+def star(size):
+    g = gbp.FactorGraph()
+    mu, theta = g.add_variable("mu"), g.add_variable("theta", size=size)
+    g.add_factor(theta, mean=mu, var=1)
+    g.add_factor(g.add_variable("y", size=size, observed=np.arange(size) % 7), mean=theta, var=2)
+    return g
+
+
+def tree(parents):
+    g, size = gbp.FactorGraph(), len(parents) + 1
+    x = g.add_variable("x", size=size)
+    g.add_factor(x[0], var=4)
+    g.add_factor(x[1:], mean=x[parents], var=1)
+    g.add_factor(g.add_variable("y", size=size, observed=np.arange(size) % 5), mean=x, var=1)
+    return g
+
+
+def chain(size):
+    return tree(np.arange(size - 1))
+
+
+def tracking():
+    """Position and speed, with a flat start, singular steps, and one position known exactly."""
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", dim=2, size=3)
+    y = g.add_variable("y", size=3, observed=[0.5, 1.0, 3.0])
+    g.add_factor(x[1:], mean=np.array([[1, 1], [0, 1]]) @ x[:-1], var=[0, 0.25])
+    g.add_factor(y, mean=np.array([1, 0]) @ x, var=[1, 1, 0])
+    return g
+
+
+def crossed(rows, columns):
+    g = gbp.FactorGraph()
+    a, b = g.add_variable("alpha", size=rows), g.add_variable("beta", size=columns)
+    i, j = np.divmod(np.arange(rows * columns), columns)
+    g.add_factor(g.add_variable("y", size=len(i), observed=i + j), mean=a[i] + b[j], var=1)
+    return g
+
+
+def nested(*sizes):
+    g = gbp.FactorGraph()
+    above, count = g.add_variable("top"), 1
+    for name, size in zip("abc", sizes, strict=False):
+        level = g.add_variable(name, size=count * size)
+        mean = above if count == 1 else above[np.arange(count * size) // size]
+        g.add_factor(level, mean=mean, var=1)
+        above, count = level, count * size
+    return g
