@@ -1,19 +1,22 @@
 """Every example in the README, the docs and examples/ runs, and prints what the page says."""
 
 import inspect
+import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import gaussbp as gbp
 from gaussbp.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
 
 
@@ -39,6 +42,20 @@ def test_examples_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch)
         else:
             assert language == "math" or page.name == "README.md"  # .ci/run runs its commands
     assert not capsys.readouterr().out
+    pyplot.close("all")
+    for path in re.findall(r"!\[.*?\]\((.*?)\)", page.read_text("utf-8")):
+        if page.name != "README.md" and not path.endswith("page.png"):
+            assert_current(page.parent / path, made=tmp_path / Path(path).name)
+
+
+def assert_current(picture, made):
+    """The page's examples make its pictures. Words must match; Graphviz versions place them."""
+    if os.environ.get("GAUSSBP_REFRESH_PICTURES"):
+        shutil.copyfile(made, picture)
+    assert made.exists()
+    if made.suffix == ".svg":
+        old, new = (re.findall(r">([^<\n]+)<", path.read_text("utf-8")) for path in (picture, made))
+        assert old == new
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,14 +63,14 @@ def test_links_lead_somewhere(page):
     for path, anchor in re.findall(
         r"\]\(([^)#]*)#?([^)]*)\)", BLOCK.sub("", page.read_text("utf-8"))
     ):
-        text = (page.parent / (path or page.name)).read_text("utf-8")
+        text = (page.parent / (path or page.name)).read_text("utf-8", errors="replace")
         headings = [h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", text, re.M)]
         assert not anchor or anchor in headings
 
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    names = [*gbp.__all__, *gbp.schedules.__all__]
+    names = [*gbp.__all__, *gbp.schedules.__all__, *gbp.plot.__all__]
     for name in gbp.__all__:
         if inspect.isclass(value := getattr(gbp, name)):
             names += [f".{member}" for member in vars(value) if not member.startswith("_")]
@@ -66,9 +83,10 @@ def test_the_reference_lists_every_public_name():
     [
         ("examples/countries.py", "log evidence"),
         ("examples/benchmarks/scale.py --nodes 100 --repeats 1", "random tree"),
+        ("examples/benchmarks/pictures.py --nodes 4 --repeats 1", "explain a star"),
     ],
 )
 def test_scripts(command, words):
-    if "benchmarks" in command:
+    if "scale" in command:
         pytest.importorskip("resource", reason="the benchmark reads peak memory the Unix way")
     assert words in subprocess.check_output([sys.executable, *command.split()], cwd=ROOT, text=True)

@@ -115,7 +115,8 @@ def start_up(repeats):
         model = os.path.join(folder, "schools.json")
         compiled = "infer", model, "--engine", "compiled"
         for name, command, count in (
-            ("gaussbp demo", ("demo", "--save", model), repeats),
+            ("gaussbp demo", ("demo", "--save", model, "--output", folder), repeats),
+            ("gaussbp infer", ("infer", model), repeats),
             ("compiled engine, first use", compiled, 1),
             ("compiled engine, cached", compiled, repeats),
         ):

@@ -72,7 +72,7 @@ def _atom(token: str | None) -> str:
         return element("mn", token)
     if token in _WORDS:
         return element("mo", token, lspace="0.15em", rspace="0.15em")
-    if token in ("Σ", "T", "N", "d"):
+    if token in ("Σ", "T", "N", "d") or (token.isalpha() and len(token) > 1):
         return element("mi", token, mathvariant="normal")
     if token.isalpha():
         return element("mi", token)

@@ -137,11 +137,29 @@ def ellipses(
     colour = next_colour(ax)
     ax.plot(x.ravel(), y.ravel(), color=colour, linewidth=1.2, label=f"{_percent(level)} region")
     ax.plot(mean[:, 0], mean[:, 1], "o", color=colour, markersize=3, label="posterior mean")
-    for k, point in enumerate(mean if 1 < len(mean) <= _NAMED // 2 else ()):
-        words = printable(_name(members, k))
-        as_typed(ax.annotate(words, tuple(point), (4, 4), textcoords="offset points", size="small"))
+    if 1 < len(mean) <= _NAMED // 2:
+        for k, point in enumerate(_apart(np.stack([x, y], axis=2)[:, :-1])):
+            plate = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+            words = printable(_name(members, k))
+            as_typed(
+                ax.text(
+                    point[0], point[1], words, size="small", ha="center", va="center", bbox=plate
+                )
+            )
     as_typed(ax.set_xlabel(_what(members, pair[0])), ax.set_ylabel(_what(members, pair[1])))
     return ax
+
+
+def _apart(curves: Floats) -> list[tuple[float, float]]:
+    """A point on each curve for its name, as far as can be from the names before it."""
+    span = np.ptp(curves, axis=(0, 1)) * [3, 1]  # a name is wider than it is tall
+    span[span == 0] = 1.0
+    chosen = [curves[0][curves[0, :, 1].argmax()]]
+    for curve in curves[1:]:
+        room = np.linalg.norm((curve[:, None] - chosen) / span, axis=2).min(axis=1)
+        # The highest point will do, of those with room enough.
+        chosen.append(curve[np.lexsort([curve[:, 1], np.minimum(room, 0.07)])[-1]])
+    return [(x, y) for x, y in chosen]
 
 
 def _members(posterior: Posterior, variable: VariableLike) -> Members:

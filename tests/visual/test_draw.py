@@ -186,6 +186,15 @@ def test_folding_accounts_for_every_node_of_a_tree(seed):
     shown.assert_tidy()
 
 
+def test_what_several_ways_lead_to_is_counted_once():
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", size=1000)
+    g.add_factor(x[2:], mean=x[1:-1] + x[:-2], var=1)
+    shown = picture(g, around="x[500]")
+    assert len(shown.stubs) == 2
+    assert len(shown.marked("variable")) + hidden(shown, "x") == 1000
+
+
 def test_single_variables_fold_too_in_either_view():
     g = gbp.FactorGraph()
     root = g.add_variable("root")

@@ -69,7 +69,13 @@ def clearest(scene: Scene) -> list[float]:
         length = abs(link.path[-1] - link.path[0])
         crowd = degree[link.tail] - degree[link.head]
         near_end = min(0.5, 1.3 * _ARROW / max(length, 1.0))
-        return 1 - near_end if crowd > 1 else near_end if crowd < -1 else 0.5
+        best = 1 - near_end if crowd > 1 else near_end if crowd < -1 else 0.5
+        tries = (best + (0.5 - best) * k / 6 for k in range(7))
+        return next((share for share in tries if is_clear(*along(link.path, share))), best)
+
+    def is_clear(point: complex, way: complex) -> bool:
+        points = beside(point, way) + beside(point, -way)
+        return all(glyph.reach(at) > 1.25 for glyph in scene.glyphs for at in points)
 
     return [share(link) for link in scene.links]
 

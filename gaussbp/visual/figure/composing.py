@@ -47,9 +47,9 @@ def compose(
         more = _words(stub, outline, labels)
         scene.glyphs.append(more)
         inlet[more], family[more] = more, stub.family
-        if stub.side != "apart":
-            anchor = variables[stub.anchor]
-            pairs.append((anchor, more) if stub.side == "children" else (more, anchor))
+        for vertex, side in stub.anchors:
+            anchor = variables[vertex]
+            pairs.append((anchor, more) if side == "children" else (more, anchor))
 
     level = _chains(pairs, family)
     for parent, child in pairs:

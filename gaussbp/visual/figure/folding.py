@@ -9,14 +9,13 @@ from gaussbp._arrays import Bools, Ints
 from gaussbp.graph.traversal import adjacency, components
 from gaussbp.visual.figure.outline import Skeleton
 
-Side = Literal["children", "parents", "apart"]
+Side = Literal["children", "parents"]
 
 
 class Stub(NamedTuple):
-    """`hidden` vertices of one family, on one side of the vertex `anchor` or apart from all."""
+    """`hidden` vertices of one family, and the shown ones whose children or parents lead there."""
 
-    anchor: int
-    side: Side
+    anchors: list[tuple[int, Side]]
     family: int
     hidden: int
 
@@ -116,26 +115,38 @@ def _boundary(
     return groups
 
 
+def _pieces(count: int, child: Ints, parent: Ints) -> tuple[int, Ints]:
+    """Connected components. In a forest, doubling up to the roots is several times faster."""
+    top = np.arange(count, dtype=np.int32)
+    top[child] = parent
+    is_root = top == np.arange(count, dtype=np.int32)
+    if count - is_root.sum() == len(child):
+        for _ in range(count.bit_length()):
+            top = top.take(top)
+            if is_root.take(top).all():
+                return int(is_root.sum()), (np.cumsum(is_root, dtype=np.int32) - 1).take(top)
+    return components(adjacency(count, child, parent))
+
+
 def _stubs(skeleton: Skeleton, vertices: list[int]) -> list[Stub]:
     family, shown = skeleton.family, _mask(len(skeleton.family), vertices)
     inner = ~(shown.take(skeleton.child) | shown.take(skeleton.parent))
-    pieces, piece = components(adjacency(len(shown), skeleton.child[inner], skeleton.parent[inner]))
+    pieces, piece = _pieces(len(shown), skeleton.child[inner], skeleton.parent[inner])
     groups = _boundary(skeleton, sorted(vertices), shown, "children")
     groups += _boundary(skeleton, sorted(vertices), shown, "parents")
-    touching = np.concatenate([np.zeros(0, int), *(piece[group[3]] for group in groups)])
-    contacts = np.bincount(touching, minlength=pieces)
-    sizes = {
-        number: np.bincount(piece[(family == number) & ~shown], minlength=pieces)
-        for number in np.flatnonzero(np.bincount(family[~shown])).tolist()
-    }
+    touched = _mask(pieces, np.concatenate([[], *(piece[g[3]] for g in groups)]).astype(int))
     stubs = []
-    for anchor, side, number, hidden in groups:
-        reached = _mask(pieces, piece[hidden])
-        # Count all that lies beyond, unless some of it also hangs from another stub.
-        alone = contacts[reached].sum() == len(hidden)
-        count = int(sizes[number][reached].sum()) if alone else len(hidden)
-        stubs.append(Stub(anchor, side, number, count))
-    for number, size in sizes.items():
-        if apart := int(size[contacts == 0].sum()):
-            stubs.append(Stub(-1, "apart", number, apart))
+    for number in np.flatnonzero(np.bincount(family[~shown])).tolist():
+        sizes = np.bincount(piece[(family == number) & ~shown], minlength=pieces)
+        # Ways into the same hidden piece share a stub, so that nothing is counted twice.
+        owner, anchors = np.full(pieces, -1), dict[int, list[tuple[int, Side]]]()
+        for at, (anchor, side, own, hidden) in enumerate(groups):
+            if own == number:
+                met = [k for k in anchors if (owner[piece[hidden]] == k).any()]
+                anchors[at] = [*(pair for k in met for pair in anchors.pop(k)), (anchor, side)]
+                owner[np.isin(owner, met)] = owner[piece[hidden]] = at
+        counts = np.bincount(owner + 1, sizes).astype(int).tolist()
+        stubs += [Stub(pairs, number, counts[at + 1]) for at, pairs in anchors.items()]
+        if apart := int(sizes[~touched].sum()):
+            stubs.append(Stub([], number, apart))
     return stubs

@@ -114,9 +114,11 @@ class Ellipse:
             marks.append(_line(complex(_LEFT - 3, _TALL - y), complex(_LEFT, _TALL - y)))
             turn = f"translate({_LEFT - 6:.0f},{_TALL - y:.1f})rotate(-90)"
             marks.append(element("text", text, transform=turn, text_anchor="middle"))
-        across, up = (f"[{coordinate}]" for coordinate in self.coordinates)
-        marks.append(element("text", across, x=_WIDTH - 3, y=_TALL - 5, text_anchor="end"))
-        return "".join([*marks, element("text", up, x=_LEFT + 3, y=12)])
+        across, up = (f"[{coordinate}]→" for coordinate in self.coordinates)
+        marks.append(element("text", across, x=0, y=_TALL + 14))
+        return "".join(
+            [*marks, element("text", up, transform=f"translate(10,{_TALL:g})rotate(-90)")]
+        )
 
     def shape(self, cloud: Cloud) -> str:
         own, zoom = cloud.take(self.coordinates), np.array([[self._x.zoom], [-self._y.zoom]])
