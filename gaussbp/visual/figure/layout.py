@@ -82,8 +82,8 @@ def _route(scene: Scene) -> None:
     for link in scene.links:
         link.path = straight(link.tail.rim(link.head.at), link.head.rim(link.tail.at))
     blocked = {f"e{k}": link for k, link in enumerate(scene.links) if _is_blocked(link, scene)}
-    for edge in _solve(_pinned(scene), "nop")["edges"] if blocked else ():
-        if edge["id"] in blocked and "pos" in edge:
+    for edge in _solve(_pinned(scene, blocked), "nop")["edges"] if blocked else ():
+        if "pos" in edge:
             blocked[edge["id"]].path = [_point(text) for text in edge["pos"].split()]
 
 
@@ -162,8 +162,8 @@ def _ranked(scene: Scene, direction: Direction, gaps: Gaps) -> Any:
     return top
 
 
-def _pinned(scene: Scene) -> Any:
-    """The scene where it stands, for Graphviz to lead edges around the nodes."""
+def _pinned(scene: Scene, links: Mapping[str, Link]) -> Any:
+    """The scene where it stands, for Graphviz to lead `links` around the nodes."""
     from graphviz import Digraph
 
     top = Digraph(
@@ -173,8 +173,8 @@ def _pinned(scene: Scene) -> Any:
     names = {glyph: f"n{number}" for number, glyph in enumerate(scene.glyphs)}
     for glyph, name in names.items():
         top.node(name, pos=f"{glyph.at.real:.2f},{glyph.at.imag:.2f}", **_shape(glyph))
-    for number, link in enumerate(scene.links):
-        top.edge(names[link.tail], names[link.head], id=f"e{number}")
+    for key, link in links.items():
+        top.edge(names[link.tail], names[link.head], id=key)
     return top
 
 
