@@ -95,12 +95,19 @@ class Board:
 
     def inward(self, root: int | None) -> list[Edge]:
         """The edges that point to the roots, one branch at a time, each after its inputs."""
-        waiting = [edge for node in self.roots(root) for edge in self.into(node)]
+        return self._descend(root, -1)[::-1]
+
+    def from_the_top(self, root: int | None) -> list[Edge]:
+        """The same edges and order of branches, with each edge before its inputs."""
+        return self._descend(root, 1)
+
+    def _descend(self, root: int | None, order: int) -> list[Edge]:
+        waiting = [edge for node in self.roots(root) for edge in self.into(node)][::-order]
         edges = []
         while waiting:
             edges.append(waiting.pop())
-            waiting += self.inputs(edges[-1])
-        return edges[::-1]
+            waiting += self.inputs(edges[-1])[::-order]
+        return edges
 
     def draw(
         self, root: int | None, rng: np.random.Generator, values: Floats
@@ -120,7 +127,7 @@ class Board:
         for node in self.roots(root):
             belief = self.belief(node)._rows
             fill(Node(node), {node: integrate(belief, belief.dim)[1]}, values[:, :0])
-        for edge in reversed(self.inward(root)):
+        for edge in self.from_the_top(root):
             if not edge.to_factor:
                 given = values[:, start[edge.variable] : start[edge.variable + 1]]
                 fill(Node(edge.factor, True), self._through(edge)[1], given)

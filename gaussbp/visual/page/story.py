@@ -42,6 +42,7 @@ class Story:
         self._card_number = {node: number for number, node in enumerate(self.cards)}
         self._roots = self._board.roots(done._root(root))
         self._inward = self._board.inward(done._root(root))
+        self._from_the_top = self._board.from_the_top(done._root(root))
         self.ledger = Ledger(self._board, self._roots, self._inward, done._infer(root))
         # Schedules repeat each other's messages. One object for each lets the caches see that.
         self._distinct: dict[tuple[object, ...], Message] = {}
@@ -105,8 +106,8 @@ class Story:
             frame(self._panels.root_draw(root, self._board.belief(root), values[root]), [root], [])
             for root in self._roots
         ]
-        for edge in reversed(self.ledger.edges):
-            if inputs := self._board.inputs(edge):
+        for edge in self._from_the_top:
+            if not edge.to_factor and (inputs := self._board.inputs(edge)):
                 panel = self._panels.draw(edge, self._finals(inputs), values)
                 frames.append(frame(panel, [other.variable for other in inputs], [edge, *inputs]))
         return frames
