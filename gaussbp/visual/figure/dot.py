@@ -31,7 +31,7 @@ _DPI, _MOST_PIXELS = 200.0, 12_000
 def to_dot(scene: Scene, *, bitmap: bool = False) -> str:
     from graphviz import Digraph
 
-    settings = {"layout": ENGINE, "pad": "0.11", "bgcolor": "white"}
+    settings = {"layout": ENGINE, "pad": "0.11", "margin": "0", "bgcolor": "white"}
     if bitmap:
         low, high = scene.bounds()
         settings["dpi"] = f"{min(_DPI, 72 * _MOST_PIXELS / max(abs(high - low), 1.0)):.0f}"
