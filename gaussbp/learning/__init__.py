@@ -1,0 +1,1 @@
+"""Values for unknown covariances, learnt from the data."""
