@@ -1,0 +1,67 @@
+"""Numbers as people write them, and which of point and comma is the decimal mark."""
+
+import numpy as np
+
+from gaussbp._arrays import Floats
+from gaussbp.cli.tables.cells import Mask, Table, Texts, matches
+from gaussbp.errors import ModelError
+
+MARKS = {".": "point", ",": "comma"}
+_PLAIN = str.maketrans("−–’＋－．，０１２３４５６７８９", "--'+-.,0123456789")
+
+
+def read_numbers(text: Texts, mark: str) -> Floats:
+    """Each cell as a number with this decimal mark, or NaN if it is not a finite one."""
+    if not matches(text, "[ -~]*").all():
+        text = text.str.translate(_PLAIN)
+    other = "," if mark == "." else "."
+    groups = rf"[1-9][0-9]{{0,2}}(?:[{other} '][0-9]{{3}})+"
+    if mark == ".":
+        groups += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # lakhs and crores
+    digits = rf"(?:[0-9]+|{groups})(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
+    valid = matches(text, rf"[-+]?(?:{digits})(?:[eE][-+]?[0-9]+)?")
+    plain = text[valid].str.replace(f"[{other} ']", "", regex=True).str.replace(",", ".")
+    values = np.full(len(text), np.nan)
+    values[valid] = plain.to_numpy(object).astype(float)
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+class Readings:
+    """A column under both marks."""
+
+    def __init__(self, text: Texts, stored: Mask | bool, present: Mask) -> None:
+        point = np.where(present, read_numbers(text, "."), np.nan)
+        comma = np.where(stored | ~present, point, read_numbers(text, ","))
+        self.values = {".": point, ",": comma}
+        by_point, by_comma = ~np.isnan(point), ~np.isnan(comma)
+        self.numeric: Mask = by_point | by_comma
+        self.ambiguous: Mask = by_point & by_comma & (point != comma)  # 1,234 or 1.234
+        self.mark: str | None = None  # the one that most cells need
+        if (by_point != by_comma).any():
+            self.mark = "." if by_point.sum() >= by_comma.sum() else ","
+
+
+def decimal_marks(table: Table, columns: dict[str, Readings]) -> dict[str, str]:
+    """The mark of each column: by its own cells, else by the other columns, else by the format."""
+    seen = {column.mark for column in columns.values() if column.mark}
+    shared = seen.pop() if len(seen) == 1 else None
+    return {
+        name: column.mark or shared or _by_format(table, name, column)
+        for name, column in columns.items()
+    }
+
+
+def _by_format(table: Table, name: str, column: Readings) -> str:
+    if not column.ambiguous.any():
+        return "."
+    doubt = f"{table.cell(name, column.ambiguous)}, where the mark may be decimal or for thousands."
+    text = table.columns[name].text[column.ambiguous]
+    if not text.str.contains(",").any():
+        if table.delimiter in (",", " "):
+            return "."
+        # Three decimals throughout is how programs write a clean file, and those use no semicolons.
+        if table.delimiter != ";" and (column.ambiguous == column.numeric).all():
+            table.notes.append(f"{doubt} It was read as decimal; if it is not, pass --decimal ','.")
+            return "."
+    raise ModelError(f"{doubt} Give the file's decimal mark with --decimal '.' or --decimal ','.")
