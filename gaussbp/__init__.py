@@ -22,7 +22,10 @@ from gaussbp.graph.writing import save
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.inference.simulation import simulate
+from gaussbp.learning.fit import Fit, fit
 from gaussbp.messages.message import Message
+from gaussbp.presets.multilevel.model import Multilevel, multilevel
+from gaussbp.presets.multilevel.results import MultilevelFit
 from gaussbp.presets.nested import Level, nested
 from gaussbp.visual import notebook as _notebook  # noqa: F401  (it registers the displays)
 from gaussbp.visual.figure.draw import draw
@@ -38,6 +41,7 @@ __all__ = [
     "Drawing",
     "Explanation",
     "FactorGraph",
+    "Fit",
     "GaussBPError",
     "ImproperPosteriorError",
     "InconsistentObservationsError",
@@ -45,6 +49,8 @@ __all__ = [
     "Message",
     "MessagePassing",
     "ModelError",
+    "Multilevel",
+    "MultilevelFit",
     "NotATreeError",
     "Posterior",
     "TooLargeError",
@@ -52,8 +58,10 @@ __all__ = [
     "dot",
     "draw",
     "explain",
+    "fit",
     "infer",
     "load",
+    "multilevel",
     "nested",
     "plot",
     "save",

@@ -58,6 +58,16 @@ def as_count(value: object, what: str, least: int = 0) -> int:
     return int(value)
 
 
+def as_level(level: object) -> float:
+    """The probability in an interval."""
+    value = as_floats(level, "level")
+    if value.ndim or not 0 < value < 1:
+        raise ModelError(
+            f"level must be a probability between 0 and 1, such as 0.95, not {level!r}."
+        )
+    return float(value)
+
+
 def as_name(value: object, what: str) -> str:
     if not isinstance(value, str) or not value:
         raise ModelError(f"The name of {what} must be a non-empty string, not {value!r}.")

@@ -25,6 +25,14 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def listed(items: Sequence[object], most: int = 5) -> str:
+    """'a', 'b' and 'c', cut short if there are many."""
+    words = [repr(item) for item in items[:most]]
+    if len(items) > most:
+        words.append(f"{len(items) - most:,} more")
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
 def number(value: float, error: float = 0.0) -> str:
     """Six digits, or as many more as it takes to resolve `error`."""
     digits = 3 + math.log10(abs(value)) - math.log10(error) if value and error else 6

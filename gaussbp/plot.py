@@ -1,5 +1,5 @@
-"""Plots of a posterior. They need matplotlib, which the extra `gaussbp[plot]` installs."""
+"""Plots of posteriors and fits. They need matplotlib, from the extra `gaussbp[plot]`."""
 
-from gaussbp.visual.plots import band, ellipses, intervals
+from gaussbp.visual.plots import band, caterpillar, ellipses, intervals
 
-__all__ = ["band", "ellipses", "intervals"]
+__all__ = ["band", "caterpillar", "ellipses", "intervals"]

@@ -1,5 +1,6 @@
 """What a posterior asks of an engine."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from gaussbp._arrays import Floats, Ints
@@ -57,3 +58,9 @@ class Engine(Protocol):
 
     def means_for(self, targets: Floats) -> Floats:
         """(coordinates, k) means, from both sides' messages, had W·target been `targets`."""
+
+    def from_above(self, groups: Sequence[Ints]) -> list[tuple[Floats, Floats]]:
+        """The downward messages to n positions of one dim d, for each such group.
+
+        Each is the rows' table, (n, d, d + 1), and variances, (n, d). Spare rows are zero.
+        """

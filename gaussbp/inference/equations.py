@@ -147,16 +147,18 @@ def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
         target_terms=terms,
         variance=noise.variance,
     )
-    return _pin(equations, graph, np.flatnonzero(of_latent & ~np.isnan(graph.value)))
+    # A partly observed node stays whole.
+    seen = np.flatnonzero(of_latent & ~np.isnan(graph.value))
+    return pinned(equations, graph, seen, graph.value[seen])
 
 
-def _pin(equations: Equations, graph: FlatGraph, seen: Ints) -> Equations:
-    """A partly observed node stays whole, with one exact row for each observed coordinate."""
+def pinned(equations: Equations, graph: FlatGraph, seen: Ints, values: Floats) -> Equations:
+    """The equations, followed by an exact row that holds each coordinate `seen` at its value."""
     if not len(seen):
         return equations
     node = np.searchsorted(graph.start, seen, side="right") - 1
     extension = Extension(equations)
-    rows = extension.rows(graph.value[seen], 0.0) + np.arange(len(seen))
+    rows = extension.rows(values, 0.0) + np.arange(len(seen))
     pins = extension.factors(rows, np.ones(len(seen), int), node)
     # Every row of an identity matrix is a window on 0 … 0 1 0 … 0.
     width = int(graph.dim[node].max())

@@ -1,5 +1,6 @@
 """The reference engine: the paper's sweeps, one message at a time, in NumPy."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate
@@ -10,7 +11,7 @@ import numpy as np
 from gaussbp._arrays import Floats, Ints
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD, Moments, Upward
 from gaussbp.inference.tree import GROUND, Tree
-from gaussbp.messages.elimination import Conditional, integrate
+from gaussbp.messages.elimination import Conditional, compress, integrate
 from gaussbp.messages.rows import Rows, drop_rounding
 from gaussbp.messages.rules import Potential, pass_through, product
 
@@ -30,6 +31,7 @@ class SumProduct:
         self.tree, self.targets = tree, targets
         self.sides = 1 if targets is None else targets.shape[1]
         self.below: dict[int, Rows] = {}
+        self.above: dict[int, Rows] = {}
         self.branches: dict[int, list[Branch]] = {}
         self.conditionals: dict[int, Conditional] = {}
         for node in reversed(range(len(tree.node))):
@@ -54,10 +56,9 @@ class SumProduct:
 
     def beliefs(self) -> list[Conditional]:
         """Root to leaves: each node's marginal is the product of its messages from both sides."""
-        from_above: dict[int, Rows] = {}
         beliefs = []
         for node, dim in enumerate(self.tree.dim):
-            above = from_above.pop(node, self._flat(node))
+            above = self.above.setdefault(node, self._flat(node))
             belief = integrate(product([above, self.below[node]]), dim)[1]
             if belief.flat.size:  # the upward pass found it proper, so its variance overflowed
                 belief = replace(belief, offset=belief.offset * np.nan, root=belief.root * np.nan)
@@ -75,7 +76,7 @@ class SumProduct:
                 inbox = {other: self.below[other] for other in neighbours} | {node: product(others)}
                 for source in set(neighbours) - {node}:
                     incoming = [None if other == source else inbox[other] for other in neighbours]
-                    from_above[source] = pass_through(potential, incoming)[0]
+                    self.above[source] = pass_through(potential, incoming)[0]
         return beliefs
 
     def _flat(self, node: int) -> Rows:
@@ -132,6 +133,19 @@ class ReferenceEngine:
 
     def means_for(self, targets: Floats) -> Floats:
         return np.concatenate([b.offset for b in SumProduct(self._tree, targets).beliefs()])
+
+    def from_above(self, groups: Sequence[Ints]) -> list[tuple[Floats, Floats]]:
+        self._passes.beliefs()
+        messages = []
+        for nodes in groups:
+            dim = self._tree.dim[nodes[0]]
+            table, variance = np.zeros((len(nodes), dim, dim + 1)), np.zeros((len(nodes), dim))
+            for i, node in enumerate(nodes.tolist()):
+                rows = compress(self._passes.above[node])
+                table[i, : len(rows.table)] = rows.table
+                variance[i, : len(rows.table)] = rows.variance
+            messages.append((table, variance))
+        return messages
 
     def _span(self, node: int) -> slice:
         return slice(self._tree.start[node], self._tree.start[node + 1])

@@ -76,13 +76,13 @@ def _split(
     new.link(Links.of(predictions, pieces[missing], new.coef(-np.ones(1))))
     if len(links):
         matrix = np.hstack([old.matrix(link) for link in links])
-        hub = _joined(old, new, old.links.node[links])
+        hub = joined(old, new, old.links.node[links])
         new.link(Links.of(observation, hub, new.coef(matrix[~missing])))
         first = new.coef(matrix[missing])
         new.link(Links.of(predictions, hub, first + matrix.shape[1] * np.arange(missing.sum())))
 
 
-def _joined(old: Equations, new: Extension, nodes: Ints) -> int:
+def joined(old: Equations, new: Extension, nodes: Ints) -> int:
     """One node that holds all of `nodes`, so that many factors can share them without a cycle."""
     if len(nodes) == 1:
         return int(nodes[0])

@@ -27,7 +27,7 @@ class Solution:
     """Runs the upward pass when it is made."""
 
     def __init__(self, tree: Tree, graph: FlatGraph, engine: EngineName) -> None:
-        self.tree, self._graph, self.kind = tree, graph, _choose(engine, tree)
+        self.tree, self._graph, self.kind = tree, graph, choose_engine(engine, tree)
         _require_room(self.kind, tree, graph)
         self.engine: Engine
         if self.kind == "reference":
@@ -93,14 +93,14 @@ class Solution:
         return means[ranges(tree.start[tree.position[self.tree.node[1:]]], self.tree.dim[1:])]
 
 
-def _choose(engine: EngineName, tree: Tree) -> EngineName:
+def choose_engine(engine: EngineName, tree: Tree, sweeps: int = 1) -> EngineName:
     """By the size of the graph alone, so that one seed always gives the same draws."""
     if engine not in get_args(EngineName):
         raise ModelError(f'engine must be "auto", "reference" or "compiled", not {engine!r}.')
     if engine != "auto":
         return engine
     steps = len(tree.factors) + int(tree.start[-1]) + int(tree.equations.rows.sum()) // 2000
-    return "reference" if steps <= _QUICK else "compiled"
+    return "reference" if steps * sweeps <= _QUICK else "compiled"
 
 
 def require_least_room(graph: FactorGraph) -> None:

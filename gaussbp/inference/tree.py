@@ -47,12 +47,21 @@ class CycleError(Exception):
     """The equations cannot be hung. The tree checker says why, in the user's names."""
 
 
-def hang(equations: Equations, root: int | None = None, *, only_root: bool = False) -> Tree:
-    """Root each component: at `root`, or else at its first node that has no latent parent."""
+def hang(
+    equations: Equations,
+    root: int | None = None,
+    *,
+    only_root: bool = False,
+    tops: Ints | None = None,
+) -> Tree:
+    """Root each component: at `root`, or else at its first node that has no latent parent.
+
+    For equations with helpers, `tops` may list the nodes to treat as having none.
+    """
     links = equations.links
     by_factor, bounds = grouped(links.factor, len(equations.rows))
     degree = np.diff(bounds)
-    node, through, above = _search(equations, degree, root, only_root)
+    node, through, above = _search(equations, degree, root, only_root, tops)
 
     position = np.full(len(equations.dim) + 1, -1, np.int32)
     position[node] = np.arange(len(node), dtype=np.int32)
@@ -87,7 +96,7 @@ def hang(equations: Equations, root: int | None = None, *, only_root: bool = Fal
 
 
 def _search(
-    equations: Equations, degree: Ints, root: int | None, only_root: bool
+    equations: Equations, degree: Ints, root: int | None, only_root: bool, tops: Ints | None
 ) -> tuple[Ints, Ints, Ints]:
     """The nodes in order, and the factor and the node above each; −1 stands for the ground."""
     count, links = len(equations.dim), equations.links
@@ -114,6 +123,8 @@ def _search(
     found, component = components(adjacency(vertices, factor, node))
     if len(node) != vertices - found:
         raise CycleError
+    if tops is not None:
+        is_top = np.isin(np.arange(count), tops)
     used = np.flatnonzero(equations.dim)
     preference = used + count * np.where(used == root, -1, ~is_top[used])
     best = np.full(found, 2 * count)

@@ -11,15 +11,18 @@ if TYPE_CHECKING:
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
-    if ax is not None:
-        return ax
+    return new_axes(size, 1)[0] if ax is None else ax
+
+
+def new_axes(size: tuple[float, float], count: int) -> list[Axes]:
+    """A new figure with so many panels side by side."""
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
             "gbp.plot needs matplotlib. Install it, or gaussbp with its extra [plot]."
         ) from None
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
 
 
 def next_colour(ax: Axes) -> Any:

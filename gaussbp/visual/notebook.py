@@ -1,5 +1,6 @@
 """How graphs, posteriors and messages show in a notebook."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gaussbp.graph.model import FactorGraph
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior
 from gaussbp.messages.message import Message
+from gaussbp.presets.multilevel.summary import Summary
 from gaussbp.visual.cloud import Cloud
 from gaussbp.visual.figure.draw import draw
 from gaussbp.visual.markup import element, text
@@ -66,6 +68,25 @@ def _message(message: Message) -> str:
     rows.append(_row("reads as", "<br>".join(Cloud.of(message).readings())))
     caption = element("caption", math(formula("c exp ( −½ x^T C x + u^T x )")))
     return element("table", caption, element("tbody", *rows))
+
+
+@markup.register
+def _summary(summary: Summary) -> str:
+    (title, *head), sections, notes = summary._parts
+    lines = [element("strong", text(title)), *map(_name, head)]
+    parts = [element("p", "<br>".join(lines))]
+    for caption, header, rows, names in sections:
+
+        def line(tag: str, cells: Sequence[str], names: int = names) -> str:
+            left, right = "text-align:left", "text-align:right;white-space:pre"
+            words = (element("th", _name(cell), style=left) for cell in cells[:names])
+            numbers = (element(tag, text(cell), style=right) for cell in cells[names:])
+            return element("tr", *words, *numbers)
+
+        body = element("tbody", *(line("td", row) for row in rows))
+        above = element("caption", text(caption), style="caption-side:top;text-align:left")
+        parts.append(element("table", above, element("thead", line("th", header)), body))
+    return element("div", *parts, *(element("p", _name(note)) for note in notes))
 
 
 def _name(words: str) -> str:

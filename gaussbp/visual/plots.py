@@ -1,22 +1,23 @@
-"""Intervals, bands and ellipses of a posterior, with matplotlib."""
+"""Intervals, bands and ellipses of a posterior or a fit, with matplotlib."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, as_count, as_floats
-from gaussbp._text import printable
+from gaussbp._arrays import Floats, as_count, as_level
+from gaussbp._text import listed, printable
 from gaussbp.errors import ModelError
 from gaussbp.graph.names import VariableLike
 from gaussbp.graph.variables import Members
 from gaussbp.inference.posterior import Posterior
-from gaussbp.visual.axes import as_typed, axes_or_new, next_colour
+from gaussbp.presets.multilevel.results import MultilevelFit
+from gaussbp.visual.axes import as_typed, axes_or_new, new_axes, next_colour
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,25 +54,68 @@ def intervals(
     by_coordinate = members.size is None and members.dim is not None and coordinate is None
     mean, half = _moments(posterior, members, slice(None) if by_coordinate else coordinate, level)
     order = np.argsort(mean, kind="stable") if sort else np.arange(len(mean))
-    rows, few = np.arange(len(mean)), len(mean) <= _NAMED
-    ax = axes_or_new(ax, (6.0, 1.2 + 0.25 * len(mean) if few else 4.5))
-    colour = next_colour(ax)
-    # One line with gaps draws far faster than a line for each member.
-    ends = np.column_stack([mean - half, mean + half, np.full(len(mean), np.nan)])[order]
-    ax.plot(ends.ravel(), rows.repeat(3), color=colour, linewidth=1.5 if few else 0.5, alpha=0.8)
-    ax.plot(mean[order], rows, "o", color=colour if few else "black", markersize=5 if few else 1)
-    ax.set_ylim(len(mean) - 0.5, -0.5)
-    if few:
-        names = [
-            f"{members._describe()}[{k}]" if by_coordinate else _name(members, k) for k in order
-        ]
-        ax.set_yticks(rows, list(map(printable, names)))
-        as_typed(*ax.get_yticklabels())
-    else:
-        ax.set_ylabel("rank" if sort else "member")
+    ax = axes_or_new(ax, (6.0, _height(len(mean))))
+    names = (f"{members._describe()}[{k}]" if by_coordinate else _name(members, k) for k in order)
+    _draw_intervals(ax, mean[order], half[order], names, "rank" if sort else "member")
     what = _what(members, coordinate)
     as_typed(ax.set_xlabel(f"{what}: posterior mean and {_percent(level)} interval"))
     return ax
+
+
+def caterpillar(
+    fit: MultilevelFit,
+    term: str | None = None,
+    *,
+    level: float = 0.95,
+    axes: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """A random term's effects with their conditional intervals: a panel for each column.
+
+    Groups are sorted by the first column. `term` is a key of `fit.ranef`, which is needed only
+    if there are several. `axes` has one for each column; by default, those of a new figure.
+    """
+    if not isinstance(fit, MultilevelFit):
+        raise ModelError(
+            f"A caterpillar plot takes gbp.multilevel(...).fit(), not {type(fit).__name__}."
+        )
+    terms = {own.name: own for own in fit._spec.terms}
+    term = next(iter(terms)) if term is None and len(terms) == 1 else term
+    if term is None or term not in terms:
+        raise ModelError(f"Pick one of the fit's random terms: {listed(list(terms)) or 'none'}.")
+    effects, labels = fit.ranef[term], terms[term].grouping.labels
+    mean, half = effects.to_numpy(), _half_width(fit.ranef_cov[term].diagonal(0, 1, 2), level)
+    count, order = mean.shape[1], np.argsort(-mean[:, 0], kind="stable")
+    if axes is None:
+        axes = new_axes((2.0 + 3.0 * count, _height(len(mean))), count)
+    elif np.shape(np.array(axes, object)) != (count,):
+        raise ModelError(f"axes must be a list of {count}: one for each column of {term!r}.")
+    for j, ax in enumerate(axes):
+        ax.axvline(0, color="grey", linewidth=0.8)
+        _draw_intervals(ax, mean[order, j], half[order, j], (str(labels[k]) for k in order), "")
+        ax.tick_params(labelleft=j == 0)
+        as_typed(ax.set_xlabel(f"{printable(effects.columns[j])}, with {_percent(level)} interval"))
+    as_typed(axes[0].set_ylabel(printable(term) + ", by rank" * (len(mean) > _NAMED)))
+    return list(axes)
+
+
+def _height(rows: int) -> float:
+    return 1.2 + 0.25 * rows if rows <= _NAMED else 4.5
+
+
+def _draw_intervals(ax: Axes, mean: Floats, half: Floats, names: Iterable[str], axis: str) -> None:
+    """A row each from the top, under their names if they are few, and else along `axis`."""
+    rows, few = np.arange(len(mean)), len(mean) <= _NAMED
+    colour = next_colour(ax)
+    # One line with gaps draws far faster than a line for each member.
+    ends = np.column_stack([mean - half, mean + half, np.full(len(mean), np.nan)])
+    ax.plot(ends.ravel(), rows.repeat(3), color=colour, linewidth=1.5 if few else 0.5, alpha=0.8)
+    ax.plot(mean, rows, "o", color=colour if few else "black", markersize=5 if few else 1)
+    ax.set_ylim(len(mean) - 0.5, -0.5)
+    if few:
+        ax.set_yticks(rows, list(map(printable, names)))
+        as_typed(*ax.get_yticklabels())
+    else:
+        ax.set_ylabel(axis)
 
 
 def band(
@@ -124,7 +168,7 @@ def ellipses(
     if np.shape(coordinates) != (2,) or coordinates[0] == coordinates[1]:
         raise ModelError(f"An ellipse needs two different coordinates, not {coordinates!r}.")
     pair, width = [_coordinate(members, k) for k in coordinates], members._variable._width
-    radius = math.sqrt(-2 * math.log1p(-_level(level)))
+    radius = math.sqrt(-2 * math.log1p(-as_level(level)))
     mean = np.reshape(posterior.mean(members), (-1, width))[:, pair]
     cov = np.reshape(posterior.cov(members), (-1, width, width))[:, pair][:, :, pair]
     # Going by the correlation keeps a narrow ellipse accurate when the units are far apart.
@@ -182,7 +226,11 @@ def _moments(
         np.reshape(moment(members), (-1, members._variable._width))[:, which].ravel()
         for moment in (posterior.mean, posterior.var)
     )
-    return mean, -NormalDist().inv_cdf((1 - _level(level)) / 2) * np.sqrt(var)
+    return mean, _half_width(var, level)
+
+
+def _half_width(var: Floats, level: float) -> Floats:
+    return -NormalDist().inv_cdf((1 - as_level(level)) / 2) * np.sqrt(var)
 
 
 def _coordinate(members: Members, coordinate: int | None) -> int:
@@ -194,15 +242,6 @@ def _coordinate(members: Members, coordinate: int | None) -> int:
             f"{name!r} has dim {width}. Pick a coordinate from 0 to {width - 1}, not {coordinate}."
         )
     return int(coordinate)
-
-
-def _level(level: float) -> float:
-    value = as_floats(level, "level")
-    if value.ndim or not 0 < value < 1:
-        raise ModelError(
-            f"level must be a probability between 0 and 1, such as 0.95, not {level!r}."
-        )
-    return float(value)
 
 
 def _percent(level: float) -> str:

@@ -1,6 +1,7 @@
 """Allocates the arrays that the kernels work in, and reads their results."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -57,7 +58,17 @@ class CompiledEngine:
         return out
 
     def means_for(self, targets: Floats) -> Floats:
-        return self._both_sides(targets, self._empty_marginals())
+        return self._both_sides(plan_of(self._tree, targets), self._empty_marginals())[0]
+
+    def from_above(self, groups: Sequence[Ints]) -> list[tuple[Floats, Floats]]:
+        plan = plan_of(self._tree)
+        above, messages = self._both_sides(plan, self._empty_marginals())[1], []
+        for nodes in groups:
+            dim = int(plan.dim[nodes[0]])
+            stored = above[plan.slot[nodes, None] + 1 + np.arange(dim * (dim + 1 + ROW_EXTRAS))]
+            rows = stored.reshape(len(nodes), dim, -1)
+            messages.append((rows[:, :, : dim + 1], rows[:, :, dim + 2]))
+        return messages
 
     @cached_property
     def _solved(self) -> tuple[Moments, backward.Marginals]:
@@ -67,7 +78,7 @@ class CompiledEngine:
         work = np.empty((self._widest, self._widest))
         amplifies = backward.substitute(self._conditionals, marginals, mean, variance, error, work)
         if amplifies:
-            mean = self._both_sides(None, marginals)[:, 0]
+            mean = self._both_sides(plan_of(self._tree), marginals)[0][:, 0]
             rows = starts(np.repeat(self._tree.dim, self._tree.dim))[:-1]
             variance = np.add.reduceat(marginals.roots**2, rows)
         return Moments(mean, variance, amplifies), marginals
@@ -80,8 +91,9 @@ class CompiledEngine:
         flat = sweeps.upward(plan, mail, self._work(plan, tally), out, stored)
         return _rows(stored, dim, plan.targets.shape[1]), flat
 
-    def _both_sides(self, targets: Floats | None, marginals: backward.Marginals) -> Floats:
-        plan, tally = plan_of(self._tree, targets), _tally()
+    def _both_sides(self, plan: Plan, marginals: backward.Marginals) -> tuple[Floats, Floats]:
+        """The means, and the mail that holds each node's message from above."""
+        tally = _tally()
         below, block = np.empty(plan.slot[-1]), self._conditionals.block
         self._collect(plan, below, tally, self._empty_conditionals(block, np.empty(block[-1])))
         branches = np.bincount(self._tree.above, minlength=len(plan.dim))
@@ -89,7 +101,7 @@ class CompiledEngine:
         work, spare = self._work(plan, tally), self._stack(plan, tally)
         means, above = np.empty((self._tree.start[-1], plan.targets.shape[1])), np.zeros(len(below))
         sweeps.downward(plan, below, above, later, work, spare, means, marginals.roots)
-        return means
+        return means, above
 
     def _work(self, plan: Plan, tally: Floats) -> sweeps.Work:
         equations = self._tree.equations

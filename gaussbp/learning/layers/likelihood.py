@@ -1,0 +1,114 @@
+"""The likelihood of a layered tree, and its exact gradient. Subscripts are those of `sweep`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gaussbp._arrays import Floats
+from gaussbp.graph.covariances import Covariance
+from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.layers.reduction import Reduced
+from gaussbp.learning.layers.sweep import Sweep
+from gaussbp.learning.likelihood import Method, Score
+from gaussbp.messages.rows import ROUNDING
+
+Sums = tuple[Floats, Floats, Floats]
+"""The observed spread, the expected spread and the sample size, as in `Score`."""
+
+
+class LayeredLikelihood:
+    """
+    Parameters
+    ----------
+    effects : for each layer, the covariances of consecutive runs of its effects
+    noise : a variance for each stratum; none if the rows' variances are known to be 1
+    offset : a constant to add to the log-likelihood
+    """
+
+    def __init__(
+        self,
+        data: Reduced,
+        effects: Sequence[Sequence[Covariance]],
+        noise: Sequence[Covariance],
+        blocks: Blocks,
+        method: Method,
+        offset: float,
+    ) -> None:
+        self._data, self.blocks = data, blocks
+        self._restricted, self._offset = method == "reml", offset
+        self._noise = np.array([blocks.places[c.name].item() for c in noise], int)
+        self._places = []
+        for layer, unknowns in zip(data.layers, effects, strict=True):
+            places, at = np.full((layer.effects,) * 2, -1), 0
+            for unknown in unknowns:
+                own = slice(at, at := at + len(unknown.mask))
+                places[own, own] = blocks.places[unknown.name]
+            self._places.append(places)
+
+    def sweep(self, roots: Floats) -> Sweep:
+        padded = np.append(roots, 0.0)
+        noise_sd = abs(roots[self._noise]) if len(self._noise) else np.ones(1)
+        return Sweep(self._data, [padded[places] for places in self._places], noise_sd)
+
+    @np.errstate(all="ignore")
+    def score(self, roots: Floats) -> Score | None:
+        try:
+            sweep = self.sweep(roots)
+        except np.linalg.LinAlgError:
+            return None
+        value = sweep.log_likelihood(self._restricted) + self._offset
+        if not np.isfinite(value):
+            return None
+        sums = np.zeros((3, len(roots) + 1))  # the last place takes what is held at zero
+        for layer, places in enumerate(self._places):
+            sums[:, places] = self._of_effects(sweep, layer)
+        sums = sums[:, :-1]
+        if len(self._noise):
+            variance = roots[self._noise] ** 2
+            if len(variance) > 1:
+                squares, free = self._of_strata(sweep)
+            else:
+                # Scaling every covariance is scaling the data: the noise has what others leave.
+                others = sums[:2] @ self.blocks.squared(roots)
+                squares = sweep.squares - others[0]
+                free = self._data.rows - self._restricted * len(sweep.fixed) - others[1]
+            free = _beyond_rounding(free, self._data.rows)
+            sums[:, self._noise] = squares / variance, free / variance, np.maximum(free, 1)
+        return Score(value, *sums)
+
+    def _of_effects(self, sweep: Sweep, layer: int) -> Sums:
+        own, (mean, cov) = sweep.conditionals[layer], sweep.above(layer)
+        R, rows = np.split(own.table, [len(own.prior_root)])
+        residuals = sweep.residuals(rows, mean)
+        r = np.einsum("aig,ig->ag", R, residuals[-1])
+        # The rows have variance 1, of which the ancestors and the root can explain a part.
+        left = np.repeat(np.eye(len(R))[:, :, None], R.shape[2], axis=2)
+        if self._restricted:
+            left -= np.einsum("xig,xjg->ijg", residuals[:-1], residuals[:-1])
+        if len(mean):
+            B = rows[: len(mean)]
+            left -= np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
+        loading = np.einsum("aig,ijg->ajg", R, left)
+        expected = loading.reshape(len(R), -1) @ R.reshape(len(R), -1).T
+        total = _beyond_rounding(expected.diagonal(), np.einsum("aig,aig->a", R, R))
+        np.fill_diagonal(expected, total)
+        shares = np.einsum("ajg,ajg->ag", loading, R) / total[:, None]
+        return r @ r.T, expected, np.diag(1 / np.einsum("ag,ag->a", shares, shares))
+
+    def _of_strata(self, sweep: Sweep) -> tuple[Floats, Floats]:
+        """Per stratum, the sum of squared residuals, and the rows less their leverage."""
+        strata = len(self._noise)
+        squares, free = np.zeros(strata), self._data.rows.astype(float)
+        for layer, (pile, table) in enumerate(zip(self._data.piles, sweep.piles, strict=True)):
+            mean, cov = (moment[:, :, pile.node] for moment in sweep.belief(layer))
+            residuals, Z = sweep.residuals(table, mean), table[: len(mean)]
+            leverage = np.einsum("ug,uvg,vg->g", Z, cov, Z)
+            if self._restricted:
+                leverage += np.einsum("xg,xg->g", residuals[:-1], residuals[:-1])
+            squares += np.bincount(pile.stratum, residuals[-1] ** 2, strata)
+            free -= np.bincount(pile.stratum, leverage, strata)
+        return squares, free
+
+
+def _beyond_rounding(difference: Floats, terms: object) -> Floats:
+    return np.where(difference > ROUNDING * np.asarray(terms), difference, 0.0)

@@ -1,0 +1,149 @@
+"""The two passes, for given covariances.
+
+Subscripts: a, b for effects; u, v for the effects of all ancestors; i, j for a node's rows;
+x for the root's coordinates and then z; g for nodes; c for any column.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._arrays import Floats
+from gaussbp.learning.layers.algebra import root_beside_identity, solve_lower, split_off, triangle
+from gaussbp.learning.layers.reduction import Reduced
+
+
+class Conditional(NamedTuple):
+    """What the upward pass leaves in a layer.
+
+    Its nodes' rows were R·effects + B·(ancestors, root) = z. With the effects N(0, F Fᵀ), they
+    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `spread` is R F.
+    """
+
+    table: Floats
+    prior_root: Floats
+    spread: Floats
+
+    @property
+    def gain(self) -> Floats:
+        """(a, i, g): the mean of the effects is this times the rows' residuals."""
+        F = self.prior_root
+        return np.tensordot(F, np.tensordot(F.T, self.table[: len(F)], 1), 1)
+
+    @property
+    def root(self) -> Floats:
+        """(a, b, g): a root of their covariance given all above, F (I + Fᵀ Rᵀ R F)⁻¹ Fᵀ."""
+        lower = root_beside_identity(self.spread.transpose(1, 0, 2))
+        return solve_lower(lower, self.prior_root[:, :, None])
+
+
+class Belief(NamedTuple):
+    """Each node's effects, followed by its ancestors', given the root: N(mean·(ξ, 1), cov).
+
+    The root is `Sweep.fixed + Sweep.fixed_root @ ξ`, where ξ is standard normal.
+    """
+
+    mean: Floats
+    cov: Floats
+
+
+class Sweep:
+    """Runs the upward pass when it is made.
+
+    Attributes
+    ----------
+    log_det : of the covariance of the data
+    squares : the sum of squared residuals, weighed by that covariance
+    fixed, fixed_root : the root's mean, and an upper triangular root of its covariance
+    """
+
+    def __init__(self, data: Reduced, prior_roots: Sequence[Floats], noise_sd: Floats) -> None:
+        self.data, self.conditionals = data, list[Conditional]()
+        self.log_det = 2 * float(data.rows @ np.log(noise_sd))
+        self.piles = [
+            pile.table / (noise_sd[pile.stratum] if len(noise_sd) > 1 else noise_sd)
+            for pile in data.piles
+        ]
+        loose, node = self.piles[0][:, :0], np.zeros(0, int)
+        for (parent, count), pile, table, F in zip(
+            data.layers, data.piles, self.piles, prior_roots, strict=False
+        ):
+            if len(node) or len(noise_sd) > 1:
+                node = np.concatenate([node, pile.node])
+                own, loose = split_off(np.hstack([loose, table]), node, len(parent), count)
+            else:
+                own, loose = table.reshape(len(table), count, -1), loose[count:]
+            spread = np.einsum("ab,aig->big", F, own[:count])
+            lower = root_beside_identity(spread)
+            own = solve_lower(lower, own)
+            self.log_det += 2 * float(np.log(lower.diagonal()).sum())
+            self.conditionals.append(Conditional(own, F, spread))
+            loose = np.hstack([loose, own[count:].reshape(len(loose), -1)])
+            node = np.concatenate([parent[node], np.tile(parent, count)])
+
+        top = triangle(np.hstack([loose, self.piles[-1]]))
+        self.squares = float(top[-1, -1] ** 2)
+        self.fixed_root = np.linalg.inv(top[:-1, :-1].T)
+        self.fixed = self.fixed_root @ top[-1, :-1]
+
+    def log_likelihood(self, restricted: bool) -> float:
+        value = -(self.data.rows.sum() * math.log(2 * math.pi) + self.log_det + self.squares) / 2
+        if restricted:
+            value += np.log(math.sqrt(2 * math.pi) * abs(self.fixed_root.diagonal())).sum()
+        return float(value)
+
+    def residuals(self, table: Floats, mean: Floats) -> Floats:
+        """Rows on effects, root and z, as z − the rest: the (x, …) weights on (ξ, 1)."""
+        effects, weights = len(mean), np.eye(len(self.fixed) + 1)
+        weights[:-1, :-1], weights[-1, :-1] = -self.fixed_root.T, -self.fixed
+        result = np.tensordot(weights, table[effects:], 1)
+        if effects:
+            result -= np.einsum("u...g,uxg->x...g", table[:effects], mean)
+        return result
+
+    def above(self, layer: int) -> Belief:
+        """The belief of each node's parent."""
+        parent, above = self.data.layers[layer].parent, self.belief(layer + 1)
+        return Belief(above.mean[:, :, parent], above.cov[:, :, parent])
+
+    def belief(self, layer: int) -> Belief:
+        """Root to leaves, as far as this layer. The root counts as the last."""
+        while len(self._beliefs) <= len(self.conditionals) - layer:
+            self._beliefs.append(self._descend(len(self.conditionals) - len(self._beliefs)))
+        return self._beliefs[len(self.conditionals) - layer]
+
+    @cached_property
+    def _beliefs(self) -> list[Belief]:
+        return [Belief(np.zeros((0, len(self.fixed) + 1, 1)), np.zeros((0, 0, 1)))]
+
+    def _descend(self, layer: int) -> Belief:
+        own, (mean, cov) = self.conditionals[layer], self.above(layer)
+        gain, root, rows = own.gain, own.root, own.table[len(own.prior_root) :]
+        own_mean = np.einsum("aig,xig->axg", gain, self.residuals(rows, mean))
+        slope = -np.einsum("aig,uig->aug", gain, rows[: len(mean)])
+        across = np.einsum("aug,uvg->avg", slope, cov)
+        own_cov = np.einsum("acg,bcg->abg", root, root) + np.einsum("avg,bvg->abg", across, slope)
+        return Belief(
+            np.concatenate([own_mean, mean]),
+            np.vstack([np.hstack([own_cov, across]), np.hstack([across.transpose(1, 0, 2), cov])]),
+        )
+
+    def sample(self, n: int, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
+        """Backward sampling: (n, p) for the root, and (n, nodes, effects) for each layer."""
+        xi = np.vstack([rng.standard_normal((len(self.fixed), n)), np.ones(n)])
+        path, layers = np.zeros((n, 0, 1)), list[Floats]()
+        for own, (parent, count) in zip(
+            reversed(self.conditionals), reversed(self.data.layers), strict=True
+        ):
+            path, gain, rows = path[:, :, parent], own.gain, own.table[count:]
+            given = self.residuals(rows[path.shape[1] :], np.zeros(0))
+            residual = np.tensordot(xi.T, given, 1)
+            residual -= np.einsum("uig,nug->nig", rows[: path.shape[1]], path)
+            effects = np.einsum("aig,nig->nag", gain, residual)
+            effects += np.einsum("abg,nbg->nag", own.root, rng.standard_normal(effects.shape))
+            path = np.concatenate([effects, path], axis=1)
+            layers.insert(0, effects.mT)
+        return self.fixed + (self.fixed_root @ xi[:-1]).T, layers

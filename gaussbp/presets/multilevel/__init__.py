@@ -1,0 +1,1 @@
+"""Nested mixed models from a formula and a table. pandas and formulaic load on first use."""

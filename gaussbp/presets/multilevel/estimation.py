@@ -1,0 +1,94 @@
+"""A specification as a layered tree on centred, scaled columns, and its maximum."""
+
+import numpy as np
+
+from gaussbp._text import counted, listed
+from gaussbp.errors import ModelError
+from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.layers.likelihood import LayeredLikelihood
+from gaussbp.learning.layers.reduction import Layer, Pile, reduce_rows
+from gaussbp.learning.likelihood import Method
+from gaussbp.learning.search import Optimum, maximise
+from gaussbp.learning.start import CollapseError
+from gaussbp.presets.multilevel.specification import Specification
+
+
+class Estimation:
+    """Reduces the rows when it is made.
+
+    Attributes
+    ----------
+    shift : the least-squares fixed effects, which have been taken off the response
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+        self.blocks = Blocks([*(term.covariance for term in spec.terms), *spec.noise])
+        parts = [columns.basis.apply(columns.table) for columns in spec.in_sweep_order()]
+        y, root_weight = spec.y - spec.offset, np.sqrt(spec.weights)
+        self.shift = parts[-1] @ (spec.weights * y) / len(y)
+        table = np.vstack([*parts, y - self.shift @ parts[-1]])
+        del parts
+        table *= root_weight
+        self._sd = float(np.sqrt(np.mean(table[-1] ** 2))) or 1.0
+        layers = [
+            Layer(parent, spec.in_layer(layer)[-1].span.stop)
+            for layer, parent in enumerate(spec.parents)
+        ]
+        z_terms = root_weight * (abs(spec.y) + abs(spec.offset))
+        self._reduced = reduce_rows(Pile(table, spec.leaf, spec.stratum), layers, z_terms)
+
+    def likelihood(self, method: Method) -> LayeredLikelihood:
+        spec = self.spec
+        offset = np.log(spec.weights).sum() / 2
+        if method == "reml":  # the flat prior has density 1 in the user's units
+            offset += np.log(spec.fixed.basis.mixing.diagonal()).sum()
+        effects = [[t.covariance for t in spec.in_layer(k)] for k in range(len(spec.layers))]
+        return LayeredLikelihood(self._reduced, effects, spec.noise, self.blocks, method, offset)
+
+    def maximise(self, likelihood: LayeredLikelihood) -> Optimum:
+        self._diagnose()
+        try:
+            return maximise(likelihood, self._sd * self.blocks.identity())
+        except CollapseError as error:
+            raise ModelError(
+                f"The estimate of {listed(error.names)} falls to zero, because those few rows can "
+                "be fitted exactly. Merge the small levels of noise_by, or use "
+                "gbp.fit(model.graph), which allows a noise variance of zero under REML."
+            ) from None
+
+    def _diagnose(self) -> None:
+        spec, data = self.spec, self._reduced
+        if spec.noise and np.ptp(spec.y) == 0 and np.ptp(spec.offset) == 0:
+            raise ModelError(
+                f"The response {spec.response!r} is constant ({spec.y[0]:g} in every row that is "
+                "used), so it has no variance to explain."
+            )
+        for grouping in spec.layers:
+            if len(grouping) == 1:
+                raise ModelError(
+                    f"{grouping.name!r} has a single group, {grouping.labels[0]!r}, and a variance "
+                    "between groups takes at least two. Remove its term."
+                )
+        if not spec.noise:
+            return
+        rows = counted(len(spec.y), "row")
+        if not data.spare.any():
+            counts = [
+                f"{len(t.grouping) * len(t.columns.names):,} for {t.name!r}" for t in spec.terms
+            ]
+            raise ModelError(
+                f"There are more random effects than the data can carry: {' and '.join(counts)}, "
+                f"against {rows}. They fit every row, and leave nothing to estimate the residual "
+                "variance from. Remove a term or a slope, or give known variances as noise_var."
+            )
+        if data.is_exact.any():
+            names = [
+                noise.name for noise, exact in zip(spec.noise, data.is_exact, strict=True) if exact
+            ]
+            raise ModelError(
+                f"The effects fit {spec.response!r} exactly, so {listed(names)} has no noise left "
+                f"to measure. Check that the response varies within groups, that it is not among "
+                f"the covariates, and that {rows} are enough for "
+                f"{counted(len(self.shift), 'fixed effect')}."
+            )

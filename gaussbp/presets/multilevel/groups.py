@@ -1,0 +1,94 @@
+"""Grouping factors as integer codes, and the proof from the data that they nest."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gaussbp._arrays import Ints
+from gaussbp.errors import NotATreeError
+
+
+class Grouping:
+    """The combinations of some columns' levels that occur, in sorted order.
+
+    Attributes
+    ----------
+    codes : each row's group
+    row : for each group, one of its rows
+    """
+
+    def __init__(self, factors: Mapping[str, "pd.Categorical[Any]"]) -> None:
+        self.columns, self.name, self._factors = tuple(factors), ":".join(factors), factors
+        first, *others = factors.values()
+        self.codes: Ints = first.codes.astype(np.intp)
+        for other in others:
+            self.codes = pd.factorize(self.codes * len(other.categories) + other.codes, sort=True)[
+                0
+            ]
+        self.row: Ints = np.empty(self.codes.max() + 1, np.intp)
+        self.row[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    @cached_property
+    def index(self) -> "pd.Index[Any]":
+        levels = [f.categories[f.codes[self.row]].rename(name) for name, f in self._factors.items()]
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+    @cached_property
+    def labels(self) -> list[Any]:
+        """One plain value for each group: "A:a" for a combination, where that is unambiguous."""
+        labels = self.index.tolist()
+        if len(self.columns) == 1:
+            return labels
+        words = [":".join(map(str, label)) for label in labels]
+        return words if len(set(words)) == len(words) else labels
+
+    def find(self, rows: pd.DataFrame) -> Ints:
+        """The group of each row of other data, or −1."""
+        keys = rows[list(self.columns)]
+        target = (
+            pd.MultiIndex.from_frame(keys) if len(self.columns) > 1 else pd.Index(keys.iloc[:, 0])
+        )
+        return np.asarray(self.index.get_indexer(target))
+
+
+def nest(groupings: Sequence[Grouping]) -> tuple[list[Grouping], list[Ints]]:
+    """The groupings from the finest up, and each group's parent. Raises `NotATreeError`."""
+    order = sorted(groupings, key=lambda grouping: (-len(grouping), -len(grouping.columns)))
+    parents = []
+    for inner, outer in pairwise(order):
+        parents.append(outer.codes[inner.row])
+        strays = parents[-1][inner.codes] != outer.codes
+        if strays.any():
+            raise _crossed(inner, outer, int(strays.argmax()), groupings)
+    return order, parents + [np.zeros(len(top), np.intp) for top in order[-1:]]
+
+
+def _crossed(
+    inner: Grouping, outer: Grouping, row: int, written: Sequence[Grouping]
+) -> NotATreeError:
+    def witness(a: Grouping, b: Grouping, row: int) -> str:
+        one, other = (b.labels[b.codes[at]] for at in (a.row[a.codes[row]], row))
+        return f"{a.name} {a.labels[a.codes[row]]!r} occurs with {b.name} {one!r} and {other!r}"
+
+    back = int((inner.codes[outer.row][outer.codes] != inner.codes).argmax())
+    first, second = (grouping.name for grouping in written if grouping in (inner, outer))
+    shared = f"beta_{inner.name}[{inner.labels[inner.codes[row]]}]"
+    one, other = (
+        f"beta_{outer.name}[{outer.labels[outer.codes[at]]}]"
+        for at in (inner.row[inner.codes[row]], row)
+    )
+    ends = f"f_y[{inner.row[inner.codes[row]]}]", f"f_y[{row}]"
+    return NotATreeError(
+        f"{first!r} and {second!r} are crossed effects, not nested ones, so the model is not a "
+        f"tree: {witness(inner, outer, row)}, while {witness(outer, inner, back)}. If the labels "
+        f"of {second!r} restart within each {first!r}, write (1 | {first}/{second}), or the other "
+        "way round. Otherwise make one of them a fixed effect.",
+        ["beta", f"f_{one}", one, ends[0], shared, ends[1], other, f"f_{other}"],
+    )

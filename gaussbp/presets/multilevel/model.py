@@ -1,0 +1,104 @@
+"""`multilevel`, and the model that it returns."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from gaussbp._text import counted, printable
+from gaussbp.graph.model import FactorGraph
+from gaussbp.learning.likelihood import Method, as_method
+from gaussbp.presets.multilevel.formula import parse
+from gaussbp.presets.multilevel.results import MultilevelFit
+
+if TYPE_CHECKING:
+    from gaussbp.presets.multilevel.estimation import Estimation
+    from gaussbp.presets.multilevel.specification import Specification
+
+
+def multilevel(
+    formula: str,
+    data: Any,
+    weights: str | ArrayLike | None = None,
+    *,
+    noise_var: str | ArrayLike | None = None,
+    noise_by: str | None = None,
+) -> "Multilevel":
+    """A linear mixed model with nested groups, from a formula in lme4's syntax.
+
+    A formula is code, as in R: its calls are evaluated, so never pass one that you do not trust.
+
+    Parameters
+    ----------
+    formula : str
+        Such as `"y ~ x + (1 + x | school/class)"`.
+    data : pandas or Polars DataFrame, or dict of arrays
+        A row that lacks any value which the model uses is dropped.
+    weights : column name or array, optional
+        Precision weights: a row's noise variance is the residual variance over its weight.
+    noise_var : column name or array, optional
+        Known noise variances, as in a meta-analysis. No residual variance is then estimated.
+    noise_by : column name, optional
+        Each of its levels gets a residual variance of its own.
+
+    Raises
+    ------
+    NotATreeError
+        If the data show two grouping factors to be crossed.
+
+    Examples
+    --------
+    >>> data = {"y": [1, 3, 8, 10, 4, 4], "g": ["a", "a", "b", "b", "c", "c"]}
+    >>> fit = multilevel("y ~ 1 + (1 | g)", data).fit()
+    >>> print(f"{fit.fixed['Intercept']:.2f} {fit.covariances['residual']:.2f}")
+    5.00 1.33
+    """
+    from gaussbp.presets.multilevel.noise import Scales
+    from gaussbp.presets.multilevel.specification import Specification
+
+    scales = Scales.of(weights, noise_var, noise_by)
+    return Multilevel(formula, Specification(parse(formula), data, scales, noise_by))
+
+
+class Multilevel:
+    """A formula applied to a table. Made by `multilevel`.
+
+    Attributes
+    ----------
+    formula : str
+    """
+
+    def __init__(self, formula: str, spec: "Specification") -> None:
+        self.formula, self._spec = " ".join(formula.split()), spec
+
+    @cached_property
+    def graph(self) -> FactorGraph:
+        """The model as an ordinary graph, built on first use. Changing it does not change `fit`.
+
+        It has the flat fixed effects "beta"; for each term, such as "school", the effects
+        "b_school"; for each grouping factor, the coefficients "beta_school"; and the response.
+        """
+        from gaussbp.presets.multilevel.building import graph_of
+
+        return graph_of(self._spec)
+
+    def fit(self, method: Method = "reml") -> MultilevelFit:
+        """Estimate the covariances by "reml" or "ml", and the effects given those.
+
+        Raises
+        ------
+        ModelError
+            With a diagnosis, if the data cannot determine the model.
+        """
+        method = as_method(method)
+        likelihood = self._estimation.likelihood(method)
+        return MultilevelFit(self, likelihood, self._estimation.maximise(likelihood), method)
+
+    @cached_property
+    def _estimation(self) -> "Estimation":
+        from gaussbp.presets.multilevel.estimation import Estimation
+
+        return Estimation(self._spec)
+
+    def __repr__(self) -> str:
+        return f"<Multilevel {printable(self.formula)}, on {counted(len(self._spec.y), 'row')}>"

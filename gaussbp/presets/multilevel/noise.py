@@ -1,0 +1,54 @@
+"""The noise of the rows: weights, known variances, and strata with variances of their own."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gaussbp._arrays import Floats
+from gaussbp.errors import ModelError
+from gaussbp.presets.multilevel import tables
+
+
+class Scales(NamedTuple):
+    """`weights=` or `noise_var=`: a column's name, an array, or None."""
+
+    argument: str
+    source: Any
+
+    @classmethod
+    def of(cls, weights: Any, noise_var: Any, noise_by: object) -> "Scales":
+        if noise_by is not None and not isinstance(noise_by, str):
+            raise ModelError(f"noise_by must be the name of a column, not {noise_by!r:.60}.")
+        if noise_var is not None and (weights is not None or noise_by is not None):
+            raise ModelError(
+                "noise_var gives the noise variances outright, so it cannot go with weights or "
+                "noise_by, which shape an unknown one."
+            )
+        return cls("weights", weights) if noise_var is None else cls("noise_var", noise_var)
+
+    @property
+    def are_known(self) -> bool:
+        return self.argument == "noise_var"
+
+    @property
+    def inputs(self) -> list[str]:
+        return [self.source] if isinstance(self.source, str) else []
+
+    def column(self, rows: pd.DataFrame) -> tables.Column:
+        if isinstance(self.source, str):
+            return rows[self.source]
+        if self.source is None or isinstance(self.source, int | float | np.number):
+            return pd.Series(1.0 if self.source is None else self.source, rows.index)
+        return tables.beside(rows, self.source, self.argument)
+
+    def precisions(self, column: tables.Column) -> Floats:
+        what = self.argument + "".join(f" ({name!r})" for name in self.inputs)
+        values = tables.as_numbers(column, what)
+        if (values <= 0).any():
+            at = int((values <= 0).argmax())
+            raise ModelError(
+                f"{what} must be positive, but is {values[at]:g} in "
+                f"{tables.row_name(column.index, at)}. To leave a row out, make it missing."
+            )
+        return 1 / values if self.are_known else values

@@ -1,0 +1,121 @@
+"""Predictions for rows whose groups may be known, new, or known only higher up."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gaussbp._arrays import Bools, Floats, Ints
+from gaussbp._text import listed
+from gaussbp.errors import ModelError
+from gaussbp.learning.layers.sweep import Sweep
+from gaussbp.presets.multilevel import tables
+from gaussbp.presets.multilevel.noise import Scales
+from gaussbp.presets.multilevel.specification import Specification
+
+_BATCH = 2**14  # rows at a time, as each gathers a matrix from its group
+
+
+class Cases(NamedTuple):
+    """Rows to predict. All but `rows` and `complete` cover only those without a missing value.
+
+    Attributes
+    ----------
+    table : the columns in sweep order, centred and scaled as in the fit
+    layer, node : the finest layer in which a row's group is known, and that group
+    weights, stratum : of the noise; 1 and 0 unless it is asked for
+    """
+
+    rows: "pd.Index[Any]"
+    complete: Bools
+    table: Floats
+    offset: Floats
+    layer: Ints
+    node: Ints
+    weights: Floats
+    stratum: Ints
+
+
+def fitted_cases(spec: Specification, random: bool) -> Cases:
+    count = len(spec.y)
+    table = np.vstack([columns.basis.apply(columns.table) for columns in spec.in_sweep_order()])
+    layer, node = np.full(count, 0 if random else len(spec.layers)), spec.leaf * random
+    complete = np.ones(count, bool)
+    return Cases(spec.index, complete, table, spec.offset, layer, node, spec.weights, spec.stratum)
+
+
+def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None) -> Cases:
+    """Without `random`, the groups are not needed; without `noise` as well, nor are the slopes."""
+    parts = list(spec.in_sweep_order())
+    needed = parts if random or noise else parts[-1:]
+    inputs = [name for d in [*(c.design for c in needed), *spec.offsets] for name in d.inputs]
+    strata = spec.strata if noise else None
+    inputs += [*(noise.inputs if noise else ()), *(strata.columns if strata else ())]
+    groups = [name for layer in spec.layers for name in layer.columns] if random else []
+    every = tables.select(data, [*inputs, *groups])
+    scales = (noise or Scales("weights", None)).column(every)
+    complete = ~(every[inputs].isna().any(axis=1) | scales.isna()).to_numpy()
+    rows, count = every[complete], int(complete.sum())
+
+    table = np.zeros((sum(len(columns.names) for columns in parts), count))
+    offset, stratum = np.zeros(count), np.zeros(count, np.intp)
+    layer, node, weights = stratum + len(spec.layers), stratum, offset + 1
+    if count:
+        known = np.vstack([c.basis.apply(c.design.encode(rows)) for c in needed])
+        table[len(table) - len(known) :] = known
+        offset = sum((design.encode(rows)[0] for design in spec.offsets), offset)
+        if random:
+            layer, node = _locate(spec, rows)
+        if noise:
+            weights = noise.precisions(scales[complete])
+        if strata and ((stratum := strata.find(rows)) < 0).any():
+            unseen = rows[strata.name][stratum < 0].unique().tolist()
+            raise ModelError(f"No noise variance was fitted for {strata.name} {listed(unseen)}.")
+    return Cases(every.index, complete, table, offset, layer, node, weights, stratum)
+
+
+def _locate(spec: Specification, rows: pd.DataFrame) -> tuple[Ints, Ints]:
+    layer, node = np.full(len(rows), len(spec.layers)), np.zeros(len(rows), np.intp)
+    implied = np.full(len(rows), -1)
+    for k, grouping in enumerate(spec.layers):
+        found = grouping.find(rows)
+        given = rows[list(grouping.columns)].notna().all(axis=1).to_numpy()
+        if (clash := given & (implied >= 0) & (found != implied)).any():
+            at = int(clash.argmax())
+            inner = spec.layers[layer[at]]
+            raise ModelError(
+                f"In the fitted data {inner.name} {inner.labels[node[at]]!r} lies within "
+                f"{grouping.name} {grouping.labels[implied[at]]!r}, but in "
+                f"{tables.row_name(rows.index, at)} it does not. Give a new group a new label."
+            )
+        first = (implied < 0) & (found >= 0)
+        layer[first], node[first], implied[first] = k, found[first], found[first]
+        implied = np.where(implied < 0, -1, spec.parents[k][implied])
+    return layer, node
+
+
+def means(sweep: Sweep, shift: Floats, cases: Cases) -> Floats:
+    effects = len(cases.table) - len(shift)
+    mean = cases.offset + (shift + sweep.fixed) @ cases.table[effects:]
+    for k in np.unique(cases.layer):
+        own, rows = sweep.belief(k).mean[:, -1], np.flatnonzero(cases.layer == k)
+        Z = cases.table[effects - len(own) : effects, rows]
+        mean[rows] += np.einsum("ug,ug->g", Z, own[:, cases.node[rows]])
+    return mean
+
+
+def variances(sweep: Sweep, cases: Cases, *, new_groups: bool) -> Floats:
+    """Those of the known groups' posterior, jointly with the fixed effects; and of new priors."""
+    variance, first = np.zeros(len(cases.layer)), 0
+    for k in range(len(sweep.conditionals) + 1):
+        belief, here = sweep.belief(k), np.flatnonzero(cases.layer == k)
+        for rows in np.split(here, range(_BATCH, len(here), _BATCH)):
+            mean, cov = (moment[:, :, cases.node[rows]] for moment in belief)
+            table = np.vstack([cases.table[first:, rows], np.zeros(len(rows))])
+            loading, Z = sweep.residuals(table, mean)[:-1], table[: len(mean)]
+            variance[rows] += (loading**2).sum(axis=0) + np.einsum("ug,uvg,vg->g", Z, cov, Z)
+        if k < len(sweep.conditionals):
+            F = sweep.conditionals[k].prior_root
+            prior = ((F.T @ cases.table[first : (first := first + len(F))]) ** 2).sum(axis=0)
+            variance += np.where(new_groups & (cases.layer > k), prior, 0.0)
+    return variance

@@ -1,0 +1,271 @@
+"""A fitted multilevel model, in the user's units."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gaussbp._arrays import Floats, Seed, as_count, as_generator, as_level
+from gaussbp._memory import require_memory
+from gaussbp._text import counted
+from gaussbp.errors import ModelError
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.model import flatten
+from gaussbp.learning.fit import Fit
+from gaussbp.learning.likelihood import Method
+from gaussbp.learning.search import Optimum
+from gaussbp.presets.multilevel.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from gaussbp.learning.layers.likelihood import LayeredLikelihood
+    from gaussbp.presets.multilevel.model import Multilevel
+
+
+class MultilevelFit(Fit):
+    """A `Fit`, with the effects at its covariances. Made by `Multilevel.fit`.
+
+    `covariances` has a matrix for each random term, over the columns of `ranef[name]`, and the
+    float "residual".
+
+    Attributes
+    ----------
+    n_obs, n_dropped : int
+        The rows that were used, and those that had a missing value.
+    aliased : tuple of str
+        Columns that were dropped, as the columns before them determine them.
+    """
+
+    def __init__(
+        self, model: Multilevel, likelihood: LayeredLikelihood, optimum: Optimum, method: Method
+    ) -> None:
+        self._model, self._spec, self._likelihood = model, model._spec, likelihood
+        super().__init__(likelihood.blocks, optimum, method)
+        self._sweep, self._shift = likelihood.sweep(self._roots), model._estimation.shift
+        spec = self._spec
+        self.n_obs, self.n_dropped = len(spec.y), spec.dropped
+        self.aliased = tuple(spec.fixed.aliased) + tuple(
+            f"{column} | {term.name}" for term in spec.terms for column in term.columns.aliased
+        )
+
+    @cached_property
+    def fixed(self) -> pd.Series[float]:
+        """The fixed effects, by column."""
+        return self._by_column(self._spec.fixed.basis.back @ (self._shift + self._sweep.fixed))
+
+    @cached_property
+    def fixed_cov(self) -> pd.DataFrame:
+        """Their covariance, with the estimated covariances taken as known."""
+        import pandas as pd
+
+        root = self._spec.fixed.basis.back @ self._sweep.fixed_root
+        return pd.DataFrame(root @ root.T, self.fixed.index, self.fixed.index)
+
+    @cached_property
+    def fixed_se(self) -> pd.Series[float]:
+        return self._by_column(np.sqrt(np.diag(self.fixed_cov)))
+
+    @cached_property
+    def fixed_df(self) -> pd.Series[float]:
+        """Satterthwaite's degrees of freedom for each."""
+        back = self._spec.fixed.basis.back / self.fixed_se.to_numpy()[:, None]
+
+        def relative_variance(roots: Floats) -> Floats:
+            return np.asarray(((back @ self._likelihood.sweep(roots).fixed_root) ** 2).sum(axis=1))
+
+        with np.errstate(divide="ignore"):
+            return self._by_column(2 / self._optimum.curvature.variance_of(relative_variance))
+
+    def fixed_table(self, level: float = 0.95) -> pd.DataFrame:
+        """For each fixed effect: estimate, se, df, t, p, and the t interval's lower and upper."""
+        import pandas as pd
+        from scipy.special import stdtr, stdtrit
+
+        estimate, se, df = self.fixed, self.fixed_se, self.fixed_df
+        half, t = -se * stdtrit(df, (1 - as_level(level)) / 2), estimate / se
+        columns = {"estimate": estimate, "se": se, "df": df, "t": t, "p": 2 * stdtr(df, -abs(t))}
+        return pd.DataFrame(columns | {"lower": estimate - half, "upper": estimate + half})
+
+    @cached_property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """For each random term, the predicted effects: a row for each group."""
+        import pandas as pd
+
+        return {
+            term.name: pd.DataFrame(
+                (term.columns.basis.back @ self._sweep.belief(term.layer).mean[term.span, -1]).T,
+                term.grouping.index,
+                term.columns.names,
+            )
+            for term in self._spec.terms
+        }
+
+    @cached_property
+    def ranef_cov(self) -> dict[str, Floats]:
+        """For each random term, the (groups, columns, columns) covariances of `ranef`.
+
+        As in lme4, they are conditional on the fixed effects. `sample` and `predict` are not.
+        """
+        result = {}
+        for term in self._spec.terms:
+            cov, back = self._sweep.belief(term.layer).cov, term.columns.basis.back
+            result[term.name] = back @ cov[term.span, term.span].transpose(2, 0, 1) @ back.T
+        return result
+
+    @cached_property
+    def fitted(self) -> pd.Series[float]:
+        """The mean of each row that was used, with its groups' effects."""
+        return self._predict(None, True, None, 0.95, None)["mean"].rename("fitted")
+
+    @property
+    def residuals(self) -> pd.Series[float]:
+        return self.fitted.rsub(self._spec.y).rename("residual")
+
+    @property
+    def aic(self) -> float:
+        return 2 * self._parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return math.log(self.n_obs) * self._parameters - 2 * self.log_likelihood
+
+    @cached_property
+    def icc(self) -> dict[str, float]:
+        """Each random term's share of the variance that the fixed effects leave, over all rows."""
+        spec, blocks = self._spec, self._blocks
+        shares = {}
+        for term, root in zip(
+            spec.terms, blocks.matrices(self._roots, blocks.places), strict=False
+        ):
+            columns = term.columns.basis.apply(term.columns.table)
+            shares[term.name] = float(((root.T @ columns) ** 2).sum() / self.n_obs)
+        total = sum(shares.values()) + float(np.mean(self._noise[spec.stratum] / spec.weights))
+        return {name: share / total for name, share in shares.items()}
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        interval: Literal["confidence", "prediction"] | None = None,
+        level: float = 0.95,
+        random: bool = True,
+        weights: str | ArrayLike | None = None,
+        noise_var: str | ArrayLike | None = None,
+    ) -> pd.Series[float] | pd.DataFrame:
+        """The mean of each row, or a table of its mean, se, lower and upper.
+
+        A group that is new, or missing, has the posterior of its known ancestors, and its own
+        prior variance. A row with a missing covariate gets NaN. Intervals are normal ones,
+        with the estimated covariances taken as known.
+
+        Parameters
+        ----------
+        data : table, optional
+            By default, the rows of the fit.
+        interval : "confidence" or "prediction", optional
+            For the row's mean, or for a new response with its noise.
+        level : float
+        random : bool
+            False gives the population's mean, and needs no groups. A prediction interval is
+            then that of a response in new groups.
+        weights, noise_var : column name or array, optional
+            For a prediction interval on `data`. By default, the column that the model names.
+        """
+        from gaussbp.presets.multilevel.noise import Scales
+
+        if interval not in (None, "confidence", "prediction"):
+            raise ModelError(f'interval must be "confidence" or "prediction", not {interval!r}.')
+        own, given = self._spec.scales, Scales.of(weights, noise_var, None)
+        if given.source is not None:
+            if data is None or interval != "prediction" or given.are_known != own.are_known:
+                raise ModelError(
+                    f'Only a "prediction" interval on new data takes {own.argument}=, and this '
+                    "model takes no other."
+                )
+        elif own.source is None or own.inputs:
+            given = own
+        elif interval == "prediction" and data is not None:
+            raise ModelError(f"The noise of new rows depends on {own.argument}=. Pass that too.")
+        table = self._predict(data, bool(random), interval, as_level(level), given)
+        return table if interval else table["mean"]
+
+    def sample(self, n: int, rng: Seed = None) -> dict[str, Floats]:
+        """Exact joint draws of all effects, at the estimated covariances.
+
+        Under the graph's names: "beta" is (n, columns), and "b_school" is (n, groups, columns).
+        """
+        n, spec = as_count(n, "The number of draws"), self._spec
+        count = sum(len(term.grouping) * len(term.columns.names) for term in spec.terms)
+        require_memory(
+            6 * n * (count + len(self._shift)),
+            f"{counted(n, 'draw')} of {counted(count, 'random effect')}",
+            "Draw in batches, passing the same Generator each time.",
+        )
+        fixed, layers = self._sweep.sample(n, as_generator(rng))
+        return {spec.root_name: (self._shift + fixed) @ spec.fixed.basis.back.T} | {
+            spec.effect_names[t.name]: layers[t.layer][:, :, t.span] @ t.columns.basis.back.T
+            for t in spec.terms
+        }
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Text, which has `.to_html()` and shows as tables in a notebook."""
+        return summarise(self, as_level(level))
+
+    def _predict(
+        self, data: Any, random: bool, interval: str | None, level: float, scales: Any
+    ) -> pd.DataFrame:
+        import pandas as pd
+
+        from gaussbp.presets.multilevel import prediction
+
+        with_noise = interval == "prediction"
+        if data is None:
+            cases = prediction.fitted_cases(self._spec, random)
+        else:
+            cases = prediction.new_cases(self._spec, data, random, scales if with_noise else None)
+        columns = {"mean": (mean := prediction.means(self._sweep, self._shift, cases))}
+        if interval:
+            variance = prediction.variances(self._sweep, cases, new_groups=random or with_noise)
+            se = np.sqrt(variance + with_noise * self._noise[cases.stratum] / cases.weights)
+            half = -NormalDist().inv_cdf((1 - level) / 2) * se
+            columns |= {"se": se, "lower": mean - half, "upper": mean + half}
+        table = np.full((len(cases.rows), len(columns)), np.nan)
+        table[cases.complete] = np.column_stack(list(columns.values()))
+        return pd.DataFrame(table, cases.rows, list(columns))
+
+    @property
+    def _parameters(self) -> int:
+        return len(self._shift) + self._blocks.free
+
+    @property
+    def _noise(self) -> Floats:
+        return np.array([self.covariances[noise.name] for noise in self._spec.noise] or [1.0])
+
+    def _by_column(self, values: Floats) -> pd.Series[float]:
+        import pandas as pd
+
+        return pd.Series(values, self._spec.fixed.names, float)
+
+    def _entries(self, roots: Floats) -> Floats:
+        roots = np.append(roots, 0.0)
+        for term in self._spec.terms:
+            places = self._blocks.places[term.name]
+            roots[places] = term.columns.basis.back @ roots[places]
+        return super()._entries(roots[:-1])
+
+    def _flat(self) -> FlatGraph:
+        from gaussbp.presets.multilevel.building import graph_of
+
+        return flatten(graph_of(self._spec))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()

@@ -1,0 +1,120 @@
+"""A user's table, of whichever library, as checked pandas columns."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from gaussbp._arrays import Floats, as_floats, suggest
+from gaussbp.errors import ModelError
+
+Column: TypeAlias = "pd.Series[Any]"
+
+
+def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
+    """Those columns of a pandas or Polars table, or of a mapping to arrays."""
+    is_polars = type(data).__module__.startswith("polars") and hasattr(data, "get_column")
+    if not is_polars and not isinstance(data, pd.DataFrame | Mapping):
+        raise ModelError(
+            "The data must be a pandas or Polars DataFrame, or a dict of arrays, "
+            f"not {type(data).__name__}."
+        )
+    known, names = list(data.columns if is_polars else data), list(dict.fromkeys(names))
+    for name in names:
+        if name not in known:
+            raise ModelError(f"The data have no column {name!r}.{suggest(name, known)}")
+        if known.count(name) > 1:
+            raise ModelError(f"The data have more than one column {name!r}.")
+    if isinstance(data, pd.DataFrame):
+        return data[names]
+    if is_polars:
+        # Only an Enum has an order of its own; a Categorical's is that of first appearance.
+        own = (data[n].cast(str) if "Categorical" in str(data[n].dtype) else data[n] for n in names)
+        return pd.DataFrame({column.name: column.to_pandas() for column in own})
+    columns = {name: _as_column(data[name], f"The column {name!r}") for name in names}
+    first = next(iter(columns.values()), pd.Series())
+    return pd.DataFrame(
+        {name: beside(first, data[name], f"The column {name!r}") for name in names}, first.index
+    )
+
+
+def beside(table: "pd.DataFrame | Column", values: Any, what: str) -> Column:
+    """An array as a further column of the table."""
+    column = _as_column(values, what)
+    if len(column) != len(table):
+        raise ModelError(f"{what} has {len(column):,} entries for {len(table):,} rows.")
+    if isinstance(values, pd.Series) and not values.index.equals(table.index):
+        raise ModelError(f"{what} has another index than the data. Align it, or pass an array.")
+    return column.set_axis(table.index)
+
+
+def _as_column(values: Any, what: str) -> Column:
+    try:
+        if isinstance(values, str | Mapping) or not hasattr(values, "__len__"):
+            raise TypeError
+        return pd.Series(values.to_pandas() if hasattr(values, "to_pandas") else values)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"{what} must be a one-dimensional array, with a value for each row."
+        ) from None
+
+
+def is_text(column: Column) -> bool:
+    """Whether it holds labels rather than numbers or dates."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    return pd.api.types.infer_dtype(column) in ("string", "bytes", "mixed", "mixed-integer")
+
+
+def as_numbers(column: Column, what: str) -> Floats:
+    """Finite numbers, from a column without missing values."""
+    if is_text(column):
+        require_no_stray_word(column, what)
+        raise ModelError(f"{what} must hold numbers, but holds labels, such as {column.iloc[0]!r}.")
+    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column).startswith(("date", "time")):
+        raise ModelError(
+            f"{what} holds dates or times. Convert them to a number in your unit, such as days "
+            "since the start, or use factor() for a level per date."
+        )
+    raw = column.to_numpy()
+    if raw.dtype.kind == "f":
+        require_finite(raw, column.index, what)
+    return as_floats(raw, what)
+
+
+def require_finite(values: Floats, index: "pd.Index[Any]", what: str) -> None:
+    if not (finite := np.isfinite(values)).all():
+        at = int(finite.argmin())
+        raise ModelError(f"{what} must be finite, but is {values[at]} in {row_name(index, at)}.")
+
+
+def require_no_stray_word(column: Column, what: str) -> None:
+    """Numbers with a word among them would otherwise become a factor of many levels."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    codes, levels = pd.factorize(column)
+    is_word = np.asarray(pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce")))
+    words = is_word[codes]
+    if words.any() and (2 * words.sum() < len(words) or 2 * is_word.sum() < len(is_word)):
+        at = int(words.argmax())
+        raise ModelError(
+            f"{what} holds numbers, but also {column.iloc[at]!r} in {row_name(column.index, at)}. "
+            "Correct that and convert the column, or write factor() around it if these are labels."
+        )
+
+
+def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
+    """The levels that occur: in the column's own order if it has one, and otherwise sorted."""
+    try:
+        codes, levels = pd.factorize(column, sort=True)
+    except TypeError:
+        raise ModelError(f"{what} must hold labels of one kind, such as text or numbers.") from None
+    if isinstance(levels, pd.CategoricalIndex):
+        levels = levels.astype(levels.categories.dtype)
+    return pd.Categorical.from_codes(codes, levels, validate=False)
+
+
+def row_name(index: "pd.Index[Any]", at: int) -> str:
+    label = index[at : at + 1].tolist()[0]
+    return f"line {label}" if index.name == "line" else f"row {label!r}"
