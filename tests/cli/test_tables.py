@@ -162,6 +162,7 @@ def test_total_can_be_a_level(column):
         (SAVED["gzip"][:-9], {}, "gzip"),
         (CLEAN.replace("dose", "doses"), {}, r"no column 'dose'\. Did you mean 'doses'\?"),
         (CLEAN.replace(",y,", ",Y,"), {}, "Did you mean 'Y'"),
+        ("Y\tDOSE\n1\tlow dose\n2\tlow dose", {}, "Did you mean 'Y'"),
         ("Title\na;b\n1;2", {}, "The columns are 'a', 'b'"),
         (CLEAN.replace(",", "~"), {}, "--delimiter"),
         (CLEAN.replace("note", "y"), {}, "Columns 4 and 5 are both named 'y'"),
@@ -176,6 +177,7 @@ def test_total_can_be_a_level(column):
         ("id,dose,café,y\n1,1,a,NA", {}, "'y' has no values"),
         (CLEAN, {"encoding": "ascii"}, "Line 1 is not ascii.*--encoding"),
         (CLEAN, {"encoding": "hex"}, "--encoding 'hex'"),
+        (CLEAN, {"encoding": "idna"}, "--encoding 'idna'"),
         (CLEAN, {"delimiter": ";;"}, "--delimiter takes"),
         (CLEAN, {"sheet": "a"}, "Leave out --sheet"),
         (CLEAN, {"decimal": ","}, "'1250.5' in line 2.*decimal comma.*--decimal"),
@@ -202,6 +204,7 @@ def test_spellings_of_the_tab(read, flag):
         (["1,234", "5"], {"decimal": ","}, [1.234, 5]),
         (["1,234", "5"], {"decimal": "."}, [1234, 5]),
         (["1'234.5", "12,34,567", "１２", "+.5e1"], {}, [1234.5, 1234567, 12, 5]),
+        (["5.", "1E-999", "1" * 30], {}, [5, 0, float("1" * 30)]),
         (["1", "1.0", "02", "02", "0", "0.0"], {}, [1, 1, 2, 2, 0, 0]),
         (["1", "n/a", "-", "None", "#DIV/0!", ".", ""], {}, [1] + [np.nan] * 6),
         (["1", "-999", "-999.0", "m"], {"missing": ["-999", "m"]}, [1] + [np.nan] * 3),
@@ -214,6 +217,8 @@ def test_numbers(column, cells, options, values):
 def test_another_column_settles_the_decimal_mark(read):
     frame = read("a;b\n1,234;0,5\n", {"a": "number", "b": "either"})
     assert frame.to_numpy().tolist() == [[1.234, 0.5]]
+    with pytest.raises(ModelError, match=r"'1\.250' in line 3.*--decimal"):
+        read("a;b\n750;0.5\n1.250;2\n", {"a": "number", "b": "either"})
 
 
 def test_three_decimals_between_tabs_are_read_aloud(column):
@@ -248,7 +253,14 @@ def test_a_doubtful_covariate_is_refused(column, cells, options, message):
 
 @pytest.mark.parametrize(
     "cells",
-    [["1st", "2nd", "Crew"], ["T1", "T2"], ["18-25", "26-40"], ["+", "-"], ["Na", "None", "none2"]],
+    [
+        ["1st", "2nd", "Crew"],
+        ["T1", "T2"],
+        ["Decile 1", "Marker 2"],
+        ["18-25", "26-40"],
+        ["+", "-"],
+        ["Na", "None", "none2"],
+    ],
 )
 def test_words_stay_levels(column, cells):
     assert levels(column(cells)) == cells

@@ -34,7 +34,9 @@ def listed(names: Sequence[str]) -> str:
 
 def texts(cells: Sequence[str]) -> Texts:
     """Cleaned cells, held by Arrow, which matches a pattern against a million of them quickly."""
-    return pd.Series([clean(cell) for cell in cells], dtype=pd.StringDtype("pyarrow"))
+    joined = "".join(cells)
+    trim = str.strip if joined.isascii() and "\0" not in joined else clean
+    return pd.Series(list(map(trim, cells)), dtype=pd.StringDtype("pyarrow"))
 
 
 def matches(text: Texts, pattern: str) -> Mask:

@@ -25,7 +25,9 @@ _PLACEHOLDERS = ("-", "--", "---", "–", "—", "−", "..", "...", "missing", 
 # Among words these may be levels. "none" is not here: beside 10 and 20, it is a dose.
 _MISSING_AMONG_NUMBERS = (*_PLACEHOLDERS, "None", "Na", "Nan", "Null", "-nan")
 
-_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_MONTH = (
+    "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:r?uary|ch|il|[eyt]|ust|t?[eo]m?ber)?"
+)
 _DATE = re.compile(
     rf"\d+[-/.] ?\d\d?[-/.] ?\d+|\d{{4}}[-/]\d\d$|\d\d?/\d{{4}}$|\d\d?:\d\d"
     rf"|\d\d?[-. ]*{_MONTH}\b|{_MONTH}[-. ]+\d",

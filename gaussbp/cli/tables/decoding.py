@@ -39,7 +39,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 def _decode_as(data: bytes, encoding: str) -> str:
     try:
-        if "escape" in codecs.lookup(encoding).name:  # Python's own notation, not a character set
+        if re.search("escape|idna|punycode", codecs.lookup(encoding).name):  # not character sets
             raise LookupError
         text = data.decode(encoding)
         text.encode()  # UTF-7 lets half a surrogate pair through

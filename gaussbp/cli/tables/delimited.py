@@ -71,9 +71,10 @@ def _choose(lines: list[str], wanted: Collection[str], given: str | None) -> tup
             if given or delimiter != " " or 0 in widths or 1 in widths or not below:
                 yield i + 1, row
 
-    def rank(choice: tuple[str, Header]) -> tuple[int, bool, int]:
+    def rank(choice: tuple[str, Header]) -> tuple[int, int, bool, int]:
         delimiter, header = choice
-        return header.found, delimiter != " " and len(header.names) > 1, header.words
+        separates = delimiter != " " and len(header.names) > 1
+        return header.alike, header.found, separates, header.words
 
     return max(((d, find_header(starts(d), wanted)) for d in given or _DELIMITERS), key=rank)
 

@@ -24,7 +24,8 @@ _TOTAL = re.compile(
 
 
 class Header(NamedTuple):
-    found: int  # how many of the wanted names it has
+    alike: int  # how many of the wanted names it has, in any case
+    found: int  # and how many exactly
     words: int
     number: int
     names: list[str]
@@ -37,12 +38,14 @@ class NoColumnError(ModelError):
 def find_header(rows: Iterable[Row], wanted: Collection[str]) -> Header:
     """The first row with the wanted names, or else the one that looks most like a header."""
     keys = {clean(name) for name in wanted}
-    best = Header(0, 0, 0, [])
+    folded = {key.casefold() for key in keys}
+    best = Header(0, 0, 0, 0, [])
     for number, row in rows:
         names = [clean(cell) for cell in row]
         words = sum(bool(_LETTER.search(name)) for name in names)
-        header = Header(len(keys.intersection(names)), words, number, names)
-        if header[:2] > best[:2] or not any(best.names):
+        alike = len(folded.intersection(map(str.casefold, names)))
+        header = Header(alike, len(keys.intersection(names)), words, number, names)
+        if header[:3] > best[:3] or not any(best.names):
             best = header
         if best.found == len(keys) > 1:  # a single name may well be the title
             break
@@ -83,11 +86,10 @@ def read_body(
     ends_empty = False
     for entry in rows:
         number, row = entry
-        if not clean("".join(row)):
+        joined = clean("".join(row))
+        if not joined:
             continue
-        if clean(row[width - 1] if len(row) >= width else "") == names[width - 1] and all(
-            clean(cell) == name for cell, name in zip(row, names, strict=False) if name
-        ):
+        if names[width - 1] in joined and list(map(clean, row[:width])) == names[:width]:
             continue  # the header again, where files were joined
         if width <= len(row) <= len(names):
             ends_empty = ends_empty or not row[width - 1]

@@ -20,9 +20,11 @@ def read_numbers(text: Texts, mark: str) -> Floats:
         groups += "|[1-9][0-9]?(?:,[0-9]{2})+,[0-9]{3}"  # lakhs and crores
     digits = rf"(?:[0-9]+|{groups})(?:[{mark}][0-9]*)?|[{mark}][0-9]+"
     valid = matches(text, rf"[-+]?(?:{digits})(?:[eE][-+]?[0-9]+)?")
-    plain = text[valid].str.replace(f"[{other} ']", "", regex=True).str.replace(",", ".")
+    plain = text[valid]
+    for old, new in ((other, ""), (" ", ""), ("'", ""), (",", ".")):
+        plain = plain.str.replace(old, new)
     values = np.full(len(text), np.nan)
-    values[valid] = plain.to_numpy(object).astype(float)
+    values[valid] = plain.astype("float64[pyarrow]").to_numpy(float)
     values[np.isinf(values)] = np.nan
     return values
 
@@ -47,21 +49,25 @@ def decimal_marks(table: Table, columns: dict[str, Readings]) -> dict[str, str]:
     seen = {column.mark for column in columns.values() if column.mark}
     shared = seen.pop() if len(seen) == 1 else None
     return {
-        name: column.mark or shared or _by_format(table, name, column)
+        name: column.mark or _from_context(table, name, column, shared)
         for name, column in columns.items()
     }
 
 
-def _by_format(table: Table, name: str, column: Readings) -> str:
+def _from_context(table: Table, name: str, column: Readings, shared: str | None) -> str:
     if not column.ambiguous.any():
         return "."
+    uniform = (column.ambiguous == column.numeric).all()
+    # Semicolons suggest decimal commas, so 750 beside 1.250 outweighs points in another column.
+    if shared and (uniform or shared == "," or table.delimiter != ";"):
+        return shared
     doubt = f"{table.cell(name, column.ambiguous)}, where the mark may be decimal or for thousands."
     text = table.columns[name].text[column.ambiguous]
     if not text.str.contains(",").any():
         if table.delimiter in (",", " "):
             return "."
         # Three decimals throughout is how programs write a clean file, and those use no semicolons.
-        if table.delimiter != ";" and (column.ambiguous == column.numeric).all():
+        if table.delimiter != ";" and uniform:
             table.notes.append(f"{doubt} It was read as decimal; if it is not, pass --decimal ','.")
             return "."
     raise ModelError(f"{doubt} Give the file's decimal mark with --decimal '.' or --decimal ','.")

@@ -28,7 +28,7 @@ def read_workbook(data: bytes, wanted: Collection[str], sheet: str | None) -> Ta
         titles = list(visible) if sheet is None else [_title(sheet, list(visible))]
         sheets = {title: book.get_sheet_by_name(title) for title in titles}
         headers = {t: find_header(_rows(s, HEADER_WITHIN), wanted) for t, s in sheets.items()}
-        ranks = {t: (h.found, any(h.names), visible[t]) for t, h in headers.items()}
+        ranks = {t: (h.found, h.alike, any(h.names), visible[t]) for t, h in headers.items()}
         best = [title for title in titles if ranks[title] == max(ranks.values())]
         header = headers[best[0]]
         if len(best) > 1 and header.found == len(wanted):
