@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any, get_args
 
@@ -11,6 +12,7 @@ from gaussbp import __version__
 from gaussbp._text import counted, printable
 from gaussbp.cli.covariances import add_covariance_option, covariance_values
 from gaussbp.cli.demo import FOLDER, demonstrate, eight_schools, illustrate
+from gaussbp.cli.fitting import add_fit_options, run_fit
 from gaussbp.cli.pictures import add_options, run_draw, run_explain
 from gaussbp.cli.report import as_json, as_table
 from gaussbp.errors import GaussBPError
@@ -26,7 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not crash a narrow console
     args = _parser().parse_args(argv)
     try:
-        print(args.run(args), flush=True)
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.simplefilter("default", RuntimeWarning)
+            warnings.showwarning = lambda message, *_, **__: _tell(f"warning: {message}")
+            print(args.run(args), flush=True)
     except BrokenPipeError:  # as in `gaussbp infer FILE | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
@@ -41,8 +47,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _fail(message: str) -> int:
+def _tell(message: str) -> None:
     print(f"gaussbp: {printable(message)}", file=sys.stderr)
+
+
+def _fail(message: str) -> int:
+    _tell(message)
     return 1
 
 
@@ -64,6 +74,7 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "-o", "--output", metavar="FOLDER", help=f"for the picture and page; default: {FOLDER}"
     )
+    add_fit_options(command("fit", run_fit, "fit a nested multilevel model to a table"))
     check = command("check", _check, "check that a model file is valid and is a tree")
     solve = command("infer", _infer, "print the posterior of a model file")
     picture = command("draw", run_draw, "draw a model file")

@@ -52,6 +52,11 @@ class Point(NamedTuple):
     score: Score
     frames: list[Frame]
 
+    @property
+    def lacks_rank(self) -> Floats:
+        """1 for each singular block, and 0 for the others."""
+        return joined(frame.share[:, -1] == 0 for frame in self.frames)
+
 
 def score_at(likelihood: Likelihood, roots: Floats) -> Score | None:
     score = likelihood.score(roots)

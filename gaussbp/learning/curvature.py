@@ -32,8 +32,8 @@ class Curvature:
         step, unfinished = cg(operator, gradient, rtol=1e-3, maxiter=200)
         return np.full_like(gradient, np.nan) if unfinished or step @ gradient < 0 else step
 
-    def variance_of(self, function: Callable[[Floats], Floats]) -> Floats:
-        """The sampling variance of each entry of a function of the roots, by the delta method."""
+    def error_of(self, function: Callable[[Floats], Floats]) -> Floats:
+        """The standard error of each entry of a function of the roots, by the delta method."""
         chart = self.chart
 
         def in_chart(x: Floats) -> Floats:
@@ -42,7 +42,7 @@ class Curvature:
         if not len(chart.origin):
             return np.zeros_like(in_chart(chart.origin))
         slopes = np.array([self._slope(in_chart, axis) for axis in np.eye(len(chart.origin))])
-        return np.asarray(((self._inverse_root @ slopes) ** 2).sum(axis=0))
+        return np.asarray(np.hypot.reduce(self._inverse_root @ slopes, axis=0, initial=0.0))
 
     @cached_property
     def _inverse_root(self) -> Floats:

@@ -14,7 +14,7 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.inference.solution import EngineName
-from gaussbp.learning.blocks import Blocks, joined
+from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.curvature import MANY
 from gaussbp.learning.gradient import TreeLikelihood
 from gaussbp.learning.likelihood import Method, as_method
@@ -60,9 +60,9 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
         optimum = maximise(likelihood, blocks.identity())
     except CollapseError as error:
         raise ModelError(
-            f"The likelihood has no maximum: it grows without bound as {listed(error.names)} "
-            "shrinks, because the model then fits some of the data exactly. Look for constant or "
-            "duplicated data, or give that covariance a known value."
+            "The likelihood has no maximum: it grows without bound on shrinking "
+            f"{listed(error.names)}, because the model then fits some of the data exactly. Look "
+            "for constant or duplicated data, or give that covariance a known value."
         ) from None
     return Fit(blocks, optimum, method, flat, engine)
 
@@ -107,8 +107,7 @@ class Fit:
         self.method, self.converged = method, optimum.converged
         self.log_likelihood = float(optimum.point.score.value)
         self.covariances = blocks.values(self._entries(optimum.point.roots))
-        lacks_rank = joined(frame.share[:, -1] == 0 for frame in optimum.point.frames)
-        self.singular = tuple(blocks.names(lacks_rank > 0))
+        self.singular = tuple(blocks.names(optimum.point.lacks_rank))
         if not self.converged:
             warnings.warn(
                 "The fit did not converge, so its estimates are not a maximum of the likelihood. "
@@ -128,7 +127,7 @@ class Fit:
 
         A singular covariance is held at its rank, and a variance of zero has NaN.
         """
-        se = np.sqrt(self._optimum.curvature.variance_of(self._entries))
+        se = self._optimum.curvature.error_of(self._entries)
         return self._blocks.values(np.where(se > 0, se, np.nan))
 
     @cached_property

@@ -133,7 +133,7 @@ class _UnknownNoise:
                 source[rows] = variance_at[name] + np.arange(rows.shape[1])
 
         # The rewrites copy some rows. With its number in place of its variance, each is traced.
-        numbered = replace(base, whiten_at=whitened, variance=1.0 + np.arange(len(scale)))
+        numbered = replace(base, whiten_at=whitened, variance=np.ones_like(scale).cumsum())
         self.equations = rewritten(numbered, graph)
         origin = self.equations.variance.astype(int)
         self.is_unknown, self.scale = (
@@ -150,7 +150,7 @@ class _UnknownNoise:
             for matrix in self._blocks.matrices(values, self._mixed)
         ]
         pool = joined([values, *(noise.variance for noise in noises), np.zeros(1)])
-        variance: Floats = np.zeros(len(tree.equations.variance))
+        variance = np.zeros(len(tree.equations.variance))
         variance[: len(self.scale)] = self.scale * np.where(self.is_unknown, pool[self._source], 1)
         whiten = joined([self.equations.whiten, *(noise.whiten for noise in noises)])
         return replace(tree, equations=replace(tree.equations, variance=variance, whiten=whiten))

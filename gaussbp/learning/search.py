@@ -11,16 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussbp._arrays import Bools, Floats
-from gaussbp.learning.blocks import joined
+from gaussbp.learning.blocks import Blocks, joined
 from gaussbp.learning.chart import Chart, Frame, Point, point_at, score_at
 from gaussbp.learning.curvature import MANY, Curvature
 from gaussbp.learning.likelihood import Likelihood, Score
-from gaussbp.learning.start import CollapseError, confounded, require_identifiable, starting_point
+from gaussbp.learning.start import CollapseError, confounded, inflation, starting_point
 from gaussbp.messages.rows import ROUNDING
 
 _NEAR = 1e-3  # from the maximum: near enough to measure the curvature there
 _ZERO = 1e-6  # a variance, or the pull on one that is zero, below this counts as none
 _ROUNDS = 30
+_PATIENCE = 6  # rounds without a gain
+_FEW = 10
+_ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
 
 
 class Optimum(NamedTuple):
@@ -32,21 +35,39 @@ class Optimum(NamedTuple):
 def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
     """From any roots of full rank. Raises `CollapseError`, or `ModelError` if not identifiable."""
     blocks, start = likelihood.blocks, starting_point(likelihood, roots)
-    if 0 < blocks.free <= MANY:
-        require_identifiable(likelihood, start)
+    overlap = inflation(likelihood, start) if 0 < blocks.free <= MANY else np.ones(1)
     best = _climb(likelihood, start)
-    if blocks.free > MANY and best.converged:
-        # Too many for the information matrix, but a ridge shows as a second, equal maximum.
-        factors = np.random.default_rng(0).uniform(0.7, 1.4, blocks.block[-1] + 1)
-        other = _climb(
-            likelihood, point_at(likelihood, start.roots * factors[blocks.block]) or start
-        )
-        if not _is_worse(best.point.score, other.point.score):
-            if not _is_worse(other.point.score, best.point.score):
-                _require_same(likelihood, best.point, other.point)
-        elif other.converged:
-            best = other
+    for factors in _other_starts(best, blocks, overlap):
+        if (other := point_at(likelihood, start.roots * factors[blocks.block])) is None:
+            continue
+        try:
+            rival = _climb(likelihood, other)
+        except CollapseError:  # a spike in the likelihood, which is no estimate
+            continue
+        if _is_worse(rival.point.score, best.point.score):
+            continue
+        if _is_worse(best.point.score, rival.point.score) or not best.converged:
+            best = rival if rival.converged or not best.converged else best
+        elif blocks.free > MANY:
+            _require_same(likelihood, best.point, rival.point)
     return best
+
+
+def _other_starts(best: Optimum, blocks: Blocks, overlap: Floats) -> list[Floats]:
+    """For each further start, a factor on each block's root."""
+    sizes = joined(frame.size for frame in best.point.frames)
+    if blocks.free > MANY:
+        # Too many for the information matrix, but a ridge shows as a second, equal maximum.
+        return [np.random.default_rng(0).uniform(0.7, 1.4, len(sizes))] if best.converged else []
+    # Where blocks can stand in for each other, or groups are few, there may be several maxima:
+    # one block gives way to the rest, or they are all large and cancel.
+    starts = (
+        [np.where(overlap > _ENTANGLED, 3 * overlap, 1.0)] if overlap.max() > _ENTANGLED else []
+    )
+    if len(sizes) < _FEW and (starts or (best.point.lacks_rank.any() and sizes.min() < _FEW)):
+        # A search that stalls is on a nearly level ridge, which ends where a block is zero.
+        starts += list(1 - (0.9 if best.converged else 1.0) * np.eye(len(sizes)))
+    return starts
 
 
 def _climb(likelihood: Likelihood, point: Point) -> Optimum:
@@ -55,17 +76,17 @@ def _climb(likelihood: Likelihood, point: Point) -> Optimum:
         before, point = point, _quasi_newton(likelihood, point)
         if _vanishing(point).any():
             point = _onto_boundary(likelihood, point)
-        curvature = Curvature(likelihood, point)
-        point, distance = _newton(likelihood, point, curvature)
+        point, distance, bend = _newton(likelihood, point)
+        stalled = 0 if _is_worse(before.score, point.score) else stalled + 1
+        is_polished = bend <= _NEAR or stalled >= _PATIENCE - 1
         if (grown := _off_boundary(likelihood, point)) is not None:
             point = grown
-        elif distance <= _NEAR and not _vanishing(point).any():
-            return Optimum(point, curvature, True)
-        stalled = 0 if _is_worse(before.score, point.score) else stalled + 1
-        if stalled == 4:
+        elif distance <= _NEAR and is_polished and not _vanishing(point).any():
+            return Optimum(point, Curvature(likelihood, point), True)
+        if stalled == _PATIENCE:
             break
-    falling = joined(((f.share > 0) & (f.excess < -_NEAR)).any(axis=1) for f in point.frames) > 0
-    zeroed = point.roots * ~falling[likelihood.blocks.block]
+    falling = joined(((f.share > 0) & (f.excess < -_NEAR)).any(axis=1) for f in point.frames)
+    zeroed = point.roots * (1 - falling[likelihood.blocks.block])
     if falling.any() and score_at(likelihood, zeroed) is None:
         raise CollapseError(likelihood.blocks.names(falling))
     return Optimum(point, Curvature(likelihood, point), False)
@@ -101,8 +122,13 @@ def _quasi_newton(likelihood: Likelihood, point: Point) -> Point:
     return point_at(likelihood, *best) or point
 
 
-def _newton(likelihood: Likelihood, point: Point, curvature: Curvature) -> tuple[Point, float]:
-    """Gradients resolve the maximum far better than values. Also returns how far off it was."""
+def _newton(likelihood: Likelihood, point: Point) -> tuple[Point, float, float]:
+    """Gradients resolve the maximum far better than values do.
+
+    Also returns how far off it was: in standard errors, and as a part of the quadratic range,
+    which is much shorter for a variance close to zero.
+    """
+    curvature = Curvature(likelihood, point)
     chart = curvature.chart
 
     def aim(at: Point, x: Floats) -> tuple[Floats, float]:
@@ -111,8 +137,8 @@ def _newton(likelihood: Likelihood, point: Point, curvature: Curvature) -> tuple
         return step, math.sqrt(abs(step @ gradient))
 
     x, (step, distance) = chart.origin, aim(point, chart.origin)
-    left = distance
-    while left > _NEAR**3:
+    left, bend = distance, float(abs(step / chart.reach).max(initial=0))
+    while left > _NEAR**4:
         trial = point_at(likelihood, chart.roots(x + step))
         if trial is None or _is_worse(trial.score, point.score):
             break
@@ -120,7 +146,7 @@ def _newton(likelihood: Likelihood, point: Point, curvature: Curvature) -> tuple
         if not shorter < left / 2:
             break
         x, point, step, left = x + step, trial, following, shorter
-    return point, distance
+    return point, distance, bend
 
 
 def _small(frame: Frame) -> Bools:
@@ -180,5 +206,5 @@ def _require_same(likelihood: Likelihood, a: Point, b: Point) -> None:
         inverse = np.linalg.inv(frame.basis)
         gap = abs(inverse @ difference @ inverse.mT).max(axis=2) * np.sqrt(frame.size)
         apart.append((gap > 10 * _NEAR).any(axis=1))
-    if names := blocks.names(joined(apart) > 0):
+    if names := blocks.names(joined(apart)):
         raise confounded(names)

@@ -12,7 +12,7 @@ from gaussbp.messages.rows import ROUNDING
 
 _LEAST_SHARE = 0.1  # far enough from zero, where the gradient in the sd vanishes
 _CLOSE = 3.0  # a variance within this factor of its place is left to the optimiser
-_FLAT = 1e-8  # the least information in any direction, as a part of the most
+_FLAT = 1e-10  # the least information in any direction, where each entry alone has 1
 
 
 class CollapseError(Exception):
@@ -36,7 +36,7 @@ def starting_point(likelihood: Likelihood, roots: Floats) -> Point:
         moved = point_at(likelihood, joined(map(_rescaled, point.frames)))
         if moved is None:
             unsettled = joined(~_is_settled(frame) for frame in point.frames)
-            raise CollapseError(blocks.names(unsettled > 0))
+            raise CollapseError(blocks.names(unsettled))
         point = moved
     if all((frame.share >= _LEAST_SHARE).all() for frame in point.frames):
         return point
@@ -62,7 +62,7 @@ def _require_informed(blocks: Blocks, expected: Floats) -> None:
         sd = np.sqrt(np.where(diagonals(K) > 0, diagonals(K), np.inf))
         return np.linalg.eigvalsh(K / sd[:, :, None] / sd[:, None, :])[:, 0] <= ROUNDING
 
-    if names := blocks.names(joined(map(lacks, blocks.stacks(expected))) > 0):
+    if names := blocks.names(joined(map(lacks, blocks.stacks(expected)))):
         raise ModelError(
             f"The data say nothing about {listed(names)}, in one direction at least, so it is not "
             "identifiable: nothing observed depends on it, or a flat variable (a fixed effect) "
@@ -70,23 +70,27 @@ def _require_informed(blocks: Blocks, expected: Floats) -> None:
         )
 
 
-def require_identifiable(likelihood: Likelihood, point: Point) -> None:
-    """The derivative of the expected spread is the Fisher information, which must be regular.
+def inflation(likelihood: Likelihood, point: Point) -> Floats:
+    """Per block, how many times larger its standard error is because the others are unknown.
 
-    A direction that leaves the data's distribution alone is orthogonal to the expected spread
-    at every point. So long steps find it, with no error but rounding.
+    Raises if that is infinite. The Fisher information is the derivative of the expected spread.
+    A direction that leaves the data's distribution alone is orthogonal to that spread at every
+    point, so long steps find it, with no error but rounding.
     """
-    chart = Chart(likelihood.blocks, point)
-    changes = []
+    chart, changes = Chart(likelihood.blocks, point), []
+    entries = np.bincount(chart.block)
     for step in np.diag(chart.reach / 4):
         if (score := score_at(likelihood, chart.roots(chart.origin + step))) is None:
-            return
-        changes.append(chart.pull(score.expected - point.score.expected, chart.origin) / step.sum())
-    _, information, directions = np.linalg.svd(changes)
-    flat = directions[information <= _FLAT * information[0]]
-    if len(flat):
+            return np.ones(len(entries))
+        changes.append(chart.pull(score.expected - point.score.expected, chart.origin))
+    information = np.array(changes)
+    own = abs(information.diagonal())
+    scale = np.sqrt(own.clip(own.max() / 1000))  # an entry with no information must stay so
+    _, amounts, directions = np.linalg.svd(information / scale / scale[:, None])
+    if len(flat := directions[amounts <= _FLAT]):
         moves = np.bincount(chart.block, (flat**2).sum(axis=0)) > _FLAT
         raise confounded(likelihood.blocks.names(moves))
+    return np.sqrt(np.bincount(chart.block, (1 / amounts) @ directions**2) / entries)
 
 
 def confounded(names: list[str]) -> ModelError:

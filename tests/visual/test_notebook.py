@@ -5,6 +5,7 @@ import pytest
 from IPython.core.formatters import DisplayFormatter
 
 import gaussbp as gbp
+from tests.presets.multilevel.data import SLEEP, fit
 from tests.visual.models import NAMES, awkward_names, star
 
 
@@ -59,3 +60,13 @@ def test_steps_show_as_their_table():
         "1",
         "0",
     ]
+
+
+def test_a_multilevel_fit_shows_its_summary_with_names_as_text():
+    name = "<b>$x$</b>&"
+    result = fit(f"Reaction ~ `{name}` + (1 | Subject)", SLEEP.rename(columns={"Days": name}))
+    for value in (result, result.summary()):
+        page = displayed(value, "text/html")
+        assert "<b>" not in page
+        assert rows(page)[-1][:4] == [name, "10.4673", "0.8042", "161.0"]
+        assert displayed(value, "text/plain") == str(result.summary())

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import gaussbp as gbp
+from tests.presets.multilevel.data import PASTES, SLEEP, fit
 from tests.visual.models import NAMES, chain, tracking
 
 
@@ -84,3 +85,19 @@ def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         gbp.plot.band(gbp.infer(chain(2)), "x")
+
+
+def test_a_caterpillar_has_a_panel_for_each_column_in_one_order():
+    result = fit("Reaction ~ Days + (Days | Subject)", SLEEP)
+    axes = gbp.plot.caterpillar(result, level=0.8, axes=Figure().subplots(1, 2))
+    effects = result.ranef["Subject"].sort_values("Intercept", ascending=False)
+    assert [label.get_text() for label in axes[0].get_yticklabels()] == list(
+        map(str, effects.index)
+    )
+    for ax, column, variance in zip(axes, effects, [145.70509, 5.3122735], strict=True):
+        expected = stats.norm(effects[column], variance**0.5).interval(0.8)
+        np.testing.assert_allclose(ax.lines[1].get_xdata().reshape(18, 3).T[:2], expected, 1e-5)
+    with pytest.raises(gbp.ModelError, match="one for each column"):
+        gbp.plot.caterpillar(result, axes=axes[0])
+    with pytest.raises(gbp.ModelError, match="'batch' and 'batch:cask'"):
+        gbp.plot.caterpillar(fit("strength ~ (1 | batch/cask)", PASTES))

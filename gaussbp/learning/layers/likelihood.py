@@ -100,7 +100,7 @@ class LayeredLikelihood:
         strata = len(self._noise)
         squares, free = np.zeros(strata), self._data.rows.astype(float)
         for layer, (pile, table) in enumerate(zip(self._data.piles, sweep.piles, strict=True)):
-            mean, cov = (moment[:, :, pile.node] for moment in sweep.belief(layer))
+            mean, cov = sweep.belief(layer).of(pile.node)
             residuals, Z = sweep.residuals(table, mean), table[: len(mean)]
             leverage = np.einsum("ug,uvg,vg->g", Z, cov, Z)
             if self._restricted:

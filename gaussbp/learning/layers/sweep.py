@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._arrays import Floats, Ints
 from gaussbp.learning.layers.algebra import root_beside_identity, solve_lower, split_off, triangle
 from gaussbp.learning.layers.reduction import Reduced
 
@@ -48,6 +48,10 @@ class Belief(NamedTuple):
 
     mean: Floats
     cov: Floats
+
+    def of(self, nodes: Ints) -> "Belief":
+        # Unlike an index, `take` keeps the nodes on the contiguous axis.
+        return Belief(self.mean.take(nodes, axis=2), self.cov.take(nodes, axis=2))
 
 
 class Sweep:
@@ -106,8 +110,7 @@ class Sweep:
 
     def above(self, layer: int) -> Belief:
         """The belief of each node's parent."""
-        parent, above = self.data.layers[layer].parent, self.belief(layer + 1)
-        return Belief(above.mean[:, :, parent], above.cov[:, :, parent])
+        return self.belief(layer + 1).of(self.data.layers[layer].parent)
 
     def belief(self, layer: int) -> Belief:
         """Root to leaves, as far as this layer. The root counts as the last."""

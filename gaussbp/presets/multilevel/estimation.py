@@ -12,6 +12,8 @@ from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
 from gaussbp.presets.multilevel.specification import Specification
 
+_RANGE = 1e140  # of a response whose squares, and their rounding errors, can be held
+
 
 class Estimation:
     """Reduces the rows when it is made.
@@ -26,6 +28,11 @@ class Estimation:
         self.blocks = Blocks([*(term.covariance for term in spec.terms), *spec.noise])
         parts = [columns.basis.apply(columns.table) for columns in spec.in_sweep_order()]
         y, root_weight = spec.y - spec.offset, np.sqrt(spec.weights)
+        z_terms = root_weight * (abs(spec.y) + abs(spec.offset))
+        if z_terms.any() and not 1 / _RANGE < z_terms.max() < _RANGE:
+            raise ModelError(
+                f"The variance of {spec.response!r} is beyond the floating-point range. Rescale it."
+            )
         self.shift = parts[-1] @ (spec.weights * y) / len(y)
         table = np.vstack([*parts, y - self.shift @ parts[-1]])
         del parts
@@ -35,7 +42,6 @@ class Estimation:
             Layer(parent, spec.in_layer(layer)[-1].span.stop)
             for layer, parent in enumerate(spec.parents)
         ]
-        z_terms = root_weight * (abs(spec.y) + abs(spec.offset))
         self._reduced = reduce_rows(Pile(table, spec.leaf, spec.stratum), layers, z_terms)
 
     def likelihood(self, method: Method) -> LayeredLikelihood:
@@ -86,9 +92,14 @@ class Estimation:
             names = [
                 noise.name for noise, exact in zip(spec.noise, data.is_exact, strict=True) if exact
             ]
+            fixed = counted(len(self.shift), "fixed effect")
+            remedy = (
+                "Merge small levels of noise_by, whose rows may be tied."
+                if spec.strata
+                else "Check that the response varies within groups, that it is not among the "
+                f"covariates, and that {rows} are enough for {fixed}."
+            )
             raise ModelError(
-                f"The effects fit {spec.response!r} exactly, so {listed(names)} has no noise left "
-                f"to measure. Check that the response varies within groups, that it is not among "
-                f"the covariates, and that {rows} are enough for "
-                f"{counted(len(self.shift), 'fixed effect')}."
+                f"The effects fit {spec.response!r} exactly, which leaves no noise from which to "
+                f"estimate {listed(names)}. {remedy}"
             )

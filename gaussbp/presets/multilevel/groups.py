@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from gaussbp._arrays import Ints
-from gaussbp.errors import NotATreeError
+from gaussbp.errors import ModelError, NotATreeError
+from gaussbp.presets.multilevel.tables import Column
 
 
 class Grouping:
@@ -51,11 +52,25 @@ class Grouping:
 
     def find(self, rows: pd.DataFrame) -> Ints:
         """The group of each row of other data, or −1."""
-        keys = rows[list(self.columns)]
-        target = (
-            pd.MultiIndex.from_frame(keys) if len(self.columns) > 1 else pd.Index(keys.iloc[:, 0])
+        codes = [_codes(rows[name], factor.categories) for name, factor in self._factors.items()]
+        own = [factor.codes[self.row] for factor in self._factors.values()]
+        return np.asarray(
+            pd.MultiIndex.from_arrays(own).get_indexer(pd.MultiIndex.from_arrays(codes))
         )
-        return np.asarray(self.index.get_indexer(target))
+
+
+def _codes(column: Column, levels: "pd.Index[Any]") -> Ints:
+    codes = np.asarray(levels.get_indexer(pd.Index(column)))
+    if unseen := column[codes < 0].dropna().unique().tolist():
+        # "308" for 308 would otherwise pass for a new group.
+        known = {str(level): level for level in levels.tolist()}
+        for label in unseen:
+            if (text := str(label).removesuffix(".0")) in known:
+                raise ModelError(
+                    f"The column {column.name!r} has {label!r} where the fitted data have "
+                    f"{known[text]!r}. Convert it to the same type."
+                )
+    return codes
 
 
 def nest(groupings: Sequence[Grouping]) -> tuple[list[Grouping], list[Ints]]:

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from numpy.typing import ArrayLike
 
 from gaussbp._text import counted, printable
-from gaussbp.graph.model import FactorGraph
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.learning.likelihood import Method, as_method
 from gaussbp.presets.multilevel.formula import parse
 from gaussbp.presets.multilevel.results import MultilevelFit
@@ -71,16 +72,14 @@ class Multilevel:
     def __init__(self, formula: str, spec: "Specification") -> None:
         self.formula, self._spec = " ".join(formula.split()), spec
 
-    @cached_property
+    @property
     def graph(self) -> FactorGraph:
         """The model as an ordinary graph, built on first use. Changing it does not change `fit`.
 
         It has the flat fixed effects "beta"; for each term, such as "school", the effects
         "b_school"; for each grouping factor, the coefficients "beta_school"; and the response.
         """
-        from gaussbp.presets.multilevel.building import graph_of
-
-        return graph_of(self._spec)
+        return self._built[0]
 
     def fit(self, method: Method = "reml") -> MultilevelFit:
         """Estimate the covariances by "reml" or "ml", and the effects given those.
@@ -93,6 +92,14 @@ class Multilevel:
         method = as_method(method)
         likelihood = self._estimation.likelihood(method)
         return MultilevelFit(self, likelihood, self._estimation.maximise(likelihood), method)
+
+    @cached_property
+    def _built(self) -> tuple[FactorGraph, FlatGraph]:
+        """The graph, and a snapshot that no change to it reaches."""
+        from gaussbp.presets.multilevel.building import graph_of
+
+        graph = graph_of(self._spec)
+        return graph, flatten(graph)
 
     @cached_property
     def _estimation(self) -> "Estimation":

@@ -110,7 +110,7 @@ def variances(sweep: Sweep, cases: Cases, *, new_groups: bool) -> Floats:
     for k in range(len(sweep.conditionals) + 1):
         belief, here = sweep.belief(k), np.flatnonzero(cases.layer == k)
         for rows in np.split(here, range(_BATCH, len(here), _BATCH)):
-            mean, cov = (moment[:, :, cases.node[rows]] for moment in belief)
+            mean, cov = belief.of(cases.node[rows])
             table = np.vstack([cases.table[first:, rows], np.zeros(len(rows))])
             loading, Z = sweep.residuals(table, mean)[:-1], table[: len(mean)]
             variance[rows] += (loading**2).sum(axis=0) + np.einsum("ug,uvg,vg->g", Z, cov, Z)

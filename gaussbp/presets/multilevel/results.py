@@ -15,7 +15,6 @@ from gaussbp._memory import require_memory
 from gaussbp._text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.model import flatten
 from gaussbp.learning.fit import Fit
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.search import Optimum
@@ -80,7 +79,7 @@ class MultilevelFit(Fit):
             return np.asarray(((back @ self._likelihood.sweep(roots).fixed_root) ** 2).sum(axis=1))
 
         with np.errstate(divide="ignore"):
-            return self._by_column(2 / self._optimum.curvature.variance_of(relative_variance))
+            return self._by_column(2 / self._optimum.curvature.error_of(relative_variance) ** 2)
 
     def fixed_table(self, level: float = 0.95) -> pd.DataFrame:
         """For each fixed effect: estimate, se, df, t, p, and the t interval's lower and upper."""
@@ -260,9 +259,7 @@ class MultilevelFit(Fit):
         return super()._entries(roots[:-1])
 
     def _flat(self) -> FlatGraph:
-        from gaussbp.presets.multilevel.building import graph_of
-
-        return flatten(graph_of(self._spec))
+        return self._model._built[1]
 
     def __repr__(self) -> str:
         return self.summary()

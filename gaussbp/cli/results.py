@@ -1,0 +1,105 @@
+"""A multilevel fit as JSON, CSV and a page."""
+
+import csv
+import io
+import json
+import math
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from gaussbp.presets.multilevel.results import MultilevelFit
+from gaussbp.visual.markup import element, text
+
+# What a spreadsheet would run, or turn into another number or a date. A short integer survives.
+_NOT_TEXT = re.compile(
+    r"\s*[-=+@'＝＋－＠]|[\t\r\n]|(?!(?:0|[1-9]\d{0,10})\Z)[\s(.,$€£]*\d[-+\d\s.,:/%eE)]*\Z"
+    r"|(?i:[\d\s/-]*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s/-]*\d+\Z)"
+)
+_STYLE = (
+    ":root{color-scheme:light dark}body{font:16px/1.5 system-ui,sans-serif;margin:2em}"
+    "div{overflow-x:auto}table{border-collapse:collapse;margin:1.5em 0;"
+    "font-variant-numeric:tabular-nums}caption{font-weight:600}th,td{padding:.15em .7em}"
+    "thead{border-bottom:1px solid}code{font:inherit}tbody th{font-weight:400}"
+)
+
+
+def as_json(fit: MultilevelFit, level: float) -> str:
+    terms = {
+        term.name: {
+            "columns": term.columns.names,
+            "covariance": fit.covariances[term.name],
+            "covariance_se": fit.covariance_se[term.name],
+            "icc": fit.icc[term.name],
+            "groups": term.grouping.index.tolist(),
+            "effects": fit.ranef[term.name].to_numpy(),
+            "effects_sd": _effects_sd(fit, term.name),
+        }
+        for term in fit._spec.terms
+    }
+    noise = {
+        own.name: {"variance": fit.covariances[own.name], "se": fit.covariance_se[own.name]}
+        for own in fit._spec.noise
+    }
+    fields = "method converged at_boundary singular n_obs n_dropped aliased log_likelihood aic bic"
+    result = {"formula": fit._model.formula, **{key: getattr(fit, key) for key in fields.split()}}
+    result |= {"level": level, "fixed": fit.fixed_table(level).to_dict("index")}
+    return json.dumps(_plain(result | {"random": terms, "noise": noise}), allow_nan=False)
+
+
+def files(fit: MultilevelFit, level: float) -> dict[str, bytes]:
+    """The output folder. No name in it comes from the data."""
+    summary, fixed = fit.summary(level), fit.fixed_table(level)
+    head = "".join(
+        [
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+            element("title", text(fit._model.formula)),
+            element("style", _STYLE),
+        ]
+    )
+    page = element("html", element("head", head), element("body", summary.to_html()), lang="en")
+    rows = zip(fit.fitted.index.tolist(), fit.fitted.tolist(), fit.residuals.tolist(), strict=True)
+    contents = {
+        "summary.txt": f"{summary}\n",
+        "summary.html": f"<!DOCTYPE html>\n{page}\n",
+        "fit.json": f"{as_json(fit, level)}\n",
+        "fixed.csv": _csv(["column", *fixed.columns], fixed.itertuples()),
+        "random.csv": _csv(["term", "group", "column", "estimate", "sd"], _effects(fit)),
+        "fitted.csv": _csv([str(fit.fitted.index.name), "fitted", "residual"], rows),
+    }
+    return {name: body.encode("utf-8", "backslashreplace") for name, body in contents.items()}
+
+
+def _effects_sd(fit: MultilevelFit, name: str) -> Any:
+    return np.sqrt(fit.ranef_cov[name].diagonal(0, 1, 2))
+
+
+def _effects(fit: MultilevelFit) -> Iterator[Sequence[object]]:
+    for term in fit._spec.terms:
+        means, sds = fit.ranef[term.name].to_numpy().tolist(), _effects_sd(fit, term.name).tolist()
+        for label, mean, sd in zip(term.grouping.labels, means, sds, strict=True):
+            for cells in zip(term.columns.names, mean, sd, strict=True):
+                yield term.name, str(label), *cells
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def kept_as_text(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
+
+    out = io.StringIO()
+    # Quotes keep a label whole even where the spreadsheet splits at semicolons too.
+    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(header)
+    writer.writerows(map(kept_as_text, row) for row in rows)
+    return "\ufeff" + out.getvalue()  # Excel needs the mark to read UTF-8
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,118 @@
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from gaussbp.cli.main import main
+from tests.presets.multilevel.data import ORTHODONT, SLEEP, fit
+
+FORMULA = "Reaction ~ Days + (Days | Subject)"
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    SLEEP.to_csv("sleep.csv", index=False)
+    return lambda *words: (main(["fit", *words]), *capsys.readouterr())
+
+
+def rows_of(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_every_format_prints_the_summary_of_the_library(run):
+    SLEEP.to_excel("sleep.xlsx", startrow=2)
+    SLEEP.to_parquet("sleep.parquet")
+    SLEEP.to_csv("sleep.tsv", sep="\t", encoding="utf-16")
+    messy = SLEEP.to_csv(sep=";", decimal=",", index=False).replace(";", " ; ")
+    Path("messy.csv").write_text(f"Schlafstudie für 2003\n\n{messy}\n;;;\n", "cp1252")
+    for name in ("sleep.csv", "sleep.xlsx", "sleep.parquet", "sleep.tsv", "messy.csv"):
+        assert run(name, FORMULA) == (0, f"{fit(FORMULA, SLEEP).summary()}\n", "")
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        (["--method", "ML", "--weights", "age"], {"method": "ml", "weights": "age"}),
+        (["--noise-by", "Sex"], {"noise_by": "Sex"}),
+        (["--noise-var", "age"], {"noise_var": "age"}),
+    ],
+)
+def test_json(run, flags, options):
+    ORTHODONT.to_csv("teeth.csv")
+    formula = "distance ~ age + Sex + (1 | Subject)"
+    result = json.loads(run("teeth.csv", formula, "--json", "--level", "0.8", *flags)[1])
+    expected = fit(formula, ORTHODONT, **options)
+    assert result["log_likelihood"] == pytest.approx(expected.log_likelihood)
+    assert_allclose(
+        pd.DataFrame(result["fixed"]).T.astype(float).fillna(np.inf), expected.fixed_table(0.8)
+    )
+    assert_allclose(result["random"]["Subject"]["effects"], expected.ranef["Subject"])
+    assert result["random"]["Subject"]["groups"][0] == "F01"
+    assert ["Subject", *result["noise"]] == list(expected.covariances)
+
+
+def test_the_output_folder_keeps_labels_as_text(run):
+    labels = ["=1+1", "@x", "-3", "+a", "01", "1e5", "1-2", "Mar-1", "1", "a;=b", "<b>é</b>", "a,b"]
+    data = SLEEP[:120].assign(Subject=np.repeat(labels, 10)).rename(columns={"Days": "=<i>"})
+    data.to_csv("odd.csv", index=False)
+    status, out, _ = run("odd.csv", "Reaction ~ `=<i>` + (1 | Subject)", "-o", "deep/out")
+    assert (status, Path("deep/out/summary.txt").read_text("utf-8")) == (0, out)
+    written = {row["group"]: float(row["estimate"]) for row in rows_of("deep/out/random.csv")}
+    expected = fit("Reaction ~ `=<i>` + (1 | Subject)", data)
+    effects = expected.ranef["Subject"]["Intercept"]
+    assert written == pytest.approx({"'" * (k < 8) + x: effects[x] for k, x in enumerate(labels)})
+    assert [row["column"] for row in rows_of("deep/out/fixed.csv")] == ["Intercept", "'=<i>"]
+    rows = rows_of("deep/out/fitted.csv")
+    assert rows[0]["line"] == "2"
+    assert_allclose([float(row["fitted"]) for row in rows], expected.fitted)
+    page = Path("deep/out/summary.html").read_text("utf-8")
+    assert "=&lt;i&gt;" in page
+    assert "<i>" not in page
+    groups = json.loads(Path("deep/out/fit.json").read_text())["random"]["Subject"]["groups"]
+    assert groups == sorted(labels)
+
+
+def test_the_data_are_never_overwritten(run):
+    Path("sleep.csv").rename("fitted.csv")
+    status, _, err = run("fitted.csv", FORMULA, "-o", ".")
+    assert (status, "would replace the data" in err) == (1, True)
+    assert [path.name for path in Path().iterdir()] == ["fitted.csv"]
+
+
+def test_a_warning_is_one_line_beside_the_result(run):
+    SLEEP.assign(Subject="é" + SLEEP.Subject.astype(str)).to_csv("w.csv", encoding="cp1252")
+    status, out, err = run("w.csv", FORMULA, "--json")
+    assert (status, json.loads(out)["n_obs"], err.count("\n")) == (0, 180, 1)
+    assert err.startswith("gaussbp: warning: w.csv")
+    assert run("w.csv", FORMULA, "--json", "--encoding", "cp1252") == (0, out, "")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["sleep.csv", "Reaction ~ Dyas + (1 | Subject)"], "Did you mean 'Days'?"),
+        (["sleep.csv", "Reaction ~ (1 | Days) + (1 | Subject)"], "crossed effects"),
+        (["sleep.csv", "Reaction ~ log(Days)"], "is -inf in line 2"),
+        (["sleep.csv", "Reaction ~ (1 | Subject"], "never closed"),
+        (["sleep.csv", FORMULA, "--weights", "Days"], "is 0 in line 2"),
+        (["stray.csv", FORMULA], "'three' in line 5"),
+        (["absent.csv", FORMULA], "absent.csv: No such file"),
+    ],
+)
+def test_one_line_of_error_and_no_output(run, words, message):
+    SLEEP.astype({"Days": str}).replace({"Days": {"3": "three"}}).to_csv("stray.csv")
+    status, out, err = run(*words, "-o", "out")
+    assert (status, out, err.count("\n"), Path("out").exists()) == (1, "", 1, False)
+    assert message in err
+
+
+def test_a_standard_error_that_does_not_exist_is_null(run):
+    pd.DataFrame({"y": [1, 5, 2, 4, 3, 3.5], "g": list("aabbcc")}).to_csv("zero.csv")
+    result = json.loads(run("zero.csv", "y ~ (1 | g)", "--json")[1])
+    assert (result["singular"], result["random"]["g"]["covariance_se"]) == (["g"], [[None]])
