@@ -83,6 +83,7 @@ def test_the_reference_lists_every_public_name():
     [
         ("examples/countries.py", "log evidence"),
         ("examples/benchmarks/scale.py --nodes 100 --repeats 1", "random tree"),
+        ("examples/benchmarks/fits.py --rows 2000 --repeats 1", "30 fixed effects"),
         ("examples/benchmarks/pictures.py --nodes 4 --repeats 1", "explain a star"),
     ],
 )
@@ -90,3 +91,12 @@ def test_scripts(command, words):
     if "scale" in command:
         pytest.importorskip("resource", reason="the benchmark reads peak memory the Unix way")
     assert words in subprocess.check_output([sys.executable, *command.split()], cwd=ROOT, text=True)
+
+
+def test_every_call_in_the_table_for_lme4_users_runs():
+    page, namespace = (ROOT / "docs/lme4.md").read_text("utf-8"), {}
+    exec(BLOCK.search(page)[3], namespace)
+    calls = re.findall(r" \| `(.*)` \|$", page.partition("## Differences")[0], re.M)
+    assert len(calls) > 20
+    assert all(eval(call, namespace) is not None for call in calls)
+    pyplot.close("all")

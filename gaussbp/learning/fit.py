@@ -59,10 +59,11 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
         _require_noise(likelihood)
         optimum = maximise(likelihood, blocks.identity())
     except CollapseError as error:
+        remedy = ' Under "ml" a flat variable can do that too: try "reml".' * (method == "ml")
         raise ModelError(
             "The likelihood has no maximum: it grows without bound on shrinking "
             f"{listed(error.names)}, because the model then fits some of the data exactly. Look "
-            "for constant or duplicated data, or give that covariance a known value."
+            f"for constant or duplicated data, or give that covariance a known value.{remedy}"
         ) from None
     return Fit(blocks, optimum, method, flat, engine)
 

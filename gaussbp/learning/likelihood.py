@@ -5,8 +5,12 @@ from typing import Literal, NamedTuple, Protocol, get_args
 from gaussbp._arrays import Floats
 from gaussbp.errors import ModelError
 from gaussbp.learning.blocks import Blocks
+from gaussbp.messages.rows import ROUNDING
 
 Method = Literal["reml", "ml"]
+
+NEAR = 1e-3
+"""Points within so many standard errors of each other count as one."""
 
 
 class Score(NamedTuple):
@@ -33,6 +37,9 @@ class Score(NamedTuple):
     @property
     def gradient(self) -> Floats:
         return (self.observed - self.expected) / 2
+
+    def is_below(self, other: "Score") -> bool:
+        return self.value < other.value - NEAR**2 - ROUNDING * abs(other.value)
 
 
 class Likelihood(Protocol):

@@ -116,3 +116,10 @@ def test_a_standard_error_that_does_not_exist_is_null(run):
     pd.DataFrame({"y": [1, 5, 2, 4, 3, 3.5], "g": list("aabbcc")}).to_csv("zero.csv")
     result = json.loads(run("zero.csv", "y ~ (1 | g)", "--json")[1])
     assert (result["singular"], result["random"]["g"]["covariance_se"]) == (["g"], [[None]])
+
+
+@pytest.mark.parametrize("spelling", ["Male.", "Ｍａｌｅ"])
+def test_levels_that_look_alike_get_a_warning(run, spelling):
+    ORTHODONT.assign(Sex=[spelling, *ORTHODONT.Sex[1:]]).to_csv("teeth.csv")
+    status, _, err = run("teeth.csv", "distance ~ Sex + (1 | Subject)")
+    assert (status, "as two levels" in err) == (0, True)

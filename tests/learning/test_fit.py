@@ -112,6 +112,8 @@ def test_a_noise_variance_of_zero():
         {"step": np.mean(np.diff(y) ** 2), "noise": 0}, abs=0, rel=1e-7
     )
     assert np.isnan(fit.covariance_se["noise"])
+    with pytest.raises(gbp.ModelError, match=r"shrinking 'noise', .* try \"reml\""):
+        gbp.fit(local_level(y), "ml")
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])

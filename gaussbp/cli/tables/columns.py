@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
@@ -168,7 +169,8 @@ def _note_doubtful_levels(table: Table, name: str, levels: list[str], guess_miss
     seen: dict[str, str] = {}
     for level in levels:
         # Short codes, such as the genotypes Aa and AA, differ in case on purpose.
-        if len(level) > 2 and (other := seen.setdefault(level.casefold(), level)) != level:
+        key = unicodedata.normalize("NFKC", level).casefold().rstrip(".,;")
+        if len(level) > 2 and (other := seen.setdefault(key, level)) != level:
             table.notes.append(
                 f"Column {name!r} keeps {shown(other)} and {shown(level)} as two levels. "
                 "If they are one, spell them alike."

@@ -1,8 +1,9 @@
 """The columns of one part of a formula, from formulaic, encoded alike for any later data."""
 
+import ast
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from gaussbp._memory import require_memory
 from gaussbp._text import listed
 from gaussbp.errors import GaussBPError, ModelError
 from gaussbp.presets.multilevel import tables
-from gaussbp.presets.multilevel.formula import Part, Use, written
+from gaussbp.presets.multilevel.formula import Part, Use, calls, written
 
 _FUNCTIONS: Mapping[str, Any] = {
     "factor": TRANSFORMS["C"],
@@ -88,13 +89,15 @@ class Design:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
                 if self._spec is None:
+                    code = self._code(self._part)
+                    code = f"0 + I({code})" if self._single else code or "1"
                     matrix = model_matrix(
-                        self._code(), frame, context=_FUNCTIONS, output="numpy", na_action="ignore"
+                        code, frame, context=_FUNCTIONS, output="numpy", na_action="ignore"
                     )
                 else:
                     matrix = self._spec.get_model_matrix(frame, context=_FUNCTIONS)
                 self._spec = matrix.model_spec
-                self.names = [self._restored(name) for name in self._spec.column_names]
+                self.names = self._as_typed(self._spec.column_names)
                 table = np.array(np.asarray(matrix).T, float, order="C").reshape(-1, len(rows))
         except (GaussBPError, MemoryError):
             raise
@@ -124,10 +127,10 @@ class Design:
             )
         return pd.Categorical.from_codes(codes, levels)
 
-    def _code(self) -> str:
+    def _code(self, part: Part) -> str:
         """Columns go by aliases, as their own names may be keywords, functions or not names."""
         words, functions = [], [*_FUNCTIONS, *TRANSFORMS]
-        for kind, text, _, use, typed in self._part:
+        for kind, text, _, use, typed in part:
             if kind == "column":
                 text = f"_gaussbp_{self._uses.index((text, use))}_"
             elif text == "as.factor":
@@ -135,8 +138,14 @@ class Design:
             elif kind == "function" and text.partition(".")[0] not in functions:
                 raise ModelError(f"A formula has no function {text!r}.{suggest(text, functions)}")
             words.append(" " * typed[0].isspace() + text)
-        code = "".join(words).strip()
-        return f"0 + I({code})" if self._single else code or "1"
+        return "".join(words).strip()
+
+    def _as_typed(self, names: Iterable[str]) -> list[str]:
+        """formulaic spells a call as Python would, and the user will look for `I(x^2)`."""
+        for call in calls(self._part):
+            python, typed = ast.unparse(ast.parse(self._code(call))), written(call).replace("`", "")
+            names = [name.replace(python, typed) for name in names]
+        return list(map(self._restored, names))
 
     def _restored(self, text: str) -> str:
         return _ALIAS.sub(lambda match: self._uses[int(match[1])][0], text)

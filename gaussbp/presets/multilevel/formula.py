@@ -93,6 +93,14 @@ def written(part: Sequence[Token]) -> str:
     return "".join(token.typed for token in part).strip()
 
 
+def calls(part: Part) -> Iterator[Part]:
+    """Each call that is not inside another."""
+    for at, token in enumerate(part):
+        if token.kind == "function" and token.use is None:
+            end = next(k for k in range(at + 2, len(part)) if part[k].depth == token.depth)
+            yield part[at : end + 1]
+
+
 def _reject(text: str, reason: str) -> NoReturn:
     raise ModelError(f"Cannot read the formula {text!r}: {reason}.")
 

@@ -72,19 +72,16 @@ def _random_effects(fit: MultilevelFit) -> Section:
         sd = np.sqrt(cov.diagonal())
         for j, column in enumerate(term.columns.names):
             others = np.flatnonzero(term.covariance.mask[j, :j])
-            links = [
-                f"{cov[j, k] / sd[j] / sd[k]:5.2f}" if sd[j] and sd[k] else "    -" for k in others
-            ]
+            links = [f"{cov[j, k] / sd[j] / sd[k]:.2f}" if sd[j] and sd[k] else "-" for k in others]
             own = spread(cov[j, j], np.asarray(se[term.name])[j, j])
             icc = "" if j else f"{fit.icc[term.name]:.3f}"
-            rows.append(["" if j else term.name, column, *own, icc, " ".join(links)])
+            rows.append(["" if j else term.name, column, *own, icc, *links])
     for noise in fit._spec.noise[:_STRATA]:
         own = spread(float(fit.covariances[noise.name]), float(se[noise.name]))
-        rows.append([noise.name, "", *own, "", ""])
+        rows.append([noise.name, "", *own])
     header = ["term", "column", "variance", "se", "sd", "ICC", "corr"]
-    width = max((len(row[-1]) for row in rows), default=0)
-    for row in (header, *rows):
-        row[-1:] = [row[-1].rjust(5).ljust(width)] if width else []
+    width = max(map(len, rows), default=0)
+    header, *rows = ([*row, *[""] * width][:width] for row in (header, *rows))
     return Section("Random effects", header, rows, 2)
 
 
@@ -109,10 +106,8 @@ def _notes(fit: MultilevelFit) -> Iterator[str]:
     if not fit.converged:
         yield "NOT CONVERGED: these estimates are not a maximum of the likelihood."
     if fit.singular:
-        yield (
-            f"At the boundary: {listed(fit.singular)} has a variance of zero, or effects that are "
-            "perfectly correlated."
-        )
+        names = listed(fit.singular)
+        yield f"At the boundary, with a zero variance or a perfect correlation: {names}."
     if fit.n_dropped:
         yield f"Dropped {counted(fit.n_dropped, 'row')} with missing values."
     if fit.aliased:

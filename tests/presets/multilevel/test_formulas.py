@@ -73,6 +73,15 @@ def test_awkward_column_names(y, x, g):
     assert result.posterior.log_evidence == pytest.approx(plain.log_likelihood)
 
 
+def test_columns_are_named_as_typed():
+    result = fit('y ~ I(x^2):z + as.factor(a > 2) + C(s, contr.treatment("r")) - 1', DATA)
+    assert list(result.fixed.index[[0, 2, 4]]) == [
+        "as.factor(a > 2)[False]",
+        'C(s, contr.treatment("r"))[T.p]',
+        "I(x^2):z",
+    ]
+
+
 def test_names_of_terms_and_groups():
     result = fit("y ~ (1 | b/s) + (0 + x | b)", DATA)
     assert list(result.covariances) == ["b", "b:s", "b.1", "residual"]
