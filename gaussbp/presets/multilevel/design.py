@@ -63,6 +63,11 @@ class Design:
                 self._levels[name, use] = tables.as_levels(column, what).categories
         for (name, use), levels in self._levels.items():
             if use != "value":
+                if len(levels) == 1:  # it would get no column, and vanish without a word
+                    raise ModelError(
+                        f"The factor {name!r} has a single level, {levels.tolist()[0]!r}, in the "
+                        "rows that are used. Remove it from the formula."
+                    )
                 what = f"The factor {name!r}, with a column for each of {len(levels):,} levels,"
                 require_memory(6 * len(levels) * len(rows), what)
         table = self._evaluate(rows)

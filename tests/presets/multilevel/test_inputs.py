@@ -91,6 +91,7 @@ def test_aliased_columns_are_dropped_and_named():
         ("y ~ x + (1 | c)", DATA, {"noise_by": "c"}, "falls to zero"),
         (FORMULA, DATA.assign(x=np.nan), {}, "'x' has no values"),
         (FORMULA, DATA.assign(y=DATA.y * 1e200), {}, "floating-point range"),
+        (FORMULA, DATA.assign(s="p"), {}, "'s' has a single level, 'p'"),
         (FORMULA, DATA[:0], {}, "no row"),
         (FORMULA, DATA.assign(x=np.inf), {}, f"is inf in row {DATA.index[0]}"),
         (FORMULA, DATA.assign(x=["n/a", *DATA.x[1:]]), {}, "holds numbers, but also 'n/a' in row"),
