@@ -15,7 +15,7 @@ from gaussbp.messages.noise import Noise, decorrelate
 
 
 class Unknown:
-    """An unknown covariance times known scales."""
+    """An unknown covariance times known scales, or an unknown variance times known matrices."""
 
     __array_ufunc__ = None
     __pandas_priority__ = 5000
@@ -25,7 +25,7 @@ class Unknown:
 
     def __mul__(self, scale: ArrayLike) -> Unknown:
         what = f"The scale of the covariance {self._covariance.name!r}"
-        weights = as_variances(scale, what)
+        weights = self._checked(scale, what)
         try:
             with np.errstate(over="ignore"):
                 product = self._scale * weights
@@ -33,9 +33,20 @@ class Unknown:
             raise ModelError(
                 f"{what} has shapes {self._scale.shape} and {weights.shape}."
             ) from None
-        return Unknown(self._covariance, as_variances(product, what))
+        return Unknown(self._covariance, self._checked(product, what))
 
     __rmul__ = __mul__
+
+    def _checked(self, scale: object, what: str) -> Floats:
+        """What may be a matrix is left for its factor to judge, as it may have negative entries."""
+        array = as_floats(scale, what)
+        is_square = array.ndim > 1 and array.shape[-1] == array.shape[-2] > 1
+        return array if is_square else as_variances(array, what)
+
+    @property
+    def _has_matrices(self) -> bool:
+        """Whether, in `cov=`, the scale is (d, d) or (n, d, d) rather than a number per member."""
+        return self._scale.ndim > 2 or (self._scale.ndim == 2 and self._scale.shape[1] > 1)
 
     def __truediv__(self, divisor: ArrayLike) -> Unknown:
         values = as_floats(divisor, f"The divisor of the covariance {self._covariance.name!r}")
@@ -52,8 +63,8 @@ class Unknown:
 class Covariance(Unknown):
     """An unknown that stands for `cov` or `var` in any number of factors.
 
-    Multiply it by known scales, one per member, as in `lengths * rate`. Give its value
-    with `infer(g, covariances={name: value})`.
+    Multiply it by known scales, one per member, as in `lengths * rate`. In `cov`, a variance
+    may also multiply known matrices. Give its value with `infer(g, covariances={name: value})`.
 
     Parameters
     ----------

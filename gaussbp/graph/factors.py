@@ -23,7 +23,8 @@ class Spread(NamedTuple):
     """A factor's covariance, in arrays that broadcast over members.
 
     `variance` is (n, m): the variances of the independent noises, or the scales on those of
-    `unknown`. `whiten` and `cov` are (n, m, m), and present only for a known `cov`.
+    `unknown`. `whiten` and `cov` are (n, m, m), and present only for a known `cov`, which an
+    unknown variance may multiply.
     """
 
     variance: Floats
@@ -38,7 +39,7 @@ class Spread(NamedTuple):
         whiten, variance = values[self.unknown.name]
         with np.errstate(over="ignore"):
             scaled = as_floats(self.variance * variance, f"{self.unknown.name!r} times its scales")
-        return None if self.unknown._is_diagonal else whiten, scaled
+        return self.whiten if self.unknown._is_diagonal else whiten, scaled
 
 
 class Factor:
@@ -102,12 +103,13 @@ class Factor:
         parts += ["..."] * (len(terms) > 4)
         if self._mean.offset.any() or not terms:
             parts.append(_number_or(self._mean.offset, "b"))
-        if spread.unknown is not None:
+        if spread.cov is not None:
+            scale = "" if spread.unknown is None else f"{spread.unknown.name}·"
+            noise = f"{scale}Σ" if spread.variance.all() else f"singular {scale}Σ"
+        elif spread.unknown is not None:
             noise = (
                 spread.unknown.name if (spread.variance == 1).all() else f"s·{spread.unknown.name}"
             )
-        elif spread.cov is not None:
-            noise = "Σ" if spread.variance.all() else "singular Σ"
         else:
             noise = _number_or(spread.variance, "v")
         return f"{self.child._describe()} ~ N({' + '.join(parts)}, {noise})"
@@ -185,6 +187,8 @@ def _spread(
                 f"var= means independent coordinates of {name!r}, but "
                 f"{given._covariance.name!r} has correlations. Pass it as cov=."
             )
+        if cov is not None and given._has_matrices and given._covariance.dim is None:
+            return _matrix_spread(child, given._scale)._replace(unknown=given._covariance)
         spread = _unknown_spread(child, given._covariance, given._scale)
         if cov is not None and spread.variance.shape[1] > 1:
             raise ModelError(
@@ -219,6 +223,7 @@ def _unknown_spread(child: Members, unknown: Covariance, scale: Floats) -> Sprea
             f"but {name!r} has dim {child._variable._width}."
         )
     what = f"The scale on {unknown.name!r} in the factor of {name!r}"
+    scale = as_variances(scale, what)
     if scale.ndim == 1 and len(child.shape) == 2:
         if len(scale) not in (1, child.size):
             raise ModelError(f"{what} has {len(scale)} entries for {child.size} members.")

@@ -153,14 +153,16 @@ def _factor(factor: Factor) -> Json:
     entry = _without_none(
         name=factor.name, child=_child(child), mean=parts[0] if len(parts) == 1 else {"sum": parts}
     )
-    if spread.unknown is not None:
+    if spread.cov is not None:
+        entry["cov"] = _array(spread.cov[0] if len(spread.cov) == 1 else spread.cov)
+        if spread.unknown is not None:
+            entry["cov"] = {"covariance": spread.unknown.name, "scale": entry["cov"]}
+    elif spread.unknown is not None:
         scale, key = spread.variance, "var" if spread.unknown._is_diagonal else "cov"
         entry[key] = spread.unknown.name
         if scale.size != 1 or scale.item() != 1:
             scales = _array(scale) if len(child.shape) == 2 else _over(child, scale)
             entry[key] = {"covariance": spread.unknown.name, "scale": scales}
-    elif spread.cov is not None:
-        entry["cov"] = _array(spread.cov[0] if len(spread.cov) == 1 else spread.cov)
     else:
         entry["var"] = _over(child, spread.variance)
     return entry

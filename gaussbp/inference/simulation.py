@@ -14,6 +14,7 @@ from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.traversal import grouped
 from gaussbp.graph.tree import require_well_founded
+from gaussbp.messages.noise import unwhitening
 
 
 def simulate(
@@ -87,7 +88,7 @@ def _noise(graph: FlatGraph, noise: FlatNoise, n: int, rng: np.random.Generator)
     for dim in np.unique(graph.dim[mixed]).tolist():
         nodes = np.flatnonzero(mixed & (graph.dim == dim))
         at, which = np.unique(noise.whiten_at[nodes], return_inverse=True)
-        lower = np.linalg.inv(noise.whiten[at[:, None] + np.arange(dim**2)].reshape(-1, dim, dim))
+        lower = unwhitening(noise.whiten[at[:, None] + np.arange(dim**2)].reshape(-1, dim, dim))
         own = graph.start[nodes, None] + np.arange(dim)
         draws[:, own] = sum(lower[which, :, j] * draws[:, own[:, j], None] for j in range(dim))
     return draws

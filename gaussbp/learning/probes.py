@@ -15,6 +15,7 @@ from gaussbp.graph.traversal import grouped
 from gaussbp.inference.equations import Equations, Extension
 from gaussbp.inference.rewrite import LONG, joined
 from gaussbp.inference.tree import GROUND, Tree, hang
+from gaussbp.messages.noise import unwhitening
 
 
 class Probes(NamedTuple):
@@ -37,7 +38,7 @@ def probed(equations: Equations, tree: Tree, unknown: Bools) -> tuple[Tree, list
     extension.link(Links.of(extension.factors(zeros, np.ones(1, int)), anchor, ones))
     lone = factors[~np.isin(factors, equations.links.factor)]
     extension.link(Links.of(lone, anchor, extension.coef(np.zeros(dims.max(initial=1)))))
-    extension.link(Links.of(factors, probes, ones, True))
+    extension.link(_shifts(equations, extension, Links.of(factors, probes, ones, True)))
     extension.link(Links.of(extension.factors(zeros, dims), probes, ones, True))
 
     tree = hang(extension.done(), tops=np.append(tree.node[tree.above == GROUND], anchor))
@@ -48,6 +49,21 @@ def probed(equations: Equations, tree: Tree, unknown: Bools) -> tuple[Tree, list
         )
         for dim in np.unique(dims)
     ]
+
+
+def _shifts(equations: Equations, extension: Extension, links: Links) -> Links:
+    """Where a variance multiplies a known matrix, δ enters through W⁻¹, to shift each noise alone.
+
+    The W of a correlated unknown is not in `whiten` yet, and its δ shifts the mean itself.
+    """
+    at, dims = equations.whiten_at[links.factor], equations.rows[links.factor]
+    known, coef_at = (at >= 0) & (at < len(equations.whiten)), links.coef_at.copy()
+    for dim in np.unique(dims[known]):
+        own = known & (dims == dim)
+        first, which = np.unique(at[own], return_inverse=True)
+        W = equations.whiten[first[:, None] + np.arange(dim * dim)].reshape(-1, dim, dim)
+        coef_at[own] = extension.coef(unwhitening(W)) + dim * dim * which
+    return links._replace(coef_at=coef_at, diagonal=~known)
 
 
 def _factors_with(equations: Equations, rows: Bools) -> Ints:

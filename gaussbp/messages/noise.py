@@ -12,7 +12,7 @@ import numpy as np
 
 from gaussbp._arrays import Bools, Floats
 from gaussbp.errors import ModelError
-from gaussbp.messages.rows import ROUNDING
+from gaussbp.messages.rows import ROUNDING, drop_rounding
 
 SINGULAR = 2.0**-44
 """A coordinate is determined by the others when at most this share of its variance is left."""
@@ -50,6 +50,18 @@ def decorrelate(cov: Floats, describe: Callable[[int], str]) -> Noise:
             "direction a negative variance. Check its signs, and that no correlation exceeds 1."
         )
     return Noise(whiten, variance)
+
+
+def unwhitening(whiten: Floats) -> Floats:
+    """W⁻¹, by substitution, so that its zeros are exact whatever the units."""
+    count, dim, _ = whiten.shape
+    each, lower, done = np.arange(count), np.zeros(whiten.shape), np.zeros((count, dim), bool)
+    for k in range(dim):
+        row = whiten[:, k, None]
+        pivot = ((row[:, 0] != 0) & ~done).argmax(axis=1)  # each row brings one new coordinate
+        lower[each, pivot] = drop_rounding(-row @ lower, abs(row) @ abs(lower))[:, 0]
+        lower[each, pivot, k], done[each, pivot] = 1.0, True
+    return lower
 
 
 @lru_cache(maxsize=64)

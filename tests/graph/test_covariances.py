@@ -40,8 +40,25 @@ def test_one_graph_serves_many_values():
 
 def test_a_matrix_is_not_mistaken_for_scales():
     g = gbp.FactorGraph()
+    x = g.add_variable("x", dim=2, size=2)
     with pytest.raises(gbp.ModelError, match="one scale per member"):
-        g.add_factor(g.add_variable("x", dim=2, size=2), cov=gbp.Covariance("s") * np.eye(2))
+        g.add_factor(x, cov=gbp.Covariance("S", dim=2) * np.eye(2))
+    with pytest.raises(gbp.ModelError, match="must not be negative"):
+        g.add_factor(x, var=gbp.Covariance("s") * [[1, -1], [-1, 1]])
+    with pytest.raises(gbp.ModelError, match="not positive semidefinite"):
+        g.add_factor(x, cov=gbp.Covariance("s") * [[1, -2], [-2, 1]])
+    assert not g.factors
+
+
+@pytest.mark.parametrize("K", [[[1, -2], [-2, 4]], [[[2, -1], [-1, 3]], [[0, 0], [0, 1]]]])
+def test_a_variance_multiplies_known_matrices(K, engine, tmp_path):
+    g = gbp.FactorGraph()
+    g.add_factor(g.add_variable("x", dim=2, size=2), cov=np.array(K) * gbp.Covariance("s"))
+    gbp.save(g, tmp_path / "g.json")
+    for graph in (g, gbp.load(tmp_path / "g.json")):
+        assert "x ~ N(0, singular s·Σ)" in repr(graph)
+        post = gbp.infer(graph, {"s": 3.0}, engine=engine)
+        assert_allclose(post.cov("x"), 3.0 * np.broadcast_to(K, (2, 2, 2)))
 
 
 @pytest.mark.parametrize(

@@ -140,3 +140,16 @@ def test_long_vectors_and_wide_sums(gaps, engine):
     g.add_factor(parts, var=gbp.Covariance("part"))
     g.add_factor(g.add_variable("total", observed=9.0), mean=sum(parts), var=noise)
     assert_gradient_matches_infer(g, {"noise": 0.3, "prior": 2.0, "part": 0.5}, engine)
+
+
+def test_a_variance_times_known_matrices(engine):
+    rng = np.random.default_rng(2)
+    g, step, noise = gbp.FactorGraph(), gbp.Covariance("step"), gbp.Covariance("noise")
+    roots = rng.normal(size=(5, 3, 2))  # singular
+    x = g.add_variable("x", dim=3, size=6)
+    g.add_factor(x[0], cov=gbp.Covariance("first", 3))
+    g.add_factor(x[1:], mean=0.8 * x[:-1], cov=roots @ roots.mT * step)
+    data = np.where(rng.random((6, 3)) < 0.3, np.nan, rng.normal(size=(6, 3)))
+    K = np.array([[1, -0.9, 0], [-0.9, 4, 1], [0, 1, 2]])
+    g.add_factor(g.add_variable("y", dim=3, size=6, observed=data), mean=x, cov=K * noise)
+    assert_gradient_matches_infer(g, {"step": 0.6, "noise": 0.3, "first": K}, engine)

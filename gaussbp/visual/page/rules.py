@@ -11,7 +11,7 @@ from gaussbp.graph.names import Node
 from gaussbp.graph.parts import factor_node
 from gaussbp.inference.edges import Edge
 from gaussbp.messages.message import Message
-from gaussbp.messages.noise import Noise
+from gaussbp.messages.noise import Noise, unwhitening
 from gaussbp.visual.labels import Labeller
 from gaussbp.visual.markup import element
 from gaussbp.visual.mathml import formula, math, matrix, row, symbol
@@ -146,7 +146,8 @@ class Rules:
         if dim <= MOST_DIM:
             if has_offset:
                 numbers.append((formula("b"), np.broadcast_to(factor._mean.offset[0], dim)))
-            numbers.append((formula("Σ"), _covariance(factor._spread.cov, whiten, variance, dim)))
+            known = None if factor._spread.unknown else factor._spread.cov
+            numbers.append((formula("Σ"), _covariance(known, whiten, variance, dim)))
         for seen in (node, *parents):
             if not self._graph.latent[seen] and self._graph.dim[seen] <= MOST_DIM:
                 numbers.append((self.name(Node(seen)), self._value(seen)))
@@ -174,7 +175,7 @@ class Rules:
 def _covariance(known: Floats | None, whiten: Floats | None, variance: Floats, dim: int) -> Floats:
     if known is not None:
         return np.asarray(known[0])
-    lower = np.eye(dim) if whiten is None else np.linalg.inv(whiten[0])
+    lower = np.eye(dim) if whiten is None else unwhitening(whiten)[0]
     return np.asarray(lower * variance[0] @ lower.T, float)
 
 
