@@ -22,11 +22,14 @@ from gaussbp.graph.writing import save
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.inference.simulation import simulate
+from gaussbp.inference.sparse import sparse_form
 from gaussbp.learning.fit import Fit, fit
 from gaussbp.messages.message import Message
 from gaussbp.presets.multilevel.model import Multilevel, multilevel
 from gaussbp.presets.multilevel.results import MultilevelFit
 from gaussbp.presets.nested import Level, nested
+from gaussbp.presets.phylogeny.model import Phylogeny, phylogeny
+from gaussbp.presets.state_space.model import state_space
 from gaussbp.visual import notebook as _notebook  # noqa: F401  (it registers the displays)
 from gaussbp.visual.figure.draw import draw
 from gaussbp.visual.figure.drawing import Drawing
@@ -52,6 +55,7 @@ __all__ = [
     "Multilevel",
     "MultilevelFit",
     "NotATreeError",
+    "Phylogeny",
     "Posterior",
     "TooLargeError",
     "check_tree",
@@ -63,8 +67,11 @@ __all__ = [
     "load",
     "multilevel",
     "nested",
+    "phylogeny",
     "plot",
     "save",
     "schedules",
     "simulate",
+    "sparse_form",
+    "state_space",
 ]

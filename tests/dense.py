@@ -80,8 +80,11 @@ class Dense:
                 self.inconsistent |= surprise != 0
                 continue
             mean = mean + gain * surprise
-        self.improper = flat.shape[1] > 0
+        self.improper, self._is_flat = flat.shape[1] > 0, (flat != 0).any(axis=1)
         self._mean, self._cov = mean.astype(float), cov.astype(float)
+
+    def is_flat(self, i):
+        return self._is_flat[self.spans[i]]
 
     def mean(self, i):
         return self._mean[self.spans[i]]

@@ -175,13 +175,14 @@ class FlatGraph:
                 used += whiten.size
         return FlatNoise(whiten_at, _joined(pool, float), variances)
 
-    def matrix(self, links: Links) -> Any:
+    def matrix(self, links: Links, pool: Floats | None = None) -> Any:
         """The links' coefficients as one sparse matrix, from parents' coordinates to children's."""
         from scipy.sparse import csr_array
 
         link, row, column, at = links.entries(self.dim[links.factor], self.dim[links.node])
         places = self.start[links.factor][link] + row, self.start[links.node][link] + column
-        return csr_array((self.coef[at], places), shape=(len(self.value),) * 2)
+        coef = (self.coef if pool is None else pool)[at]
+        return csr_array((coef, places), shape=(len(self.value),) * 2)
 
     def _link(self, children: list[Ints]) -> tuple[Links, Floats]:
         child, parent, pool, stride, diagonal, may_repeat = [], [], [], [], [], False

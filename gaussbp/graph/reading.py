@@ -5,9 +5,6 @@ import datetime
 import json
 import math
 import os
-import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import reduce
 from operator import add
 from typing import Any
@@ -15,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gaussbp._arrays import as_count, suggest
+from gaussbp._files import at, read_bytes, undecodable
 from gaussbp._memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
@@ -35,23 +33,11 @@ def load(path: str | os.PathLike[str]) -> FactorGraph:
     ModelError
         If the file is not a valid model. The message names the file and the entry.
     """
-    with open(path, "rb") as file, _at(os.fspath(path)):
-        status = os.fstat(file.fileno())
-        if stat.S_ISCHR(status.st_mode) or stat.S_ISBLK(status.st_mode):
-            raise ModelError("This is a device, not a file.")
-        require_memory(status.st_size / 2, f"Reading its {status.st_size:,} bytes")
+    with at(os.fspath(path)):
         try:
-            return _graph(_parse(file.read()))
+            return _graph(_parse(read_bytes(path, copies=4)))
         except RecursionError:
             raise ModelError("Its brackets are nested too deeply for a model.") from None
-
-
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except ModelError as error:
-        raise type(error)(f"{place}: {error}") from None
 
 
 def _parse(data: bytes) -> Json:
@@ -59,11 +45,7 @@ def _parse(data: bytes) -> Json:
         # Given bytes, json finds UTF-8, UTF-16 and UTF-32, with or without a byte-order mark.
         return json.loads(data, object_pairs_hook=_without_repeats)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise ModelError(
-            f"Line {line} is not UTF-8 text (byte 0x{error.object[error.start]:02x}). "
-            "Save the file as UTF-8 JSON."
-        ) from None
+        raise ModelError(f"{undecodable(error)} Save the file as UTF-8 JSON.") from None
     except json.JSONDecodeError as error:
         if not error.doc.strip():
             raise ModelError("The file is empty.") from None
@@ -121,18 +103,18 @@ def _graph(document: Json) -> FactorGraph:
     document = _fields(document, "format version variables", "covariances factors")
     graph, unknowns = FactorGraph(), dict[str, Covariance]()
     for i, entry in enumerate(_list(document["variables"], "variables")):
-        with _at(f"variables[{i}]"):
+        with at(f"variables[{i}]"):
             fields = _fields(entry, "name", "dim size observed labels")
             if "labels" in fields:
                 fields["labels"] = [_label(label) for label in _list(fields["labels"], "labels")]
             graph.add_variable(**fields | {"observed": _array(fields.get("observed"))})
     for i, entry in enumerate(_list(document.get("covariances", []), "covariances")):
-        with _at(f"covariances[{i}]"):
+        with at(f"covariances[{i}]"):
             unknown = Covariance(**_fields(entry, "name", "dim structure"))
             if unknowns.setdefault(unknown.name, unknown) is not unknown:
                 raise ModelError(f"The covariance {unknown.name!r} is declared twice.")
     for i, entry in enumerate(_list(document.get("factors", []), "factors")):
-        with _at(f"factors[{i}]"):
+        with at(f"factors[{i}]"):
             fields = _fields(entry, "child", "mean cov var name")
             child = _members(graph, fields["child"])
             graph.add_factor(

@@ -21,6 +21,7 @@ from gaussbp.graph.variables import Members
 from gaussbp.inference.diagnosis import blame, require_posterior
 from gaussbp.inference.edges import behind, point_mass, route
 from gaussbp.inference.equations import equations_of
+from gaussbp.inference.filtering import Filtered, filtered
 from gaussbp.inference.rewrite import rewritten
 from gaussbp.inference.solution import EngineName, Solution, require_least_room
 from gaussbp.inference.tree import GROUND, CycleError, hang
@@ -166,6 +167,15 @@ class Posterior:
             if members._variable.observed is not None:
                 np.copyto(view, 0.0, where=~np.isnan(self._observed(members))[:, :, None])
         return _finite(result, left).reshape(shape)[()]
+
+    def filtered(self, variable: VariableLike, *, predicted: bool = False) -> Filtered:
+        """The `mean`, `var` and `cov` of each member of a chain, given the data up to it.
+
+        That is the Kalman filter. With `predicted`, a member's own observations are left out
+        too, which gives the prediction from one step before. Each call sweeps the graph anew.
+        """
+        members = self._names.members(variable)
+        return filtered(self._graph, self._values, members, bool(predicted), self._solution.kind)
 
     def sample(self, n: int, rng: Seed = None) -> dict[str, Floats]:
         """Exact, independent draws of all variables jointly.

@@ -44,7 +44,7 @@ def _split_long_leaves(equations: Equations, graph: FlatGraph, long: list[Variab
 
     gone = np.zeros(len(equations.dim), bool)
     gone[np.concatenate(list(chosen.values()))] = True
-    gone &= graph.latent
+    gone &= equations.dim > 0
     base = equations.without(links.factor[gone[links.node]])
     extension, split = Extension(replace(base, dim=base.dim * ~gone)), {}
     parents = np.flatnonzero(own)

@@ -1,0 +1,129 @@
+"""Filtering: each member of a chain, given only what comes before it.
+
+Cut every member in two, and join the halves by an exact copy. One half keeps the factors that
+count as the past. The downward message from it to the other half is the filtered distribution.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gaussbp._arrays import Floats, Ints, starts
+from gaussbp.errors import ModelError
+from gaussbp.graph.flat import FlatGraph, Links
+from gaussbp.graph.traversal import adjacency, components
+from gaussbp.graph.variables import Members
+from gaussbp.inference.equations import Equations, Extension, equations_of
+from gaussbp.inference.rewrite import rewritten
+from gaussbp.inference.solution import EngineName, Solution
+from gaussbp.inference.tree import hang
+from gaussbp.messages.noise import Noise
+from gaussbp.messages.rows import drop_rounding
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """Arrays in the shapes that a `Posterior` gives.
+
+    A coordinate that is still flat has variance inf, and NaN for its mean and covariances.
+    """
+
+    mean: Floats
+    var: Floats
+    cov: Floats
+
+
+def filtered(
+    graph: FlatGraph,
+    values: Mapping[str, Noise],
+    members: Members,
+    predicted: bool,
+    engine: EngineName,
+) -> Filtered:
+    variable = members._variable
+    if variable.size is None or variable.observed is not None:
+        raise ModelError(
+            f"Filtering takes a plate of latent states, but {variable.name!r} is "
+            f"{'a single node' if variable.size is None else 'observed'}."
+        )
+    shape, dim = members.shape, variable._width
+    cov_shape = shape if variable.dim is None else (*shape, dim)
+    if members.size == 0:
+        return Filtered(np.zeros(shape), np.zeros(shape), np.zeros(cov_shape))
+
+    equations, past = equations_of(graph, values), graph.nodes(variable)
+    cut = _cut(equations, past, predicted)
+    future = len(equations.dim) + np.arange(len(past))
+    tops = _first_members(cut, past, future, variable.name)
+    tree = hang(rewritten(_joined(cut, past, future), graph, int(past[0])), tops=tops)
+    positions = tree.position[future[members._members]]
+    mean, cov = _moments(*Solution(tree, graph, engine).engine.from_above([positions])[0])
+    var = cov.diagonal(axis1=1, axis2=2).copy()
+    return Filtered(mean.reshape(shape)[()], var.reshape(shape)[()], cov.reshape(cov_shape)[()])
+
+
+def _cut(equations: Equations, past: Ints, predicted: bool) -> Equations:
+    """A new node for each member takes over its successor, or else all of its children."""
+    links = equations.links
+
+    of_member, to_member = ((n >= past[0]) & (n <= past[-1]) for n in (links.node, links.factor))
+    moves = of_member & (links.factor != links.node) & (to_member | predicted)
+    node = links.node + moves * (len(equations.dim) - past[0])
+    extension = Extension(replace(equations, links=links._replace(node=node.astype(np.int32))))
+    extension.nodes(equations.dim[past])
+    return extension.done()
+
+
+def _first_members(cut: Equations, past: Ints, future: Ints, name: str) -> Ints:
+    """In a chain, each piece of the cut graph joins one member's future to one member's past."""
+    count, links = len(cut.dim), cut.links
+    pieces, piece = components(adjacency(count + len(cut.rows), count + links.factor, links.node))
+    ends, begins = (np.bincount(piece[nodes], minlength=pieces) for nodes in (past, future))
+    if max(ends.max(), begins.max()) > 1:
+        raise ModelError(
+            f"{name!r} has no order to filter in. Its members must form chains: each defined from "
+            "the one before it, and joined to the others in no other way."
+        )
+    return np.asarray(past[begins[piece[past]] == 0])
+
+
+def _joined(cut: Equations, past: Ints, future: Ints) -> Equations:
+    extension, dims = Extension(cut), cut.dim[past]
+    copies = extension.factors(extension.rows(np.zeros(dims.sum()), 0.0) + starts(dims)[:-1], dims)
+    for nodes, sign in ((past, 1.0), (future, -1.0)):
+        extension.link(Links.of(copies, nodes, extension.coef(np.full(dims[0], sign)), True))
+    return extension.done()
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _moments(table: Floats, variance: Floats) -> tuple[Floats, Floats]:
+    """Back-substitute through n sets of triangular rows, as `messages.elimination` does for one."""
+    count, dim = variance.shape
+    each, coef = np.arange(count), table[:, :, :dim]
+    pivots, later = np.zeros((dim, count), int), np.zeros((count, dim), bool)
+    is_free = np.ones((count, dim), bool)
+    for k in reversed(range(dim)):
+        pivots[k] = np.where(later, 0.0, abs(coef[:, k])).argmax(axis=1)
+        is_free[each, pivots[k]] &= ~coef[:, k].any(axis=1)
+        later |= coef[:, k] != 0
+
+    # Column k holds the effect of row k's noise or, where that row is spare, of a flat direction.
+    is_spare = np.asarray(~coef.any(axis=2))
+    mean, root = np.zeros((count, dim)), np.zeros((count, dim, dim))
+    root[*np.nonzero(is_free), np.nonzero(is_spare)[1]] = 1.0
+    for k in reversed(range(dim)):
+        own = np.flatnonzero(~is_spare[:, k])
+        row, pivot, known = coef[own, k, None], pivots[k, own], root[own]
+        lead = coef[own, k, pivot]
+        mean[own, pivot] = (table[own, k, dim] - (row[:, 0] * mean[own]).sum(axis=1)) / lead
+        effects = drop_rounding(-row @ known, abs(row) @ abs(known))[:, 0]
+        effects[:, k] = np.sqrt(variance[own, k])
+        root[own, pivot] = effects / lead[:, None]
+
+    is_flat = np.asarray((root * is_spare[:, None]).any(axis=2))
+    cov = root @ root.mT
+    cov[is_flat[:, :, None] | is_flat[:, None]] = mean[is_flat] = np.nan
+    member, coordinate = np.nonzero(is_flat)
+    cov[member, coordinate, coordinate] = np.inf
+    return mean, cov

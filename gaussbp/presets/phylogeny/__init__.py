@@ -1,0 +1,1 @@
+"""Traits that evolve along a Newick tree."""

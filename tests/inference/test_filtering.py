@@ -1,0 +1,52 @@
+"""Filtering on chains built by hand. Those of `state_space` are tested against the dense answer."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gaussbp as gbp
+from tests.models import moving_average, schools
+
+
+@pytest.mark.parametrize("theta", [0.4, 2.5])
+def test_a_long_noise_free_moving_average(theta, engine):
+    y = np.random.default_rng(0).normal(size=120)
+    graph, states = moving_average([theta], y)
+    known = gbp.infer(graph, engine=engine).filtered("x")
+    for t in (0, 60, 119):
+        seen = np.array([1, theta]) @ states[: t + 1]
+        gain = states[t] @ seen.T @ np.linalg.inv(seen @ seen.T)
+        assert_allclose(known.mean[t], gain @ y[: t + 1], rtol=1e-10)
+        assert_allclose(1 + known.cov[t], 1 + (states[t] - gain @ seen) @ states[t].T, rtol=1e-12)
+
+
+def test_a_chain_that_runs_backwards_with_latent_shocks_and_two_sensors(engine):
+    g = gbp.FactorGraph()
+    x, shocks = g.add_variable("x", size=3), g.add_variable("shocks", size=20)
+    g.add_factor(shocks, var=0.1)
+    g.add_factor(x[1], mean=x[2] + sum(shocks[:10]), var=0)
+    g.add_factor(x[0], mean=x[1] + sum(shocks[10:]), var=0)
+    for name, values in (("a", [9, 2, 0]), ("b", [9, 4, 0])):
+        g.add_factor(g.add_variable(name, size=3, observed=values), mean=x, var=2)
+    post = gbp.infer(g, root=x[1], engine=engine)
+    assert_allclose(post.filtered(x).mean + 1, [7.375, 3, 1])
+    assert_allclose(post.filtered(x[::-1], predicted=True).var, [np.inf, 2, 5 / 3])
+    assert post.filtered(x[1]).var == pytest.approx(2 / 3)
+    assert post.filtered(x[:0]).mean.shape == (0,)
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("mu", "a single node"), ("y", "observed"), ("theta", "no order")]
+)
+def test_what_is_not_a_chain_is_refused(name, words):
+    with pytest.raises(gbp.ModelError, match=f"'{name}' .*{words}"):
+        gbp.infer(schools()).filtered(name)
+
+
+def test_a_member_with_two_predecessors_is_refused():
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", size=3)
+    g.add_factor(x[:2], var=1)
+    g.add_factor(x[2], mean=x[0] + x[1], var=1)
+    with pytest.raises(gbp.ModelError, match="no order"):
+        gbp.infer(g).filtered(x)

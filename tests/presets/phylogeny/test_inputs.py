@@ -1,0 +1,173 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import gaussbp as gbp
+
+TREE = "((a:1,b_b:2):0.5,c:3,d:1);"
+TRAITS = {"c": [4.0, 1.0], "a": [1.0, np.nan], "b_b": [2.0, 3.0]}
+TABLE = pd.DataFrame({"size": [4, 1, 2], "name": list(TRAITS), "speed": [1, np.nan, 3]})
+
+
+def solved(newick=TREE, traits=TRAITS, rate=2, **options):
+    post = gbp.infer(gbp.phylogeny(newick, traits, rate, **options))
+    return np.append(post.mean("tip"), post.log_evidence)
+
+
+@pytest.mark.parametrize(
+    "newick",
+    [
+        "((a:1,b_b:2):0.5,c:3,d:1)",
+        "(('a':1,'b_b':2)'x, (y):z;':0.5,\"c\":3,'it''s [d]':1);",
+        "((a:1,b b :2):0.5,c:3,Kemp's:1)root:7;",
+        "[&R] ((a[&host='x']:1,b_b:[&r={1,2}]2)[a [nested] one]:0.5[&&NHX:S=1],c:3,d[5']:1); [end]",
+        "((a:1e0,b_b:+2.)95:5E-1,c:.3e+1,d:1.0)80.1/100:0;",
+        "\ufeff(\r\n\t(a : 1,\r\n b_b:2) :0.5 ,\r\nc:3,\rd:1\n)\r\n;\r\n\r\n\x1a",
+    ],
+)
+@pytest.mark.parametrize("encoding", [None, "utf-8", "utf-16-le", "utf-16-be", "utf-32-le"])
+def test_spellings_of_one_tree(newick, encoding, tmp_path):
+    if encoding:
+        (tmp_path / "tree").write_bytes(newick.encode(encoding))
+    assert_allclose(solved(tmp_path / "tree" if encoding else newick), solved(), rtol=1e-14)
+
+
+def test_labels():
+    g = gbp.phylogeny("(((a:1,'it''s':1)95:1,(c:1,d:1)x:1)Felidae:1,(e:1)x:1);", {"a": 1}, 1)
+    assert g["ancestor"].labels.tolist() == [0, "Felidae", 2, 3, 4]
+    assert g["tip"].labels.tolist() == ["a", "it's", "c", "d", "e"]
+    assert list(g) == ["ancestor", "tip"]
+    with pytest.raises(gbp.ModelError, match="no member labelled 'z'"):
+        g.common_ancestor("a", "z")
+    with pytest.raises(gbp.ModelError, match="Name one tip or more"):
+        g.common_ancestor(["a", "c"])
+
+
+@pytest.mark.parametrize(
+    ("newick", "words"),
+    [
+        (" ", "empty"),
+        ("tree.nwk", r"pass Path\("),
+        (b"(a:1);", "text or a Path, not bytes"),
+        ("#NEXUS\nbegin trees;", "NEXUS"),
+        ("((a:1,b:2):1,c:3;", r"column 17 .* 1 '\(' still open"),
+        ("((a:1,b:2):1,c:3", r"1 '\(' still open"),
+        ("(a:1,", r"1 '\(' still open"),
+        ("(a:1,b:2)):1;", r"this '\)' lacks"),
+        ("(a:1,b:2),c:1;", "this ',' lacks"),
+        ("(a:1,b:2);\r\n(a:2,b:1);", "Line 2, column 1 .* one tree at a time"),
+        ("((a:1,b:1)(c:1,d:1));", "comma between"),
+        ("(a:1 b:2);", "column 6 .* expected ','"),
+        ("(a:1x,b:2);", "expected ','"),
+        ("(a:1_0,b:2);", "expected ','"),
+        ("(a:1:95,b:2);", "one ':'"),
+        ("(a:nan,b:2);", "followed by a number"),
+        ("(a:1,'b:2);", "quote is not closed"),
+        ("(a:1[x[y],b:2);", "column 5 .* never closed"),
+        ("(a:1],b:2);", "single quotes"),
+        ("(a:1,,b:2);", "a tip has no label"),
+        ("(a:1,b:1,a:2);", "repeat: 'a'"),
+        ("(a,b,c);", "to 'a' has no length, and 2 more"),
+        ("(a:1,b:-0.5);", "to 'b' has length -0.5"),
+        ("(a:1,b:1e999);", "length inf"),
+        ("(a:1,((b:1,c:1):1,d:1),e:1);", "clade that begins with 'b' has no length"),
+    ],
+)
+def test_bad_trees(newick, words):
+    with pytest.raises(gbp.ModelError, match=words):
+        gbp.phylogeny(newick, {"a": 1}, 1)
+
+
+def test_a_file_in_a_code_page_is_not_guessed_at(tmp_path):
+    (tmp_path / "tree.nwk").write_bytes("(a:1,\nMühle:1);".encode("cp1252"))
+    with pytest.raises(gbp.ModelError, match=r"tree\.nwk: Line 2 is not UTF-8 .*read_text"):
+        gbp.phylogeny(tmp_path / "tree.nwk", {"a": 1}, 1)
+
+
+@pytest.mark.parametrize(
+    "traits",
+    [
+        TABLE,
+        TABLE.set_index("name").iloc[::-1],
+        TABLE.convert_dtypes().astype({"name": "category"}).set_axis([7, 5, 9]),
+        pl.from_pandas(TABLE),
+        {"a": (1, None), "b b": pd.Series([2, 3]), "c": [4, 1], "d": np.nan},
+    ],
+)
+def test_forms_of_traits(traits):
+    assert_allclose(solved(traits=traits), solved(), rtol=1e-14)
+
+
+def test_a_series_is_one_scalar_trait():
+    sizes = TABLE.set_index("name")["size"]
+    assert gbp.phylogeny(TREE, sizes, 1)["tip"].shape == (4,)
+    assert_allclose(solved(traits=sizes), solved(traits=dict(sizes)), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        [[1, 1], [2, 2], [3, 3]],
+        {"a": [2, np.nan], "b_b": [3, 3], "c": [1, 1]},
+        pd.Series([2, 3, 1, 9], ["a", "b_b", "c", "d"]),
+        pd.Series([1, 2, 3]),
+        pd.DataFrame({"name": ["b_b", "a", "c"], "variance": [3, 2, 1]}),
+        gbp.Covariance("noise") * [2, 4, 6],
+    ],
+)
+def test_forms_of_noise(noise):
+    """Noise of variance v on a tip is a branch longer by v / rate."""
+    g = gbp.phylogeny(TREE, TABLE, 2, noise)
+    evidence = gbp.infer(g, dict.fromkeys(g.covariances, 0.5)).log_evidence
+    assert evidence == pytest.approx(solved("((a:2,b_b:3.5):0.5,c:3.5,d:1);")[-1], rel=1e-13)
+
+
+def test_a_data_frame_may_be_the_covariance_of_the_noise():
+    cov = pd.DataFrame([[2, 1], [1, 2]], ["size", "speed"], ["size", "speed"])
+    assert_allclose(solved(noise=cov), solved(noise=cov.to_numpy()), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (
+            {"traits": {"a": 1, "b_bb": 2, "x": 3}},
+            "lacks: 'b_bb' and 'x'. Did you mean 'b_b'.* without data: 'b_b', 'c' and 'd'",
+        ),
+        ({"traits": {"b b": 1, "b_b": 2}}, "repeat: 'b_b'"),
+        ({"traits": TABLE.iloc[[0, 0]]}, "repeat: 'c'"),
+        ({"traits": TABLE.drop(columns="name")}, "lacks: '0', '1' and '2'"),
+        ({"traits": TABLE.assign(diet="meat")}, "text in 'name' and 'diet'"),
+        ({"traits": TABLE.assign(name=["a", None, "c"])}, "without a tip label"),
+        ({"traits": TABLE[["name"]]}, "no values"),
+        ({"traits": {}}, "no values"),
+        ({"traits": [1, 2, 3]}, "must map tip labels"),
+        ({"traits": {"a": [1, 2], "c": [1]}}, r"'c' has shape \(1,\) and 'a' has \(2,\)"),
+        ({"traits": {"a": 1, "c": np.inf}}, r"traits\['c'\] must be finite"),
+        ({"traits": {"a": 1, "c": "big"}}, r"traits\['c'\] must be a number"),
+        ({"rate": np.eye(3)}, r"rate has shape \(3, 3\); expected \(2, 2\)\."),
+        ({"rate": [[1, 2], [2, 1]]}, "rate is not positive semidefinite"),
+        ({"rate": gbp.Covariance("R", 3)}, "rate must have dim 2"),
+        ({"rate": gbp.Covariance("R", 2), "pull": [1, 2]}, "unknown correlations"),
+        ({"noise": {"a": 1, "c": -1}}, "zero or more for 'c' and 'b_b'"),
+        ({"noise": {"a": [1, 2, 3]}}, "3 variances per tip, for 2 traits"),
+        ({"pull": -1}, "pull must not be negative"),
+        ({"pull": np.eye(2)}, "pull has shape"),
+        ({"pull": 1, "optimum": [1, 2, 3]}, "optimum has shape"),
+    ],
+)
+def test_bad_arguments(options, words):
+    with pytest.raises(gbp.ModelError, match=words):
+        solved(**options)
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": 0.5}, {"pull": 1}])
+def test_the_graph_saves_draws_and_explains(options, tmp_path):
+    g = gbp.phylogeny("((a:1,'<b>':2)cats:0.5,c:3);", {"a": 1, "c": 2}, 1, **options)
+    gbp.save(g, tmp_path / "g.json")
+    assert gbp.infer(gbp.load(tmp_path / "g.json")).log_evidence == gbp.infer(g).log_evidence
+    for markup in (g._repr_svg_(), gbp.draw(g).to_svg(), gbp.explain(g).to_html()):
+        assert "cats" in markup
+        assert "tip[<b>]" not in markup
