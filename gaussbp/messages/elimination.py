@@ -19,6 +19,9 @@ from gaussbp.messages.rows import ROUNDING, Clash, Rows, drop_rounding, log_norm
 WIDEST = 1e300
 """An estimate whose variance is at the end of the floating-point range counts as flat."""
 
+NARROWEST = float(np.finfo(float).smallest_normal)
+"""A smaller variance counts as zero: it has too few digits to weigh one row against another."""
+
 
 @dataclass(frozen=True)
 class Conditional:
@@ -111,6 +114,10 @@ def _blurred(rows: Rows) -> Floats:
     return np.where(rows.variance > 0, 0.0, np.minimum(rows.blur + rows.terms[:, -1] ** 2, WIDEST))
 
 
+def _in_range(variance: float) -> float:
+    return 0.0 if variance < NARROWEST else min(variance, WIDEST)
+
+
 def _pool(rows: Rows, column: int) -> None:
     """Gather into the first row, in place, all that the rows say about one coordinate.
 
@@ -126,7 +133,7 @@ def _pool(rows: Rows, column: int) -> None:
     variance = rows.blur if exact else rows.variance
     table[0] /= lead
     terms[0] = np.maximum(terms[0], terms[0, column] * abs(table[0])) / abs(lead)
-    variance[0] = v0 = min(variance[0] / lead / lead, WIDEST)
+    variance[0] = v0 = _in_range(variance[0] / lead / lead)
     others = 1 + np.flatnonzero(table[1:, column])
     if not len(others):
         return
@@ -145,7 +152,7 @@ def _pool(rows: Rows, column: int) -> None:
         moved = np.cumsum(gain * residual, axis=0) / precision
         residual[1:] -= a[1:] * moved[:-1]
         variance[others] += (pools * a * (a * v0))[:, 0] / np.append(1.0, precision[:-1])
-        table[0], variance[0] = table[0] + moved[-1], v0 / precision[-1, 0]
+        table[0], variance[0] = table[0] + moved[-1], _in_range(v0 / precision[-1, 0])
 
         # Terms average as the rows do. The ceiling keeps them from compounding over columns.
         shares = abs(gain) * own_terms

@@ -281,3 +281,15 @@ def test_a_deep_chain_matches_a_kalman_filter():
             norm(0, np.sqrt(spreads)).logpdf(surprises).sum(), rel=1e-12
         )
         assert (post.mean(x[-1]), post.var(x[-1])) == pytest.approx((mean, variance), rel=1e-11)
+
+
+@pytest.mark.parametrize("thetas", [[3.5, 3.2], [-6.1, 12.2, -7.9], [1.46, 0.72, 0.14, 0.009]])
+def test_draws_where_the_variances_underflow(thetas):
+    """Far from one end, noise-free data fix the shocks to less than the smallest float."""
+    graph, _ = moving_average(thetas, np.random.default_rng(0).normal(size=2500))
+    post = gbp.infer(graph, engine="compiled")
+    mean, sd, draws = post.mean("x"), np.sqrt(post.var("x")), post.sample(500, rng=0)["x"]
+    assert (sd < 1e-150).any()
+    assert (abs(draws - mean) <= 7 * sd + 1e-9).all()
+    loose = sd.sum(axis=1).argmax()
+    assert_draws_match(draws[:, loose], mean[loose], post.cov("x")[loose])

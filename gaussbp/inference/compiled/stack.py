@@ -22,7 +22,7 @@ from gaussbp.inference.compiled.lanes import (
     write,
     write_part,
 )
-from gaussbp.messages.elimination import WIDEST
+from gaussbp.messages.elimination import NARROWEST, WIDEST
 from gaussbp.messages.rows import ROUNDING
 
 SPARE_ROWS = 16
@@ -62,6 +62,11 @@ def _divide(tally: Floats, field: int, value: float, power: float) -> None:
 def _blurred(stack: Stack, i: int, width: int) -> float:
     blur: float = stack.blur[i] + stack.terms[i, width - 1] ** 2
     return 0.0 if stack.variance[i] > 0 else min(blur, WIDEST)
+
+
+@step
+def _in_range(variance: float) -> float:
+    return 0.0 if variance < NARROWEST else min(variance, WIDEST)
 
 
 @step
@@ -119,7 +124,7 @@ def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
 
         exact = variance[rank] == 0
         spread = blur if exact else variance
-        v0 = min(spread[rank] / lead / lead, WIDEST)
+        v0 = _in_range(spread[rank] / lead / lead)
         for i in range(rank + 1, n):
             a, a_terms, gain, kept = table[i, column], terms[i, column], 0.0, 1.0
             if abs(a) <= ROUNDING * a_terms:
@@ -142,7 +147,7 @@ def triangulate(stack: Stack, n: int, count: int, width: int) -> int:
                 write(
                     terms, own + j, smaller(kept * pivot_terms + share, larger(pivot_terms, share))
                 )
-        spread[rank] = v0
+        spread[rank] = _in_range(v0)
     return min(n, count)
 
 
