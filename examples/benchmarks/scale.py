@@ -72,6 +72,41 @@ def long_vector(n, rng):
     return build
 
 
+def arma(theta, n, rng):
+    """An ARMA(2, 1) series without observation noise."""
+    from scipy.signal import lfilter
+
+    y, shock = lfilter([1, theta], [1, -0.7, 0.1], rng.normal(size=n)), np.array([1, theta])
+
+    def build():
+        g = gbp.state_space(
+            y, [[0.7, 1], [-0.1, 0]], np.outer(shock, shock), [1, 0], 0, "stationary"
+        )
+        return g, ["state"]
+
+    return build
+
+
+def phylogeny(shape, n, rng, pull=0):
+    """Three traits on a binary tree, from its Newick text."""
+    lengths = rng.uniform(0.1, 1, 2 * n).round(6).tolist()
+    clades = [f"t{i}:{lengths.pop()}" for i in range(n)]
+    if shape == "ladder":
+        clades = ["(" * (n - 1) + clades[0] + "".join(f",{c}):{lengths.pop()}" for c in clades[1:])]
+    while len(clades) > 1:
+        i = rng.integers(len(clades) - 1)
+        last = clades.pop()
+        clades[i] = f"({clades[i]},{last}):{lengths.pop()}"
+        j = rng.integers(len(clades))
+        clades[j], clades[-1] = clades[-1], clades[j]
+    traits = {f"t{i}": row for i, row in enumerate(rng.normal(size=(n, 3)))}
+
+    def build():
+        return gbp.phylogeny(clades[0] + ";", traits, rate=Q, pull=pull), ["ancestor"]
+
+    return build
+
+
 WORKLOADS = {
     "chain": partial(tree, "chain"),
     "star": partial(tree, "star"),
@@ -79,6 +114,11 @@ WORKLOADS = {
     "random tree, own A and Q": partial(tree, "random", varying=True),
     "one observed vector": long_vector,
     "a tenth as many, one call each": one_call_at_a_time,
+    "preset: ARMA, invertible": partial(arma, 0.4),
+    "preset: ARMA, not invertible": partial(arma, 2.5),
+    "preset: random phylogeny": partial(phylogeny, "random"),
+    "preset: ladder phylogeny": partial(phylogeny, "ladder"),
+    "preset: phylogeny with a pull": partial(phylogeny, "random", pull=0.1),
 }
 
 
@@ -128,17 +168,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=10**6)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", default="", help="run the workloads whose names begin so")
     parser.add_argument("--worker", choices=WORKLOADS, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.worker:
         return measure(args.worker, args.nodes)
     print(f"{args.nodes:,} nodes; median time and highest peak of {args.repeats} runs")
-    for name in WORKLOADS:
+    for name in (name for name in WORKLOADS if name.startswith(args.only)):
         command = [sys.executable, __file__, "--nodes", str(args.nodes), "--worker", name]
         runs = [subprocess.check_output(command).split() for _ in range(args.repeats)]
         seconds = statistics.median(float(run[0]) for run in runs)
         print(f"{name:32} {seconds:6.2f} s {max(int(run[1]) for run in runs) / 1e9:6.2f} GB")
-    start_up(args.repeats)
+    if not args.only:
+        start_up(args.repeats)
 
 
 if __name__ == "__main__":

@@ -100,10 +100,10 @@ def plain(values: Any) -> list[Any]:
     """A sequence's items as Python's own types, so that they hash and print as users expect."""
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind not in "OM":
         return list(values.tolist())
-    return [_plain_item(item) for item in values]
+    return [_plain_item(item) if isinstance(item, np.generic) else item for item in values]
 
 
-def _plain_item(item: object) -> object:
+def _plain_item(item: np.generic) -> object:
     if isinstance(item, np.datetime64) and isinstance(item.item(), int):
         return item.astype("datetime64[us]").item()  # finer units convert to a bare integer
-    return item.item() if isinstance(item, np.generic) else item
+    return item.item()

@@ -293,3 +293,10 @@ def test_draws_where_the_variances_underflow(thetas):
     assert (abs(draws - mean) <= 7 * sd + 1e-9).all()
     loose = sd.sum(axis=1).argmax()
     assert_draws_match(draws[:, loose], mean[loose], post.cov("x")[loose])
+
+
+def test_a_variance_that_fades_away_leaves_its_neighbours_alone(engine):
+    F, Z = np.diag([0.3, 1.0]), np.array([1.0, 0.1])
+    post = gbp.infer(gbp.state_space(np.ones(400), F, 0, Z, 1, (0, 1)), engine=engine)
+    seen = Z * F.diagonal() ** np.arange(400)[:, None]
+    assert_allclose(post.var("state")[:, 1], np.linalg.inv(np.eye(2) + seen.T @ seen)[1, 1], 1e-12)

@@ -7,6 +7,7 @@ from gaussbp._arrays import Floats, Ints
 from gaussbp.inference.compiled.jit import kernel, step
 from gaussbp.inference.compiled.lanes import prefetch
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
+from gaussbp.messages.elimination import NARROWEST
 from gaussbp.messages.rows import ROUNDING
 
 
@@ -76,6 +77,7 @@ def substitute(
             squares = 0.0
             for j in range(columns):
                 squares += work[i, j] ** 2
+            squares = 0.0 if squares < NARROWEST else squares
             norm = math.sqrt(squares)
             for k in range(i):
                 out.roots[at + k * dim + i] = 0.0

@@ -6,18 +6,18 @@ import numpy as np
 
 from gaussbp._arrays import Floats, Ints
 from gaussbp.errors import ModelError
+from gaussbp.graph.expressions import Affine
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.presets.arguments import Spread
 
 
 class Branches(NamedTuple):
-    """Those that end in `child`. `decay` and `drawn`, which is 1 − decay, are (n, 1) or (n, d)."""
+    """Those that end in `child`. `decay` is (n, 1) or (n, d)."""
 
     child: Members
     parent: Ints
     decay: Floats
-    drawn: Floats
     noise: Spread
 
 
@@ -31,8 +31,8 @@ def branches(child: Members, parent: Ints, length: Floats, rate: Spread, pull: F
     both, t = pull[:, None] + pull, length[:, None, None]
     with np.errstate(over="ignore"):
         elapsed = np.where(both > 0, -np.expm1(-both * t) / np.where(both > 0, both, 1.0), t)
-        exponent = -length[:, None] * pull
-    return Branches(child, parent, np.exp(exponent), -np.expm1(exponent), rate.times(elapsed))
+        decay = np.exp(-length[:, None] * pull)
+    return Branches(child, parent, decay, rate.times(elapsed))
 
 
 def define_directly(
@@ -40,7 +40,7 @@ def define_directly(
 ) -> None:
     """Towards a known optimum, or with None under Brownian motion."""
     above = ancestor[own.parent]
-    mean = above if optimum is None else above * own.decay + own.drawn * optimum
+    mean = above if optimum is None else above * own.decay + (1 - own.decay) * optimum
     own.noise.define(graph, own.child, mean)
 
 
@@ -49,25 +49,24 @@ def define_with_optimum(
 ) -> None:
     """Towards an unknown optimum, which is also the root's state.
 
-    Shared by all branches, the optimum would close cycles, so each lineage carries an exact copy
-    beside its traits. The noise enters as a shock, which lets the rate keep the traits' dim.
+    Shared by all branches, the optimum would close cycles, so a lineage holds the deviation from
+    it beside an exact copy of it. The noise enters as a shock, so the rate keeps the traits' dim.
     """
     dim = ancestor.dim or 1
-    traits = np.eye(2 * dim, dim)
+    deviation, copy = np.eye(2 * dim, dim), np.eye(2 * dim, dim, -dim)
+    traits = (deviation + copy).T
     optimum = graph.add_variable("optimum", ancestor.dim)
     lineage = graph.add_variable("lineage", 2 * dim, len(ancestor), labels=ancestor.labels)
-    graph.add_factor(lineage[0], mean=optimum.__rmatmul__(np.tile(np.eye(dim), (2, 1))), var=0)
+
+    def decayed(own: Branches) -> Affine:
+        decay = np.broadcast_to(own.decay, (len(own.decay), dim))
+        return lineage[own.parent] * np.hstack([decay, np.ones_like(decay)])
+
+    graph.add_factor(lineage[0], mean=optimum.__rmatmul__(copy), var=0)
     if len(ancestor) > 1:
-        labels = range(1, len(ancestor)) if ancestor.labels is None else ancestor.labels[1:]
+        labels = np.arange(1, len(ancestor)) if ancestor.labels is None else ancestor.labels[1:]
         shock = graph.add_variable("shock", ancestor.dim, labels=labels)
         inner.noise.define(graph, shock, 0)
-        carried = np.broadcast_to(np.eye(dim, 2 * dim, dim), (len(shock), dim, 2 * dim))
-        moved = lineage[inner.parent].__rmatmul__(np.hstack([_pulled(inner, dim), carried]))
-        graph.add_factor(lineage[1:], mean=moved + shock.__rmatmul__(traits), var=0)
-    graph.add_factor(ancestor, mean=lineage.__rmatmul__(traits.T), var=0)
-    outer.noise.define(graph, outer.child, lineage[outer.parent].__rmatmul__(_pulled(outer, dim)))
-
-
-def _pulled(own: Branches, dim: int) -> Floats:
-    """(n, d, 2d): the mean of the traits, from the parent's traits and the optimum."""
-    return np.concatenate([part[:, :, None] * np.eye(dim) for part in (own.decay, own.drawn)], 2)
+        graph.add_factor(lineage[1:], mean=decayed(inner) + shock.__rmatmul__(deviation), var=0)
+    graph.add_factor(ancestor, mean=lineage.__rmatmul__(traits), var=0)
+    outer.noise.define(graph, outer.child, decayed(outer).__rmatmul__(traits))

@@ -11,6 +11,7 @@ from gaussbp._arrays import Floats, Ints
 from gaussbp._files import at, read_bytes, undecodable
 from gaussbp.errors import ModelError
 
+_QUOTES = ("'", '"')
 _QUOTED = r"""'(?:[^'\r\n]|'')*+'|"[^"\r\n]*+\""""
 _BARE = r"""[^\s()\[\]:;,'"][^()\[\]:;,\r\n]*+"""
 _NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
@@ -103,13 +104,12 @@ def _parse(original: str, hint: str) -> NewickTree:
 
 def _nodes(parents: list[int], lengths: list[str], labels: list[str]) -> Nodes:
     numbers = np.fromiter(map(float, lengths), float, len(lengths))
-    return Nodes(np.array(parents), numbers, list(map(_unquoted, labels)))
+    names = [_unquoted(label) if label[:1] in _QUOTES else label.rstrip() for label in labels]
+    return Nodes(np.array(parents), numbers, names)
 
 
 def _unquoted(label: str) -> str:
-    if label.startswith("'"):
-        return label[1:-1].replace("''", "'")
-    return label[1:-1] if label.startswith('"') else label.rstrip()
+    return label[1:-1].replace("''", "'") if label[0] == "'" else label[1:-1]
 
 
 def _without_comments(text: str) -> str:
@@ -130,7 +130,7 @@ def _without_comments(text: str) -> str:
 
 
 def _expected(found: str) -> str:
-    if found in "'\"":
+    if found in _QUOTES:
         return "this quote is not closed on its line, or follows other text."
     if found == ":":
         return "a branch takes one ':', followed by a number such as 0.25 or 1e-3."
