@@ -3,6 +3,7 @@
 import inspect
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -34,10 +35,13 @@ def test_examples_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch)
         elif language == "json":
             Path(title).write_text(body, "utf-8")
         elif language == "console":
-            for command, shown in re.findall(
-                r"^\$ gaussbp (.*)\n((?:[^$].*\n|\n)*?)(?=\$|\Z)", body, re.M
+            for program, command, shown in re.findall(
+                r"^\$ (gaussbp|python) (.*)\n((?:[^$].*\n|\n)*?)(?=\$|\Z)", body, re.M
             ):
-                assert main(shlex.split(command)) == 0
+                if program == "python":
+                    runpy.run_path(str(ROOT / command), run_name="__main__")
+                else:
+                    assert main(shlex.split(command)) == 0
                 assert capsys.readouterr().out == shown
         else:
             assert language == "math" or page.name == "README.md"  # .ci/run runs its commands
