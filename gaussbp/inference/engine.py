@@ -10,7 +10,7 @@ from gaussbp.messages.rows import Clash, Rows
 GROWTH = 1e4
 """The most that substitution from the root down may multiply a rounding error."""
 
-SMALLEST_SD = 1e-150
+SMALLEST_SD = 1e-145
 """Below this a variance has underflowed, so its loss is a rounding error too."""
 
 
@@ -40,9 +40,9 @@ class Moments(NamedTuple):
 
 
 class Engine(Protocol):
-    """Runs the upward pass when it is made, and the rest on demand."""
+    """Runs the upward pass when it is made, and the rest on demand. See `Rows.pools_exact`."""
 
-    def __init__(self, tree: Tree) -> None: ...
+    def __init__(self, tree: Tree, pools_exact: bool) -> None: ...
 
     @property
     def upward(self) -> Upward: ...

@@ -55,7 +55,9 @@ class Equations:
             return np.diag(self.coef[at : at + dim])
         return self.coef[at : at + rows * dim].reshape(rows, dim)
 
-    def potential(self, factor: int, links: Ints, targets: Floats | None = None) -> Potential:
+    def potential(
+        self, factor: int, links: Ints, targets: Floats | None = None, pools_exact: bool = True
+    ) -> Potential:
         """A factor as rows on the nodes of its `links`. `targets` replaces W·target."""
         count, at = int(self.rows[factor]), int(self.whiten_at[factor])
         own = slice(self.row_at[factor], self.row_at[factor] + count)
@@ -67,6 +69,7 @@ class Equations:
         if targets is not None:
             terms = np.hstack([rows.terms[:, :-1], abs(targets[own])])
             rows = replace(rows, table=np.hstack([rows.coef, targets[own]]), terms=terms)
+        rows = replace(rows, pools_exact=pools_exact)
         return Potential(rows, self.dim[self.links.node[links]].tolist())
 
     def without(self, factors: Ints | Bools) -> "Equations":

@@ -29,13 +29,15 @@ class Solution:
     def __init__(self, tree: Tree, graph: FlatGraph, engine: EngineName) -> None:
         self.tree, self._graph, self.kind = tree, graph, choose_engine(engine, tree)
         _require_room(self.kind, tree, graph)
-        self.engine: Engine
-        if self.kind == "reference":
-            self.engine = ReferenceEngine(tree)
-        else:
+        make: type[Engine] = ReferenceEngine
+        if self.kind == "compiled":
             from gaussbp.inference.compiled.engine import CompiledEngine
 
-            self.engine = CompiledEngine(tree)
+            make = CompiledEngine
+        self.engine = make(tree, pools_exact=False)
+        if self.engine.upward.clash:
+            del self.engine  # its memory serves the next
+            self.engine = make(tree, pools_exact=True)
 
     @property
     def batch(self) -> int:

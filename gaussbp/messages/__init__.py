@@ -1,6 +1,6 @@
 """The algebra of Gaussian messages. It knows no graph.
 
-Read in this order: `rows` (how a message is held), `elimination` (the one computation),
-`noise` (a covariance as independent rows), `rules` (the sum-product rules), `message`
-(the paper's triplet, as users see it).
+Read in this order: `rows` (how a message is held), `elimination` (the one computation) and
+its step `pooling`, `noise` (a covariance as independent rows), `rules` (the sum-product rules),
+`message` (the paper's triplet, as users see it).
 """

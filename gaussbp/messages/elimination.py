@@ -14,13 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gaussbp._arrays import Floats
+from gaussbp.messages.pooling import FAINT, WIDEST, faint_last, pool, spreads
 from gaussbp.messages.rows import ROUNDING, Clash, Rows, drop_rounding, log_normal, worst
-
-WIDEST = 1e300
-"""An estimate whose variance is at the end of the floating-point range counts as flat."""
-
-NARROWEST = float(np.finfo(float).smallest_normal)
-"""A smaller variance counts as zero: it has too few digits to weigh one row against another."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +68,7 @@ def compress(rows: Rows) -> Rows:
         kept.origin.copy(),
         work.log_scale + float(log_normal(residual[soft], rest.variance[soft]).sum()),
         worst([rows.clash, *(Clash(is_wrong, *origin) for is_wrong, origin in exact)]),
+        rows.pools_exact,
     )
 
 
@@ -86,80 +82,30 @@ def _triangulate(rows: Rows, count: int) -> tuple[Rows, list[int]]:
         _blurred(rows),
         rows.origin.copy(),
     )
-    work, log_scale = Rows(rows.dim, *arrays, clash=rows.clash), rows.log_scale
+    work = Rows(rows.dim, *arrays, rows.log_scale, rows.clash, rows.pools_exact)
+    log_scale = rows.log_scale
     columns: list[int] = []
     for rank in range(min(count, len(work.table))):
         rest = work.take(slice(rank, None))
         coef = rest.table[:, :count]
         coef[:] = drop_rounding(coef, rest.terms[:, :count])
         largest = abs(coef).max(axis=1)
-        # Exact rows come first: by their rounding error, then by how little has cancelled.
-        exact = rest.variance == 0
-        spread = np.where(exact, -largest / rest.blur * largest, rest.variance / largest / largest)
-        spread[largest == 0] = np.inf
+        spread = spreads(rest, largest)
         if spread.min() >= WIDEST:
             break
-        tied = np.flatnonzero(spread == spread.min())
-        best = rank + tied[np.argmax(largest[tied] / rest.terms[tied, :count].max(axis=1))]
-        for array in arrays:
-            array[[rank, best]] = array[[best, rank]]
+        tied = np.flatnonzero(spread == spread.min())  # then by how little has cancelled
+        best = tied[np.argmax(largest[tied] / rest.terms[tied, : rows.dim].max(axis=1))]
+        rest.rearrange([0, best], [best, 0])
         columns.append(int(np.argmax(abs(coef[0]))))
-        log_scale -= np.log(abs(coef[0, columns[-1]]))
-        _pool(rest, columns[-1])
+        if ((largest > 0) & (largest < FAINT * abs(rest.coef).max(axis=1))).any():
+            faint_last(rest, columns[-1])
+        log_scale -= np.log(abs(pool(rest, columns[-1])))
     return replace(work, log_scale=float(log_scale)), columns
 
 
 def _blurred(rows: Rows) -> Floats:
     """The blur, with the rounding of one more step."""
     return np.where(rows.variance > 0, 0.0, np.minimum(rows.blur + rows.terms[:, -1] ** 2, WIDEST))
-
-
-def _in_range(variance: float) -> float:
-    return 0.0 if variance < NARROWEST else min(variance, WIDEST)
-
-
-def _pool(rows: Rows, column: int) -> None:
-    """Gather into the first row, in place, all that the rows say about one coordinate.
-
-    Scale the first row r₀ to have a 1 in `column`. Another row r, with a there, leaves the
-    residual r − a·r₀, of variance s = v + a²v₀. Then r₀ moves by a·v₀/s times that residual,
-    and its variance falls to v₀v/s. Row after row this is a running weighted mean.
-
-    An exact r₀ pools only with other exact rows, with their blur in place of v. Merely keeping
-    one of several redundant rows can multiply rounding errors all along a chain.
-    """
-    table, terms, origin = rows.table, rows.terms, rows.origin
-    exact, lead = rows.variance[0] == 0, table[0, column]
-    variance = rows.blur if exact else rows.variance
-    table[0] /= lead
-    terms[0] = np.maximum(terms[0], terms[0, column] * abs(table[0])) / abs(lead)
-    variance[0] = v0 = _in_range(variance[0] / lead / lead)
-    others = 1 + np.flatnonzero(table[1:, column])
-    if not len(others):
-        return
-    if exact:
-        origin[others, 0] = np.minimum(origin[others, 0], origin[0, 0])
-        origin[others, 1] = np.maximum(origin[others, 1], origin[0, 1])
-
-    a = table[others, column, None]
-    residual = table[others] - a * table[0]
-    own_terms = np.maximum(terms[others], terms[others, column, None] * abs(table[0]))
-    pivot_terms = terms[0].copy()
-    if v0 > 0:
-        pools = (rows.variance[others, None] == 0) == exact
-        gain = np.where(pools, a * v0 / variance[others, None], 0.0)
-        precision = 1 + np.cumsum(a * gain, axis=0)  # of the running mean, in units of 1/v₀
-        moved = np.cumsum(gain * residual, axis=0) / precision
-        residual[1:] -= a[1:] * moved[:-1]
-        variance[others] += (pools * a * (a * v0))[:, 0] / np.append(1.0, precision[:-1])
-        table[0], variance[0] = table[0] + moved[-1], _in_range(v0 / precision[-1, 0])
-
-        # Terms average as the rows do. The ceiling keeps them from compounding over columns.
-        shares = abs(gain) * own_terms
-        ceiling = np.maximum(terms[0], np.maximum.accumulate(shares / precision, axis=0))
-        moved_terms = np.minimum((terms[0] + np.cumsum(shares, axis=0)) / precision, ceiling)
-        pivot_terms, terms[0] = np.vstack([terms[0], moved_terms[:-1]]), moved_terms[-1]
-    table[others], terms[others] = residual, np.maximum(own_terms, abs(a) * pivot_terms)
 
 
 def _solve(work: Rows, columns: list[int], count: int) -> Conditional:

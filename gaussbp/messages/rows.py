@@ -12,7 +12,7 @@ rows as R and z, and D = diag(v), the triplet is C = RᵀD⁻¹R and u = RᵀD�
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,6 +54,9 @@ class Rows:
         the model: it weighs redundant rows, and says how closely they must agree.
     origin : (r, 2)
         The lowest and highest label of the observations behind an exact row, for error messages.
+    pools_exact : bool
+        Whether exact rows are averaged by their blur. Redundant ones need that, or rounding errors
+        can multiply along a chain. Others are more accurate without it, as they keep their zeros.
     """
 
     dim: int
@@ -64,6 +67,7 @@ class Rows:
     origin: Ints
     log_scale: float = 0.0
     clash: Clash | None = None
+    pools_exact: bool = True
 
     @classmethod
     def of(cls, coef: Floats, target: Floats, variance: Floats, label: int = -1) -> "Rows":
@@ -96,6 +100,11 @@ class Rows:
             origin=self.origin[which],
         )
 
+    def rearrange(self, places: Any, sources: Any) -> None:
+        """Copy the rows `sources` to `places`, in place."""
+        for array in (self.table, self.terms, self.variance, self.blur, self.origin):
+            array[places] = array[sources]
+
     def placed(self, columns: Ints, dim: int) -> "Rows":
         """The same function of x, where x is now `columns` of a vector of `dim` coordinates."""
         count, sides = self.target.shape
@@ -118,6 +127,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
         np.concatenate([part.origin for part in parts]),
         sum(part.log_scale for part in parts),
         worst([part.clash for part in parts]),
+        all(part.pools_exact for part in parts),
     )
 
 

@@ -300,3 +300,17 @@ def test_a_variance_that_fades_away_leaves_its_neighbours_alone(engine):
     post = gbp.infer(gbp.state_space(np.ones(400), F, 0, Z, 1, (0, 1)), engine=engine)
     seen = Z * F.diagonal() ** np.arange(400)[:, None]
     assert_allclose(post.var("state")[:, 1], np.linalg.inv(np.eye(2) + seen.T @ seen)[1, 1], 1e-12)
+
+
+@pytest.mark.parametrize("offset", [0, 1])
+def test_a_coordinate_that_fades_never_becomes_a_constraint(offset, engine):
+    y, steps = np.random.default_rng(0).normal(size=200), np.arange(200)
+    g = gbp.state_space(y, np.diag([1, 0.1]), [1, 0], [1, 1], 1, (0, 1), state_offset=[0, offset])
+    post, walk = gbp.infer(g, engine=engine), 1.0 + np.minimum.outer(steps, steps)
+    cov = walk + np.outer(0.1**steps, 0.1**steps) + np.eye(200)
+    residual, known = y - offset * (1 - 0.1**steps) / 0.9, post.filtered("state")
+    assert_allclose(post.mean("state")[:, 0], walk @ np.linalg.solve(cov, residual), rtol=1e-8)
+    for t in (20, 160, 199):
+        gain = np.linalg.solve(cov[: t + 1, : t + 1], walk[t, : t + 1])
+        assert known.mean[t, 0] == pytest.approx(gain @ residual[: t + 1], rel=1e-9)
+        assert known.var[t, 0] == pytest.approx(walk[t, t] - gain @ walk[t, : t + 1], rel=1e-9)

@@ -7,7 +7,7 @@ from gaussbp._arrays import Floats, Ints
 from gaussbp.inference.compiled.jit import kernel, step
 from gaussbp.inference.compiled.lanes import prefetch
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
-from gaussbp.messages.elimination import NARROWEST
+from gaussbp.messages.pooling import NARROWEST
 from gaussbp.messages.rows import ROUNDING
 
 

@@ -19,8 +19,8 @@ from gaussbp.messages.rows import ROUNDING, Clash, Rows
 class CompiledEngine:
     """See `Engine` for the interface."""
 
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
+    def __init__(self, tree: Tree, pools_exact: bool) -> None:
+        self._tree, self._pools_exact = tree, pools_exact
         self._widest = int((tree.dim[tree.above] + tree.width).max())
         plan, tally = plan_of(tree), _tally()
         # A node's message is spent by the time its conditional is known, so they share a slot.
@@ -115,8 +115,10 @@ class CompiledEngine:
         rows = 2 * self._widest + SPARE_ROWS if rows is None else rows
         width = self._widest + plan.targets.shape[1]
         table, terms = _aligned((2, rows, width + -width % LANES))
-        variance, blur = np.empty((2, rows))
-        return Stack(table, terms, variance, blur, np.empty((rows, 2)), np.empty(rows, int), tally)
+        variance, blur, share = np.empty((3, rows))
+        origin, column = np.empty((rows, 2)), np.empty(rows, int)
+        scratch = column, share, _aligned(table.shape[1:])
+        return Stack(table, terms, variance, blur, origin, *scratch, tally, self._pools_exact)
 
     def _empty_conditionals(self, block: Ints, matrix: Floats) -> backward.Conditionals:
         tree = self._tree

@@ -10,7 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
-from gaussbp.messages.elimination import WIDEST
+from gaussbp.messages.pooling import FADED, FAINT, NARROWEST, WIDEST
 from gaussbp.messages.rows import NO_ORIGIN, ROUNDING
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -20,7 +20,7 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 # Numba notices a change in a kernel's own file, but not in the steps and constants it uses.
 _SOURCES = hashlib.sha256(
-    repr((GROWTH, SMALLEST_SD, WIDEST, NO_ORIGIN, ROUNDING)).encode()
+    repr((GROWTH, SMALLEST_SD, FADED, FAINT, NARROWEST, WIDEST, NO_ORIGIN, ROUNDING)).encode()
     + b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:12]
 

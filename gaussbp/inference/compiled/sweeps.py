@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gaussbp._arrays import Floats
 from gaussbp.inference.compiled.backward import Conditionals
+from gaussbp.inference.compiled.elimination import compress, solve, triangulate
 from gaussbp.inference.compiled.jit import kernel, step, wide
 from gaussbp.inference.compiled.lanes import (
     LANES,
@@ -17,17 +18,7 @@ from gaussbp.inference.compiled.lanes import (
     write_part,
 )
 from gaussbp.inference.compiled.plan import Plan
-from gaussbp.inference.compiled.stack import (
-    ROW_EXTRAS,
-    Stack,
-    compress,
-    copy_row,
-    is_full,
-    load,
-    solve,
-    store,
-    triangulate,
-)
+from gaussbp.inference.compiled.stack import ROW_EXTRAS, Stack, copy_row, is_full, load, store
 from gaussbp.inference.tree import GROUND
 from gaussbp.messages.rows import NO_ORIGIN
 
@@ -131,7 +122,7 @@ def _send(
     if not count:
         return n, 0
 
-    rank = triangulate(stack, n, count, dim + sides)
+    rank = triangulate(stack, n, count, dim, dim + sides)
     for i in range(rank, n):
         if is_full(held, own):
             held = compress(inbox, held, own, own + sides)
