@@ -19,6 +19,8 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     """A private, read-only copy of real numbers; NaN passes only where `missing` allows it."""
     try:
+        if value is None and not missing:
+            raise TypeError("it is None")
         raw = np.asarray(value)
         if raw.dtype.kind == "O" and hasattr(value, "isna"):  # pandas has its own missing values
             raw = np.where(value.isna(), np.nan, raw)

@@ -54,7 +54,18 @@ class Unknown:
             return self * (1 / values)
 
     def __array__(self, *args: object, **kwargs: object) -> NoReturn:
-        raise TypeError("it holds a Covariance, which can only be the whole of a cov= or var=")
+        raise TypeError(
+            "it holds a Covariance, which can only be the whole of a cov= or var=. For several "
+            'unknown variances, use one Covariance with structure="diagonal".'
+        )
+
+    def __add__(self, other: object) -> NoReturn:
+        raise ModelError(
+            f"Nothing can be added to the covariance {self._covariance.name!r}. Make the other "
+            "noise a variable of its own, and add that to the mean."
+        )
+
+    __radd__ = __add__
 
     def __repr__(self) -> str:
         return f"<{self._covariance!r} times scales of shape {self._scale.shape}>"

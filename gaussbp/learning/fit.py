@@ -65,6 +65,13 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
             f"{listed(error.names)}, because the model then fits some of the data exactly. Look "
             f"for constant or duplicated data, or give that covariance a known value.{remedy}"
         ) from None
+    except ModelError:
+        if method == "ml" and likelihood.score(blocks.identity()) is None:
+            raise ModelError(
+                'Under "ml" the likelihood is infinite, because a noise-free observation fixes a '
+                'flat variable exactly. Use method="reml", which integrates that variable out.'
+            ) from None
+        raise
     return Fit(blocks, optimum, method, flat, engine)
 
 

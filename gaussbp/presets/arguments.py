@@ -54,12 +54,20 @@ class Run(NamedTuple):
             if len(known) == 1:
                 decorrelate(known, lambda _: what)
             return Spread(what, known, unknown)
-        # As in `lengths * rate`, a flat array on an unknown has one scale for each member.
-        each = array.size == 1 or (unknown is not None and array.shape[1:] in ((), (1,)))
+        # As in `lengths * rate`, a flat array on an unknown may have one scale for each member.
+        each = array.size == 1 or (
+            unknown is not None and array.shape in ((self.size,), (self.size, 1))
+        )
+        if each and dim > 1 and array.shape == (dim,):
+            raise ModelError(
+                f"The {dim} scales in {what} could be one for each coordinate, or one for each of "
+                f"{self.words}. Give them the shape (1, {dim}) or ({dim}, 1)."
+            )
         try:
             known = self.stack(array, (1 if each else dim,), what)
         except ModelError:
-            shape = () if each or dim == 1 else (dim, dim) if takes_matrices else (dim,)
+            is_number = dim == 1 or (unknown is not None and array.ndim == 1)
+            shape = () if is_number else (dim, dim) if takes_matrices else (dim,)
             raise self.mismatch(array, shape, what) from None
         as_variances(array, what)
         return Spread(what, known, unknown)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -134,6 +134,8 @@ def band(
     """
     members = _members(posterior, variable)
     mean, half = _moments(posterior, members, coordinate, level)
+    if str(getattr(at, "dtype", "")).startswith("period"):  # matplotlib knows dates only
+        at = [period.start_time.to_datetime64() for period in cast(Iterable[Any], at)]
     places = members._members if at is None else np.asarray(at)
     if places.shape != mean.shape:
         raise ModelError(

@@ -90,6 +90,7 @@ def test_bad_values(values, words):
         (lambda: gbp.Covariance("S", 2, [[0, 1], [1, 0]]), "blocks"),
         (lambda: gbp.Covariance("S", 10**9), "1,000,000,000"),
         (lambda: -1 * gbp.Covariance("S"), "negative"),
+        (lambda: np.eye(2) + gbp.Covariance("S"), "Nothing can be added"),
         (lambda: gbp.Covariance("S") / 0, "finite"),
         (lambda: gbp.Covariance("S") * gbp.Covariance("T"), "holds a Covariance"),
     ],

@@ -15,7 +15,7 @@ from gaussbp.graph.variables import Members
 from gaussbp.presets.arguments import Run
 from gaussbp.presets.phylogeny.branches import branches, define_directly, define_with_optimum
 from gaussbp.presets.phylogeny.newick import NewickTree, read_newick
-from gaussbp.presets.phylogeny.traits import labelled, matched, noise_of, require_distinct
+from gaussbp.presets.phylogeny.traits import by_trait, labelled, matched, noise_of, require_distinct
 
 _SUPPORT = re.compile(r"[0-9.][0-9.eE+\-/%]*")  # 95, 0.98 or 80.1/100
 _ONCE = Run(1, "")
@@ -32,7 +32,10 @@ class Phylogeny(FactorGraph):
         """The most recent member of "ancestor" from which all these tips descend."""
         if not tips or not all(isinstance(tip, str | int | np.integer) for tip in tips):
             raise ModelError('Name one tip or more, as in common_ancestor("cat", "dog").')
-        nodes = self._above_tip[self["tip"].loc[list(map(str, tips))]._members]
+        tip, names = self["tip"], list(map(str, tips))
+        known = tip._labels.by_text if tip._labels else {}
+        names = [name if name in known else name.replace(" ", "_") for name in names]
+        nodes = self._above_tip[tip.loc[names]._members]
         # An ancestor's descendants follow it without a gap, so the two extremes decide.
         low, high = int(nodes.min()), int(nodes.max())
         while low != high:
@@ -80,11 +83,12 @@ def phylogeny(
     """
     tree = read_newick(newick)
     require_distinct(tree.tips.label, "The tips of the tree")
-    labels, values = labelled(traits, "traits")
-    rows = matched(labels, tree.tips.label, "traits")
+    data = labelled(traits, "traits")
+    rows, values = matched(data.labels, tree.tips.label, "traits"), data.values
+    rate, pull, optimum = (by_trait(value, data.names) for value in (rate, pull, optimum))
     dim, tips = values.shape[1] if values.ndim > 1 else None, tree.tips.label
     speed = _ONCE.spread(rate, dim or 1, "rate")
-    error = noise_of(noise, traits, rows, tips, values.reshape(len(rows), -1))
+    error = noise_of(noise, traits, data, rows, tips)
     alpha = _ONCE.vectors(as_variances(pull, "pull"), dim or 1, "pull")[0]
     alpha = alpha[:1] if (alpha == alpha[0]).all() else alpha
     goal = None if optimum is None else _ONCE.vectors(optimum, dim or 1, "optimum")

@@ -16,14 +16,16 @@ _SHOWN = 20
 
 
 class Labelled(NamedTuple):
-    """`values` is (n,) or (n, d), with NaN for what is missing."""
+    """`values` is (n,) or (n, d), with NaN for what is missing. A table also has `names`."""
 
     labels: list[str]
     values: Floats
+    names: Sequence[object] = ()
 
 
 def _is_labelled(data: object) -> bool:
-    return isinstance(data, Mapping) or hasattr(data, "columns") or hasattr(data, "iloc")
+    is_table = hasattr(data, "to_pandas") and hasattr(data, "columns")
+    return isinstance(data, Mapping) or is_table or hasattr(data, "iloc")
 
 
 def labelled(data: Any, what: str) -> Labelled:
@@ -33,12 +35,23 @@ def labelled(data: Any, what: str) -> Labelled:
             f"not {type(data).__name__}."
         )
     if isinstance(data, Mapping):
-        keys, values = list(data), _stacked(data, what)
+        found = Labelled(list(map(str, data)), _stacked(data, what))
     else:
-        keys, values = _from_table(data, what)
-    if not values.size:
+        found = _from_table(data, what)
+    if not found.values.size:
         raise ModelError(f"{what} holds no values.")
-    return Labelled(list(map(str, keys)), values)
+    return found
+
+
+def by_trait(value: Any, names: Sequence[object]) -> Any:
+    """A pandas vector or matrix that is labelled by the traits' names, as an array in order."""
+    if not hasattr(value, "iloc") or not all(_are(axis, names) for axis in value.axes):
+        return value
+    return value.loc[(list(names),) * value.ndim].to_numpy()
+
+
+def _are(given: Sequence[object], names: Sequence[object]) -> bool:
+    return len(given) == len(set(names)) == len(names) and set(given) == set(names)
 
 
 def _stacked(data: Mapping[Any, Any], what: str) -> Floats:
@@ -62,7 +75,7 @@ def _stacked(data: Mapping[Any, Any], what: str) -> Floats:
     return np.array([np.broadcast_to(row, shape) for row in rows.values()])
 
 
-def _from_table(data: Any, what: str) -> tuple[list[Any], Floats]:
+def _from_table(data: Any, what: str) -> Labelled:
     """The labels are the index if that is text, else the one column of text, else the index."""
     import pandas as pd
 
@@ -79,6 +92,11 @@ def _from_table(data: Any, what: str) -> tuple[list[Any], Floats]:
             f"{what} holds text in {listed(text)}. Keep the tip labels, as the index or as the one "
             "column of text, and columns of numbers, with NaN for what is missing."
         )
+    if not is_series and isinstance(table.index, pd.RangeIndex) and table.index.name is None:
+        raise ModelError(
+            f"{what} has no tip labels. Give it a column of text, or name their column with "
+            "set_index."
+        )
     if table.index.to_frame().isna().any(axis=None):
         raise ModelError(f"{what} has a row without a tip label.")
     columns = [
@@ -86,7 +104,8 @@ def _from_table(data: Any, what: str) -> tuple[list[Any], Floats]:
         for name, column in table.items()
     ]
     values = np.reshape(columns, (len(columns), len(table))).T
-    return table.index.tolist(), values[:, 0] if is_series else values
+    labels = list(map(str, table.index))
+    return Labelled(labels, values[:, 0]) if is_series else Labelled(labels, values, list(table))
 
 
 def require_distinct(labels: Sequence[str], whose: str) -> None:
@@ -123,23 +142,32 @@ def _spelling(label: str) -> str:
     return unicodedata.normalize("NFC", label).replace("_", " ")
 
 
-def noise_of(noise: Any, traits: Any, rows: Ints, tips: Sequence[str], values: Floats) -> Spread:
-    """The covariance of each row of `traits`, whose tips are `rows` and whose values are (n, d)."""
+def noise_of(noise: Any, table: Any, traits: Labelled, rows: Ints, tips: Sequence[str]) -> Spread:
+    """The covariance of each of the `traits`, which were read from `table` and belong to `rows`."""
+    noise, values = by_trait(noise, traits.names), traits.values.reshape(len(rows), -1)
     count, dim = values.shape
-    index = noise.index if hasattr(noise, "iloc") else None
-    is_matrix = index is not None and index.equals(getattr(noise, "columns", None))
-    if is_matrix or not _is_labelled(noise):
+    if not _is_labelled(noise):
         return Run(count, f"the {count:,} rows of traits").spread(noise, dim, "noise")
-    labels, variances = labelled(noise, "noise")
+    if _is_beside(noise, table):
+        noise = noise.loc[table.index].set_axis(traits.labels)
+    labels, variances, names = labelled(noise, "noise")
     variances = variances.reshape(len(labels), -1)
+    if names and _are(names, traits.names):
+        variances = variances[:, [names.index(name) for name in traits.names]]
     if variances.shape[1] not in (1, dim):
         raise ModelError(f"noise has {variances.shape[1]} variances per tip, for {dim} traits.")
-    # Columns of the same table as the traits have its row numbers for labels.
-    is_beside = hasattr(traits, "iloc") and labels == list(map(str, traits.index))
     by_tip = np.full((len(tips), variances.shape[1]), np.nan)
-    by_tip[rows if is_beside and index is not None else matched(labels, tips, "noise")] = variances
+    by_tip[matched(labels, tips, "noise")] = variances
     known = by_tip[rows]
     if (bad := (known < 0) | (np.isnan(known) & ~np.isnan(values))).any():
         names = [tips[i] for i in rows[bad.any(axis=1)]]
         raise ModelError(f"noise needs a variance of zero or more for {listed(names)}.")
     return Spread("noise", np.nan_to_num(known))
+
+
+def _is_beside(noise: Any, table: Any) -> bool:
+    """Whether it is columns of numbers that pandas would align with the table."""
+    if not (hasattr(noise, "iloc") and hasattr(table, "iloc")):
+        return False
+    is_numeric = all(kind.kind in "iuf" for kind in np.atleast_1d(noise.dtypes))
+    return is_numeric and noise.index.is_unique and bool(table.index.isin(noise.index).all())

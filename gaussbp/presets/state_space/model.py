@@ -72,6 +72,11 @@ def state_space(
     matrices = as_floats(transition, "transition")
     if matrices.ndim > 1 and not 0 < matrices.shape[-1] == matrices.shape[-2]:
         raise ModelError(f"transition must be square, but has shape {matrices.shape}.")
+    if matrices.ndim == 1 and len(matrices) not in (1, moves.size):
+        raise ModelError(
+            f"transition has {len(matrices)} numbers, but a scalar state needs one, or one for "
+            f"each of {moves.words}. For a diagonal matrix, use np.diag."
+        )
 
     graph, ahead = FactorGraph(), np.full((rows.size - len(data), *data.shape[1:]), np.nan)
     state = graph.add_variable(

@@ -1,5 +1,7 @@
 """The distribution of each series' first state."""
 
+from functools import reduce
+from operator import add
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -41,20 +43,27 @@ def define_start(
     dim = first.dim or 1
     is_flat = _flags(flat, dim)
     if isinstance(initial, str) and initial == "stationary":
-        centre, spread = _stationary(dynamics, is_flat)
+        centre, spread, past = _stationary(dynamics, ~is_flat)
     elif isinstance(initial, tuple | list) and len(initial) == 2:
-        centre = starts.vectors(initial[0], dim, "initial mean")
+        centre, past = starts.vectors(initial[0], dim, "initial mean"), None
         spread = starts.spread(initial[1], dim, "initial cov")
     else:
         raise ModelError('initial must be (mean, cov), "stationary", or None for a flat start.')
 
-    mean: Affine | Floats = centre if first.dim else centre[:, 0]
+    parents: list[Affine] = []
+    if past is not None:
+        shocks = graph.add_variable("past", dim, len(past) * len(first))
+        spread.define(graph, shocks, 0)
+        parents += [shocks[k :: len(past)].__rmatmul__(A) for k, A in enumerate(past)]
+        spread = Spread(spread.what, np.zeros((1, 1)))
     if is_flat.any():
         if spread.has_unknown_correlations:
             raise ModelError("With flat=, the initial cov cannot have unknown correlations.")
         free = graph.add_variable("start", dim=int(is_flat.sum()), size=len(first))
-        mean = free.__rmatmul__(np.eye(dim)[:, is_flat]) + centre * ~is_flat
+        parents.append(free.__rmatmul__(np.eye(dim)[:, is_flat]))
         spread = spread.times(np.outer(~is_flat, ~is_flat)[None].astype(float))
+    centre = centre * ~is_flat
+    mean = reduce(add, parents) + centre if parents else centre if first.dim else centre[:, 0]
     spread.define(graph, first, mean)
 
 
@@ -70,32 +79,54 @@ def _flags(flat: ArrayLike | None, dim: int) -> Bools:
     return flags
 
 
-@np.errstate(all="ignore")  # an explosive transition overflows, and is refused
-def _stationary(dynamics: Dynamics, is_flat: Bools) -> tuple[Floats, Spread]:
-    """Σ Fᵏc and Σ FᵏQFᵏᵀ, by doubling: unlike a Lyapunov solver, it keeps every zero exact."""
+def _stationary(dynamics: Dynamics, keep: Bools) -> tuple[Floats, Spread, Floats | None]:
+    """The mean Σ Fᵏc of the coordinates `keep`, and their covariance Σ FᵏQFᵏᵀ.
+
+    If Q has unknown entries, it comes back as it is, with matrices A such that Σ AQAᵀ is that sum.
+    """
     transition, offset, (_, known, unknown) = dynamics
     if any((array != array[:1]).any() or not len(array) for array in (transition, offset, known)):
         raise ModelError(
             'initial="stationary" needs a constant transition, state_cov and state_offset.'
         )
-    dim, keep = len(is_flat), ~is_flat
-    if unknown is not None and (unknown.dim or 1) > 1:
-        raise ModelError(
-            f'initial="stationary" cannot follow the entries of {unknown.name!r}. It takes a known '
-            "state_cov, or a known matrix times one unknown variance."
-        )
-    if transition[0][np.ix_(keep, is_flat)].any():
+    if transition[0][np.ix_(keep, ~keep)].any():
         raise ModelError(
             "The coordinates outside flat= are not stationary: the transition feeds flat "
             "coordinates into them."
         )
-    power, mean = transition[0] * np.outer(keep, keep), offset[0] * keep
-    cov = (known[0] if known.ndim == 3 else known[0] * np.eye(dim)) * np.outer(keep, keep)
-    for _ in range(_DOUBLINGS):
-        mean, cov, power = mean + power @ mean, cov + power @ cov @ power.T, power @ power
-        if not power.any():
-            return mean[None], Spread("stationary start", (cov + cov.T)[None] / 2, unknown)
-    raise ModelError(
-        "The state has no stationary distribution: the transition has an eigenvalue of modulus 1 "
-        "or more. List the coordinates of a trend or season in flat=, or use initial=None."
-    )
+    within, what = np.outer(keep, keep), "stationary start"
+    powers, mean = _doublings(transition[0] * within), offset[0] * keep
+    for power in powers:
+        mean = mean + power @ mean
+    if unknown is not None and (unknown.dim or 1) > 1 and keep.any():
+        return mean[None], Spread(what, known[:1], unknown), _effects(powers, keep)
+    cov = (known[0] if known.ndim == 3 else known[0] * np.eye(len(keep))) * within
+    for power in powers:
+        cov = cov + power @ cov @ power.T
+    return mean[None], Spread(what, (cov + cov.T)[None] / 2, unknown if cov.any() else None), None
+
+
+@np.errstate(all="ignore")  # an explosive transition overflows, and is refused
+def _doublings(transition: Floats) -> list[Floats]:
+    """F, F², F⁴, … down to zero. Unlike a Lyapunov solver, summing by these keeps zeros exact."""
+    powers = [transition]
+    while powers[-1].any():
+        if len(powers) > _DOUBLINGS:
+            raise ModelError(
+                "The state has no stationary distribution: the transition has an eigenvalue of "
+                "modulus 1 or more. List the coordinates of a trend or season in flat=, or use "
+                "initial=None."
+            )
+        powers.append(powers[-1] @ powers[-1])
+    return powers
+
+
+def _effects(powers: list[Floats], keep: Bools) -> Floats:
+    """All powers of F span at most d matrices, and rotating them leaves Σ AQAᵀ as it is."""
+    effects = np.diag(keep.astype(float))[None]
+    for power in powers:
+        table = np.concatenate([effects, power @ effects]).reshape(-1, power.size)
+        size = abs(table).max(axis=0)
+        rotation = np.linalg.svd(table / np.where(size > 0, size, 1.0), full_matrices=False)[0]
+        effects = (rotation[:, : keep.sum()].T @ table).reshape(-1, *power.shape)
+    return effects

@@ -9,6 +9,7 @@ import gaussbp as gbp
 TREE = "((a:1,b_b:2):0.5,c:3,d:1);"
 TRAITS = {"c": [4.0, 1.0], "a": [1.0, np.nan], "b_b": [2.0, 3.0]}
 TABLE = pd.DataFrame({"size": [4, 1, 2], "name": list(TRAITS), "speed": [1, np.nan, 3]})
+SWAPPED = ["speed", "size"]
 
 
 def solved(newick=TREE, traits=TRAITS, rate=2, **options):
@@ -35,6 +36,7 @@ def test_spellings_of_one_tree(newick, encoding, tmp_path):
 
 
 def test_labels():
+    assert "ancestor[1]" in repr(gbp.phylogeny(TREE, TRAITS, 1).common_ancestor("b b"))
     g = gbp.phylogeny("(((a:1,'it''s':1)95:1,(c:1,d:1)x:1)Felidae:1,(e:1)x:1);", {"a": 1}, 1)
     assert g["ancestor"].labels.tolist() == [0, "Felidae", 2, 3, 4]
     assert g["tip"].labels.tolist() == ["a", "it's", "c", "d", "e"]
@@ -112,7 +114,7 @@ def test_a_series_is_one_scalar_trait():
         [[1, 1], [2, 2], [3, 3]],
         {"a": [2, np.nan], "b_b": [3, 3], "c": [1, 1]},
         pd.Series([2, 3, 1, 9], ["a", "b_b", "c", "d"]),
-        pd.Series([1, 2, 3]),
+        pd.Series([9, 3, 2, 1], [3, 2, 1, 0]),
         pd.DataFrame({"name": ["b_b", "a", "c"], "variance": [3, 2, 1]}),
         gbp.Covariance("noise") * [2, 4, 6],
     ],
@@ -124,9 +126,20 @@ def test_forms_of_noise(noise):
     assert evidence == pytest.approx(solved("((a:2,b_b:3.5):0.5,c:3.5,d:1);")[-1], rel=1e-13)
 
 
-def test_a_data_frame_may_be_the_covariance_of_the_noise():
-    cov = pd.DataFrame([[2, 1], [1, 2]], ["size", "speed"], ["size", "speed"])
-    assert_allclose(solved(noise=cov), solved(noise=cov.to_numpy()), rtol=1e-14)
+@pytest.mark.parametrize(
+    ("argument", "named", "plain"),
+    [
+        ("rate", pd.DataFrame([[3, 1], [1, 2]], SWAPPED, SWAPPED), [[2, 1], [1, 3]]),
+        ("noise", pd.DataFrame([[3, 1], [1, 2]], SWAPPED, SWAPPED), [[2, 1], [1, 3]]),
+        ("noise", pd.Series([3, 2], SWAPPED), [2, 3]),
+        ("noise", pd.DataFrame([[3, 2]] * 3, list(TRAITS), SWAPPED), [2, 3]),
+        ("noise", pd.DataFrame([[3, 2]] * 3, columns=SWAPPED), [2, 3]),
+        ("pull", pd.Series([3, 2], SWAPPED), [2, 3]),
+    ],
+)
+def test_traits_are_matched_by_name(argument, named, plain):
+    got, expected = (solved(traits=TABLE, **{argument: value}) for value in (named, plain))
+    assert_allclose(got, expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +151,8 @@ def test_a_data_frame_may_be_the_covariance_of_the_noise():
         ),
         ({"traits": {"b b": 1, "b_b": 2}}, "repeat: 'b_b'"),
         ({"traits": TABLE.iloc[[0, 0]]}, "repeat: 'c'"),
-        ({"traits": TABLE.drop(columns="name")}, "lacks: '0', '1' and '2'"),
+        ({"traits": TABLE.drop(columns="name")}, "no tip labels"),
+        ({"traits": pl.from_pandas(TABLE).lazy()}, "not LazyFrame"),
         ({"traits": TABLE.assign(diet="meat")}, "text in 'name' and 'diet'"),
         ({"traits": TABLE.assign(name=["a", None, "c"])}, "without a tip label"),
         ({"traits": TABLE[["name"]]}, "no values"),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
+from scipy.linalg import solve_discrete_lyapunov
 
 import gaussbp as gbp
 from tests.dense import Dense, Node
@@ -134,6 +135,23 @@ def test_a_flat_level_beside_a_stationary_disturbance(initial, engine):
     before = post.filtered("state[0]", predicted=True)
     assert_allclose(before.mean, [np.nan, 2])
     assert_allclose(before.cov, [[np.inf, np.nan], [np.nan, 4]])
+
+
+@pytest.mark.parametrize(("dim", "flat"), [(2, []), (3, [0]), (10, [])])
+def test_a_stationary_start_follows_an_unknown_covariance(dim, flat):
+    rng, own = np.random.default_rng(0), slice(len(flat), None)
+    F, root = rng.normal(size=(2, dim, dim))
+    F *= 0.98 / abs(np.linalg.eigvals(F[own, own])).max()
+    F[:, flat] = np.eye(dim)[:, flat]
+    Q, y = root @ root.T, rng.normal(size=(5, dim))
+    shared = {"design": 1, "obs_cov": 1, "flat": flat, "series": [0, 0, 1, 1, 1]}
+    g = gbp.state_space(y, F, gbp.Covariance("Q", dim), initial="stationary", **shared)
+    P = np.zeros((dim, dim))
+    P[own, own] = solve_discrete_lyapunov(F[own, own], Q[own, own])
+    known = gbp.infer(gbp.state_space(y, F, Q, initial=(0, P), **shared))
+    post = gbp.infer(g, {"Q": Q})
+    assert post.log_evidence == pytest.approx(known.log_evidence, rel=1e-10)
+    assert_allclose(post.filtered("state[2]", predicted=True).cov[own, own], P[own, own], rtol=1e-8)
 
 
 def test_interleaved_series_are_the_same_as_each_alone(engine):
