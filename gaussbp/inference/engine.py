@@ -40,9 +40,9 @@ class Moments(NamedTuple):
 
 
 class Engine(Protocol):
-    """Runs the upward pass when it is made, and the rest on demand. See `Rows.pools_exact`."""
+    """Runs the upward pass when it is made, and the rest on demand."""
 
-    def __init__(self, tree: Tree, pools_exact: bool) -> None: ...
+    def __init__(self, tree: Tree) -> None: ...
 
     @property
     def upward(self) -> Upward: ...

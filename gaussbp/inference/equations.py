@@ -55,9 +55,7 @@ class Equations:
             return np.diag(self.coef[at : at + dim])
         return self.coef[at : at + rows * dim].reshape(rows, dim)
 
-    def potential(
-        self, factor: int, links: Ints, targets: Floats | None = None, pools_exact: bool = True
-    ) -> Potential:
+    def potential(self, factor: int, links: Ints, targets: Floats | None = None) -> Potential:
         """A factor as rows on the nodes of its `links`. `targets` replaces W·target."""
         count, at = int(self.rows[factor]), int(self.whiten_at[factor])
         own = slice(self.row_at[factor], self.row_at[factor] + count)
@@ -69,7 +67,6 @@ class Equations:
         if targets is not None:
             terms = np.hstack([rows.terms[:, :-1], abs(targets[own])])
             rows = replace(rows, table=np.hstack([rows.coef, targets[own]]), terms=terms)
-        rows = replace(rows, pools_exact=pools_exact)
         return Potential(rows, self.dim[self.links.node[links]].tolist())
 
     def without(self, factors: Ints | Bools) -> "Equations":

@@ -227,8 +227,7 @@ class Posterior:
         equations = behind(equations_of(self._graph, self._values), edge)
         tree = hang(rewritten(equations, self._graph, edge.variable), edge.variable, only_root=True)
         upward = Solution(tree, self._graph, self._solution.kind).engine.upward
-        rows = replace(upward.root, log_scale=upward.log_evidence, clash=upward.clash)
-        return Message._of(replace(rows, pools_exact=True))
+        return Message._of(replace(upward.root, log_scale=upward.log_evidence, clash=upward.clash))
 
     def __repr__(self) -> str:
         upward = self._engine.upward

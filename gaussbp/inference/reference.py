@@ -27,8 +27,8 @@ class Branch(NamedTuple):
 class SumProduct:
     """Both passes. `targets`, if given, replaces the right-hand sides of the equations."""
 
-    def __init__(self, tree: Tree, pools_exact: bool, targets: Floats | None = None) -> None:
-        self.tree, self.pools_exact, self.targets = tree, pools_exact, targets
+    def __init__(self, tree: Tree, targets: Floats | None = None) -> None:
+        self.tree, self.targets = tree, targets
         self.sides = 1 if targets is None else targets.shape[1]
         self.below: dict[int, Rows] = {}
         self.above: dict[int, Rows] = {}
@@ -42,7 +42,7 @@ class SumProduct:
         tree, branches = self.tree, []
         for factor in tree.factors[tree.first_factor[node] : tree.first_factor[node + 1]]:
             links = tree.links[tree.first_link[factor] : tree.first_link[factor + 1]]
-            potential = tree.equations.potential(factor, links, self.targets, self.pools_exact)
+            potential = tree.equations.potential(factor, links, self.targets)
             neighbours = tree.position[tree.equations.links.node[links]].tolist()
             incoming = [None if other == node else self.below[other] for other in neighbours]
             message, conditionals = pass_through(potential, incoming)
@@ -90,9 +90,9 @@ def _times(a: Rows, b: Rows) -> Rows:
 class ReferenceEngine:
     """See `Engine` for the interface."""
 
-    def __init__(self, tree: Tree, pools_exact: bool) -> None:
+    def __init__(self, tree: Tree) -> None:
         self._tree = tree
-        self._passes = SumProduct(tree, pools_exact)
+        self._passes = SumProduct(tree)
         self._conditionals = [self._passes.conditionals[node] for node in range(len(tree.node))]
 
     @cached_property
@@ -132,8 +132,7 @@ class ReferenceEngine:
         return draws
 
     def means_for(self, targets: Floats) -> Floats:
-        passes = SumProduct(self._tree, self._passes.pools_exact, targets)
-        return np.concatenate([belief.offset for belief in passes.beliefs()])
+        return np.concatenate([b.offset for b in SumProduct(self._tree, targets).beliefs()])
 
     def from_above(self, groups: Sequence[Ints]) -> list[tuple[Floats, Floats]]:
         self._passes.beliefs()

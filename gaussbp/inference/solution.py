@@ -29,15 +29,13 @@ class Solution:
     def __init__(self, tree: Tree, graph: FlatGraph, engine: EngineName) -> None:
         self.tree, self._graph, self.kind = tree, graph, choose_engine(engine, tree)
         _require_room(self.kind, tree, graph)
-        make: type[Engine] = ReferenceEngine
-        if self.kind == "compiled":
+        self.engine: Engine
+        if self.kind == "reference":
+            self.engine = ReferenceEngine(tree)
+        else:
             from gaussbp.inference.compiled.engine import CompiledEngine
 
-            make = CompiledEngine
-        self.engine = make(tree, pools_exact=False)
-        if self.engine.upward.clash:
-            del self.engine  # its memory serves the next
-            self.engine = make(tree, pools_exact=True)
+            self.engine = CompiledEngine(tree)
 
     @property
     def batch(self) -> int:

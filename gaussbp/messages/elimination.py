@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gaussbp._arrays import Floats
-from gaussbp.messages.pooling import FAINT, WIDEST, faint_last, pool, spreads
+from gaussbp.messages.pooling import FAINT, WIDEST, pool, spreads
 from gaussbp.messages.rows import ROUNDING, Clash, Rows, drop_rounding, log_normal, worst
 
 
@@ -68,7 +68,6 @@ def compress(rows: Rows) -> Rows:
         kept.origin.copy(),
         work.log_scale + float(log_normal(residual[soft], rest.variance[soft]).sum()),
         worst([rows.clash, *(Clash(is_wrong, *origin) for is_wrong, origin in exact)]),
-        rows.pools_exact,
     )
 
 
@@ -82,8 +81,7 @@ def _triangulate(rows: Rows, count: int) -> tuple[Rows, list[int]]:
         _blurred(rows),
         rows.origin.copy(),
     )
-    work = Rows(rows.dim, *arrays, rows.log_scale, rows.clash, rows.pools_exact)
-    log_scale = rows.log_scale
+    work, log_scale = Rows(rows.dim, *arrays, clash=rows.clash), rows.log_scale
     columns: list[int] = []
     for rank in range(min(count, len(work.table))):
         rest = work.take(slice(rank, None))
@@ -95,11 +93,11 @@ def _triangulate(rows: Rows, count: int) -> tuple[Rows, list[int]]:
             break
         tied = np.flatnonzero(spread == spread.min())  # then by how little has cancelled
         best = tied[np.argmax(largest[tied] / rest.terms[tied, : rows.dim].max(axis=1))]
-        rest.rearrange([0, best], [best, 0])
-        columns.append(int(np.argmax(abs(coef[0]))))
-        if ((largest > 0) & (largest < FAINT * abs(rest.coef).max(axis=1))).any():
-            faint_last(rest, columns[-1])
-        log_scale -= np.log(abs(pool(rest, columns[-1])))
+        columns.append(int(np.argmax(abs(coef[best]))))
+        is_faint = largest < FAINT * abs(rest.coef).max(axis=1)
+        if best:
+            rest.rearrange([0, best], [best, 0])
+        log_scale -= np.log(abs(pool(rest, columns[-1], bool(largest[is_faint].any()))))
     return replace(work, log_scale=float(log_scale)), columns
 
 

@@ -23,20 +23,21 @@ NARROWEST = float(np.finfo(float).smallest_normal)
 def spreads(rows: Rows, entries: Floats) -> Floats:
     """The variance of each row as an estimate, given its entry. The least is the most precise.
 
-    Exact rows come below zero: by their rounding error if they pool, and otherwise all alike.
+    Exact rows come below zero: in the order of their rounding errors.
     """
-    exact = -entries / rows.blur * entries if rows.pools_exact else -np.inf
+    exact = -entries / rows.blur * entries
     soft = np.maximum(rows.variance / entries / entries, NARROWEST)
     return np.where(entries == 0, np.inf, np.where(rows.variance == 0, exact, soft))
 
 
-def pool(rows: Rows, column: int) -> float:
+def pool(rows: Rows, column: int, has_faint: bool) -> float:
     """Make the first row the pivot for `column`, in place. Returns the entry it was divided by.
 
-    Scale the first row to r₀, with a 1 in `column`. Another row r, with
+    The most precise row comes in first. Scale it to r₀, with a 1 in `column`. Another row r, with
     a there, leaves the residual r − a·r₀, of variance s = v + a²v₀. Then r₀ moves by a·v₀/s times
     that residual, and its variance falls to v₀v/s. Row after row this is a running weighted mean.
     """
+    records = _faint_last(rows, column) if has_faint else []
     table, terms = rows.table, rows.terms
     lead = table[0, column]
     table[0] /= lead
@@ -46,19 +47,18 @@ def pool(rows: Rows, column: int) -> float:
     spread[0] = _in_range(spread[0] / lead / lead) if spread[0] else 0.0
 
     # Weights are relative to the most precise row so far, so a more precise one goes in alone.
-    involved = np.flatnonzero(table[:, column])
-    least = np.minimum.accumulate(spreads(rows, abs(table[:, column]))[involved])
-    others, records = involved[1:], np.flatnonzero(least[1:] < least[:-1])
     unpooled = abs(table[0])
-    for run in pairwise(sorted({0, *records, *(records + 1), len(others)})):
-        _absorb(rows, others[slice(*run)], column, unpooled)
+    for start, stop in pairwise([1, *(i + k for i in records for k in (0, 1)), len(table)]):
+        if len(others := start + np.flatnonzero(table[start:stop, column])):
+            _absorb(rows, others, column, unpooled)
     return float(lead)
 
 
 def _absorb(rows: Rows, others: Ints, column: int, unpooled: Floats) -> None:
     """Pool `others` into r₀, whose entries began with the sizes `unpooled`.
 
-    An exact r₀ pools at most with other exact rows, with their blur in place of v.
+    An exact r₀ pools only with other exact rows, with their blur in place of v. Merely keeping
+    one of several redundant rows can multiply rounding errors all along a chain.
     """
     table, terms, origin = rows.table, rows.terms, rows.origin
     exact = rows.variance[0] == 0
@@ -75,7 +75,7 @@ def _absorb(rows: Rows, others: Ints, column: int, unpooled: Floats) -> None:
         origin[0], rows.blur[0] = origin[i], min(rows.blur[i] / a.item() / a.item(), WIDEST)
         rows.blur[i] = 0.0
 
-    if v0 > 0 and (rows.pools_exact or not exact):
+    if v0 > 0:
         pools = rows.variance[others, None] == 0 if exact else True
         estimate = np.where(pools, variance[others, None] / a / a, np.inf)
         unit = min(v0, estimate.min())
@@ -97,15 +97,19 @@ def _absorb(rows: Rows, others: Ints, column: int, unpooled: Floats) -> None:
     table[others], terms[others] = residual, np.maximum(own_terms, abs(a) * pivot_terms)
 
 
-def faint_last(rows: Rows, column: int) -> None:
-    """Sort the rows, in place, so that those with a faint entry in `column` are pooled last.
+def _faint_last(rows: Rows, column: int) -> list[int]:
+    """Sort the rows, in place, and return those that are more precise than all before them.
 
-    Such a row may yet be the most precise. Scaled to a pivot it is huge, and would swamp every
-    row that it is subtracted from.
+    A row whose entry is faint beside its others may yet be the most precise. Scaled to a pivot it
+    is huge, and would swamp every row that it is subtracted from. So it waits until they are done.
     """
     entry = abs(rows.table[:, column])
-    share = np.where(spreads(rows, entry) < WIDEST, entry / abs(rows.coef).max(axis=1), -1.0)
-    rows.rearrange(slice(None), np.argsort(-np.minimum(share, FAINT * share.max()), kind="stable"))
+    spread = spreads(rows, entry)
+    share = np.where(spread < WIDEST, entry / abs(rows.coef).max(axis=1), -1.0)
+    order = np.argsort(-np.minimum(share, FAINT * share.max()), kind="stable")
+    rows.rearrange(slice(None), order)
+    least = np.minimum.accumulate(spread[order])
+    return [int(i) + 1 for i in np.flatnonzero(least[1:] < least[:-1])]
 
 
 def _in_range(variance: float) -> float:

@@ -54,9 +54,6 @@ class Rows:
         the model: it weighs redundant rows, and says how closely they must agree.
     origin : (r, 2)
         The lowest and highest label of the observations behind an exact row, for error messages.
-    pools_exact : bool
-        Whether exact rows are averaged by their blur. Redundant ones need that, or rounding errors
-        can multiply along a chain. Others are more accurate without it, as they keep their zeros.
     """
 
     dim: int
@@ -67,7 +64,6 @@ class Rows:
     origin: Ints
     log_scale: float = 0.0
     clash: Clash | None = None
-    pools_exact: bool = True
 
     @classmethod
     def of(cls, coef: Floats, target: Floats, variance: Floats, label: int = -1) -> "Rows":
@@ -127,7 +123,6 @@ def stack(parts: Sequence[Rows]) -> Rows:
         np.concatenate([part.origin for part in parts]),
         sum(part.log_scale for part in parts),
         worst([part.clash for part in parts]),
-        all(part.pools_exact for part in parts),
     )
 
 

@@ -59,7 +59,7 @@ def _best_row(stack: Stack, rank: int, n: int, count: int, dim: int) -> tuple[in
             has_faint |= 0 < top < FAINT * _largest(stack.table, i, dim)
         spread = stack.variance[i] / top / top
         if stack.variance[i] == 0 and top > 0:
-            spread = -top / stack.blur[i] * top if stack.pools_exact else -math.inf
+            spread = -top / stack.blur[i] * top
             left = top / _largest(terms, i, dim)
         if (spread < best_spread) | ((spread == best_spread) & (left > best_left)):
             best, lead, best_spread, best_left = i, top, spread, left
@@ -154,7 +154,7 @@ def _pool(stack: Stack, rank: int, i: int, column: int, width: int) -> None:
     exact, own = stack.variance[rank] == 0, rank * stride
     spread = stack.blur if exact else stack.variance
     a, a_terms, v0, gain, kept = table[i, column], terms[i, column], spread[rank], 0.0, 1.0
-    if v0 > 0 and (not exact or (stack.pools_exact and stack.variance[i] == 0)):
+    if v0 > 0 and (not exact or stack.variance[i] == 0):
         if spread[i] > 0:
             pooled = spread[i] + a * (a * v0)
             gain, kept = a * v0 / pooled, spread[i] / pooled

@@ -19,8 +19,8 @@ from gaussbp.messages.rows import ROUNDING, Clash, Rows
 class CompiledEngine:
     """See `Engine` for the interface."""
 
-    def __init__(self, tree: Tree, pools_exact: bool) -> None:
-        self._tree, self._pools_exact = tree, pools_exact
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
         self._widest = int((tree.dim[tree.above] + tree.width).max())
         plan, tally = plan_of(tree), _tally()
         # A node's message is spent by the time its conditional is known, so they share a slot.
@@ -118,7 +118,7 @@ class CompiledEngine:
         variance, blur, share = np.empty((3, rows))
         origin, column = np.empty((rows, 2)), np.empty(rows, int)
         scratch = column, share, _aligned(table.shape[1:])
-        return Stack(table, terms, variance, blur, origin, *scratch, tally, self._pools_exact)
+        return Stack(table, terms, variance, blur, origin, *scratch, tally)
 
     def _empty_conditionals(self, block: Ints, matrix: Floats) -> backward.Conditionals:
         tree = self._tree

@@ -48,7 +48,6 @@ class Stack(NamedTuple):
     share: Floats
     unpooled: Floats
     tally: Floats
-    pools_exact: bool
 
 
 @step
