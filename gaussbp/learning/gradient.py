@@ -16,6 +16,7 @@ from gaussbp.learning.blocks import Blocks, joined
 from gaussbp.learning.likelihood import Method, Score
 from gaussbp.learning.probes import Probes, probed
 from gaussbp.messages.noise import decorrelate
+from gaussbp.messages.pooling import WIDEST
 
 _SWEEPS = 200  # about what a fit costs, in upward passes
 
@@ -67,6 +68,8 @@ class TreeLikelihood:
 
         products, precisions = [], []
         for table, variance in engine.from_above([probes.positions for probes in self._probes]):
+            if ((variance > 0) & (variance < 1 / WIDEST)).any():
+                return None  # the engines' variances stop falling there, so it would look level
             weighted = table[:, :, :-1] / np.where(variance > 0, variance, np.inf)[:, :, None]
             triplet = weighted.mT @ table  # [K, r]
             precisions.append(triplet[:, :, :-1])
