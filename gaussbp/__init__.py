@@ -3,7 +3,7 @@
 The names in `__all__` are the public interface. The subpackages are private.
 """
 
-from gaussbp import plot, schedules
+from gaussbp import plot, priors, schedules
 from gaussbp.errors import (
     DegenerateEvidenceError,
     GaussBPError,
@@ -24,7 +24,10 @@ from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.inference.simulation import simulate
 from gaussbp.inference.sparse import sparse_form
 from gaussbp.learning.fit import Fit, fit
+from gaussbp.learning.sampling.draws import Draws
+from gaussbp.learning.sampling.mcmc import mcmc
 from gaussbp.messages.message import Message
+from gaussbp.presets.multilevel.draws import MultilevelDraws
 from gaussbp.presets.multilevel.model import Multilevel, multilevel
 from gaussbp.presets.multilevel.results import MultilevelFit
 from gaussbp.presets.nested import Level, nested
@@ -42,6 +45,7 @@ __all__ = [
     "Covariance",
     "DegenerateEvidenceError",
     "Drawing",
+    "Draws",
     "Explanation",
     "FactorGraph",
     "Fit",
@@ -53,6 +57,7 @@ __all__ = [
     "MessagePassing",
     "ModelError",
     "Multilevel",
+    "MultilevelDraws",
     "MultilevelFit",
     "NotATreeError",
     "Phylogeny",
@@ -65,10 +70,12 @@ __all__ = [
     "fit",
     "infer",
     "load",
+    "mcmc",
     "multilevel",
     "nested",
     "phylogeny",
     "plot",
+    "priors",
     "save",
     "schedules",
     "simulate",

@@ -8,7 +8,7 @@ from gaussbp.graph.cycles import describe_cycle, walk
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
-from gaussbp.graph.traversal import adjacency, breadth_first, components, path_to
+from gaussbp.graph.traversal import adjacency, breadth_first, components, grouped, path_to
 
 
 def check_tree(graph: FactorGraph) -> None:
@@ -72,3 +72,20 @@ def joining_edges(graph: FlatGraph) -> tuple[Ints, Ints]:
     node = np.concatenate([children, graph.parents.node[parents]])
     joining = np.bincount(factor)[factor] > 1
     return factor[joining], node[joining]
+
+
+def parents_first(graph: FlatGraph) -> Ints:
+    """Kahn's topological order."""
+    count, child, parent = len(graph.dim), graph.parents.factor, graph.parents.node
+    if (parent < child).all():
+        return np.arange(count)
+    by_parent, bounds = grouped(parent, count)
+    children, first = child[by_parent].tolist(), bounds.tolist()
+    waiting = np.bincount(child, minlength=count).tolist()
+    order = [node for node in range(count) if not waiting[node]]
+    for node in order:  # grows as it is read
+        for other in children[first[node] : first[node + 1]]:
+            waiting[other] -= 1
+            if not waiting[other]:
+                order.append(other)
+    return np.array(order)

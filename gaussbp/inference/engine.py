@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from gaussbp._arrays import Floats, Ints
 from gaussbp.inference.tree import Tree
 from gaussbp.messages.rows import Clash, Rows
@@ -64,3 +66,13 @@ class Engine(Protocol):
 
         Each is the rows' table, (n, d, d + 1), and variances, (n, d). Spare rows are zero.
         """
+
+
+def joint_draws(engine: Engine, tree: Tree, count: int, rng: np.random.Generator) -> Floats:
+    """(count, coordinates), by a route that is safe from rounding."""
+    mean, _, amplifies = engine.moments
+    if not amplifies:
+        return mean + engine.deviations(rng.standard_normal((count, len(mean))))
+    # The mean is linear in the targets, and each row's own noise on them gives an exact draw.
+    sd = np.sqrt(tree.equations.variance)
+    return mean + engine.means_for((sd * rng.standard_normal((count, len(sd)))).T).T

@@ -23,7 +23,7 @@ def rewritten(equations: Equations, graph: FlatGraph, whole: int | None = None) 
         equations = _split_long_leaves(equations, graph, long)
     if all(len(factor._mean.terms) < _FAN_IN for factor in graph.factors):
         return equations
-    return _add_partial_sums(equations)
+    return with_partial_sums(equations)
 
 
 def _split_long_leaves(equations: Equations, graph: FlatGraph, long: list[Variable]) -> Equations:
@@ -96,7 +96,7 @@ def joined(old: Equations, new: Extension, nodes: Ints) -> int:
     return int(hub)
 
 
-def _add_partial_sums(equations: Equations) -> Equations:
+def with_partial_sums(equations: Equations) -> Equations:
     """A sum of k nodes costs k³ in one step, and k as a tree of exact partial sums."""
     while True:
         links, rows = equations.links, equations.rows

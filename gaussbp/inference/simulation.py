@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator, ranges
+from gaussbp._arrays import Floats, Seed, as_count, as_generator, ranges
 from gaussbp._memory import require_memory
 from gaussbp._text import counted
 from gaussbp.errors import ImproperPosteriorError
@@ -12,8 +12,7 @@ from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph, FlatNoise
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
-from gaussbp.graph.traversal import grouped
-from gaussbp.graph.tree import require_well_founded
+from gaussbp.graph.tree import parents_first, require_well_founded
 from gaussbp.messages.noise import unwhitening
 
 
@@ -73,7 +72,7 @@ def simulate(
     draws = _noise(flat, flat.noise(values), n, generator)
     draws += np.where(np.repeat(flat.defined, flat.dim), flat.offsets(), flat.value)
     if draws.size:
-        nodes = _parents_first(flat)
+        nodes = parents_first(flat)
         order = ranges(flat.start[nodes], flat.dim[nodes])
         system: Any = eye_array(count, format="csr") - flat.matrix(flat.parents)[order][:, order]
         # In SciPy 1.15, the solver does not narrow its own indices.
@@ -92,20 +91,3 @@ def _noise(graph: FlatGraph, noise: FlatNoise, n: int, rng: np.random.Generator)
         own = graph.start[nodes, None] + np.arange(dim)
         draws[:, own] = sum(lower[which, :, j] * draws[:, own[:, j], None] for j in range(dim))
     return draws
-
-
-def _parents_first(graph: FlatGraph) -> Ints:
-    """Kahn's topological order."""
-    count, child, parent = len(graph.dim), graph.parents.factor, graph.parents.node
-    if (parent < child).all():
-        return np.arange(count)
-    by_parent, bounds = grouped(parent, count)
-    children, first = child[by_parent].tolist(), bounds.tolist()
-    waiting = np.bincount(child, minlength=count).tolist()
-    order = [node for node in range(count) if not waiting[node]]
-    for node in order:  # grows as it is read
-        for other in children[first[node] : first[node + 1]]:
-            waiting[other] -= 1
-            if not waiting[other]:
-                order.append(other)
-    return np.array(order)

@@ -10,7 +10,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Names
-from gaussbp.inference.engine import Engine
+from gaussbp.inference.engine import Engine, joint_draws
 from gaussbp.inference.equations import observed_directly
 from gaussbp.inference.reference import ReferenceEngine
 from gaussbp.inference.rewrite import LONG
@@ -47,12 +47,7 @@ class Solution:
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """(count, coordinates) joint draws."""
-        mean, _, amplifies = self.engine.moments
-        if not amplifies:
-            return mean + self.engine.deviations(rng.standard_normal((count, len(mean))))
-        # The mean is linear in the targets, and each row's own noise on them gives an exact draw.
-        sd = np.sqrt(self.tree.equations.variance)
-        return mean + self.engine.means_for((sd * rng.standard_normal((count, len(sd)))).T).T
+        return joint_draws(self.engine, self.tree, count, rng)
 
     def covariances(self, a: Ints, b: Ints) -> Floats:
         """Cov(a[i], b[i]), for positions of one dim in `a` and one in `b`."""

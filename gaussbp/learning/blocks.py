@@ -1,7 +1,7 @@
 """All of a model's unknown covariances in one vector."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,9 @@ class Blocks:
     ----------
     places : by name, where each entry of the matrix lies; −1 where it is held at zero
     block, row, column : per place, its block, and its row and column in that block
+    diagonal : the places on the diagonals
+    row_of : per place, which of `diagonal` is in its row
+    sizes, owners, members : per block, its size, its covariance's name, and its coordinates there
     free : the number of distinct entries
     """
 
@@ -37,35 +40,55 @@ class Blocks:
         self.block: Ints = np.repeat(np.arange(len(sizes)), sizes**2)
         self.row, self.column = np.divmod(ranges(0, sizes**2), sizes[self.block])
         self.free = int((self.row >= self.column).sum())
-        self._owners = [name for name, _ in found]
-        self._shapes = [(count, size, size) for size, count in Counter(sizes.tolist()).items()]
+        self.diagonal = np.flatnonzero(self.row == self.column)
+        self.row_of = starts(sizes)[self.block] + self.row
+        self.sizes, self.owners = sizes, [name for name, _ in found]
+        self.members = [members for _, members in found]
+        self._stacks, at = [], 0
+        for size, count in Counter(sizes.tolist()).items():
+            self._stacks.append((slice(at, at := at + count * size**2), (count, size, size)))
 
     def identity(self) -> Floats:
         return np.asarray(self.row == self.column, float)
 
     def stacks(self, vector: Floats) -> list[Floats]:
-        """Views of shape (blocks, size, size)."""
-        ends = np.cumsum([count * size * size for count, size, _ in self._shapes], dtype=int)
-        parts = np.split(vector, ends)
-        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=False)]
+        """Views of shape (..., blocks, size, size)."""
+        return [vector[..., at].reshape(vector.shape[:-1] + shape) for at, shape in self._stacks]
 
-    def squared(self, roots: Floats) -> Floats:
-        """F Fᵀ, for each block's root F."""
-        return joined(F @ F.mT for F in self.stacks(roots))
+    def squared(self, roots: Floats, units: Floats | None = None) -> Floats:
+        """F Fᵀ, for each block's root F; or for T F, where `units` holds T."""
+        stacks, result = self.stacks(roots), np.empty(roots.shape)
+        if units is not None:
+            stacks = [T @ F for T, F in zip(self.stacks(units), stacks, strict=True)]
+        for F, out in zip(stacks, self.stacks(result), strict=True):
+            out[...] = F @ F.mT
+        return result
+
+    def inverse(self, roots: Floats) -> Floats:
+        """L⁻¹, for each block's lower triangular root L."""
+        return joined(map(inverse_lower, self.stacks(roots)))
 
     def matrices(self, vector: Floats, names: Iterable[str]) -> list[Floats]:
         padded = np.append(vector, 0.0)
         return [padded[self.places[name]] for name in names]
 
-    def values(self, vector: Floats) -> dict[str, Floats | float]:
+    def values(
+        self, vector: Floats, names: Collection[str] | None = None
+    ) -> dict[str, Floats | float]:
         """As users give them: a float for a variance, and otherwise a matrix."""
-        pairs = zip(self.covariances.values(), self.matrices(vector, self.places), strict=True)
-        return {c.name: matrix.item() if c.dim is None else matrix for c, matrix in pairs}
+        names = self.places if names is None else names
+        pairs = zip(names, self.matrices(vector, names), strict=True)
+        return {n: matrix if self.covariances[n].dim else matrix.item() for n, matrix in pairs}
 
     def names(self, flagged: Bools | Floats) -> list[str]:
         """The covariances that own any flagged block, in the model's order."""
-        owners = {self._owners[block] for block in np.flatnonzero(flagged)}
+        owners = {self.owners[block] for block in np.flatnonzero(flagged)}
         return [name for name in self.covariances if name in owners]
+
+
+def inverse_lower(stack: Floats) -> Floats:
+    # An upper triangle gives LAPACK nothing to pivot on, so this is plain substitution.
+    return 1 / stack if stack.shape[-1] == 1 else np.asarray(np.linalg.inv(stack.mT), float).mT
 
 
 def joined(stacks: Iterable[Any]) -> Floats:

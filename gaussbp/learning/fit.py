@@ -78,11 +78,10 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
 def _require_noise(likelihood: TreeLikelihood) -> None:
     """The search would take the rounding error of an exact fit for a tiny variance."""
     blocks = likelihood.blocks
-    count = len(np.unique(blocks.block))
+    count = len(blocks.sizes)
     alone = np.eye(count, dtype=bool) if 1 < count <= MANY else ()
     for zero in (*alone, np.ones(count, bool)):
-        clash = likelihood.evidence(blocks.identity() * ~zero[blocks.block]).clash
-        if clash and not clash.contradiction:
+        if likelihood.fits_exactly(zero):
             raise CollapseError(blocks.names(zero))
 
 

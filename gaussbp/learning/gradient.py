@@ -5,17 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, ranges, starts
+from gaussbp._arrays import Bools, Floats, Ints
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.inference.engine import Engine, Upward
-from gaussbp.inference.equations import equations_of, pinned
-from gaussbp.inference.rewrite import rewritten
+from gaussbp.inference.equations import pinned
 from gaussbp.inference.solution import EngineName, Solution, choose_engine
 from gaussbp.inference.tree import Tree, hang
 from gaussbp.learning.blocks import Blocks, joined
 from gaussbp.learning.likelihood import Method, Score
 from gaussbp.learning.probes import Probes, probed
-from gaussbp.messages.noise import decorrelate
+from gaussbp.learning.unknowns import UnknownNoise
 from gaussbp.messages.pooling import WIDEST
 
 _SWEEPS = 200  # about what a fit costs, in upward passes
@@ -29,7 +28,7 @@ class TreeLikelihood:
 
     def __init__(self, graph: FlatGraph, method: Method, engine: EngineName) -> None:
         self._graph, self.blocks = graph, Blocks(graph.covariances.values())
-        self._noise = noise = _UnknownNoise(graph, self.blocks)
+        self._noise = noise = UnknownNoise(graph, self.blocks)
         self._plain = plain = hang(noise.equations)
         self.engine = choose_engine(engine, plain, _SWEEPS)
 
@@ -45,9 +44,11 @@ class TreeLikelihood:
             np.repeat(noise.scale[probes.rows], probes.rows.shape[1]) for probes in self._probes
         )
 
-    def evidence(self, roots: Floats) -> Upward:
-        """The upward pass alone, with flat variables integrated out."""
-        return self._solve(self._noise.fill(self._plain, roots)).upward
+    def fits_exactly(self, zero: Bools) -> bool:
+        """Whether, with these blocks at zero, some of the data hold by necessity."""
+        roots = self.blocks.identity() * ~zero[self.blocks.block]
+        clash = self._solve(self._noise.fill(self._plain, roots)).upward.clash
+        return bool(clash and not clash.contradiction)
 
     @np.errstate(all="ignore")
     def score(self, roots: Floats) -> Score | None:
@@ -100,60 +101,3 @@ class TreeLikelihood:
 
 def _has_density(upward: Upward) -> bool:
     return not upward.clash and upward.flat is None and math.isfinite(upward.log_evidence)
-
-
-class _UnknownNoise:
-    """The graph's equations, and where unknown covariances enter them.
-
-    Attributes
-    ----------
-    is_unknown, scale, place : per row; its variance is `scale` times the entry at `place`
-    """
-
-    def __init__(self, graph: FlatGraph, blocks: Blocks) -> None:
-        self._blocks = blocks
-        unknowns, units = blocks.covariances, blocks.values(blocks.identity())
-        base = equations_of(graph, {name: c._noise(units[name]) for name, c in unknowns.items()})
-
-        # A correlated unknown is factored once: its W and its variances go after all others.
-        self._mixed = [name for name, c in unknowns.items() if not c._is_diagonal]
-        dims = np.array([len(unknowns[name].mask) for name in self._mixed], int)
-        whiten_at = dict(zip(self._mixed, len(base.whiten) + starts(dims**2), strict=False))
-        variance_at = dict(zip(self._mixed, len(blocks.block) + starts(dims), strict=False))
-        scale, whitened = base.variance.copy(), base.whiten_at.copy()
-        place, source = np.full((2, len(scale)), -1)
-        is_unknown = np.zeros(len(scale), bool)
-        for factor in graph.factors:
-            if (unknown := factor._spread.unknown) is None:
-                continue
-            nodes, name = graph.nodes(factor.child), unknown.name
-            rows = ranges(graph.start[nodes], graph.dim[nodes])
-            rows = rows.reshape(-1, factor.child._variable._width)
-            is_unknown[rows], scale[rows] = True, factor._spread.variance
-            place[rows] = source[rows] = blocks.places[name].diagonal()
-            if name in whiten_at:
-                whitened[nodes] = whiten_at[name]
-                source[rows] = variance_at[name] + np.arange(rows.shape[1])
-
-        # The rewrites copy some rows. With its number in place of its variance, each is traced.
-        numbered = replace(base, whiten_at=whitened, variance=np.ones_like(scale).cumsum())
-        self.equations = rewritten(numbered, graph)
-        origin = self.equations.variance.astype(int)
-        self.is_unknown, self.scale = (
-            np.append(False, is_unknown)[origin],
-            np.append(0, scale)[origin],
-        )
-        self.place, self._source = (np.append(-1, a)[origin] for a in (place, source))
-
-    def fill(self, tree: Tree, roots: Floats) -> Tree:
-        """The tree with these covariances. It may have further rows, which are exact."""
-        values = self._blocks.squared(roots)
-        noises = [
-            decorrelate(matrix[None], lambda _: "A trial covariance")
-            for matrix in self._blocks.matrices(values, self._mixed)
-        ]
-        pool = joined([values, *(noise.variance for noise in noises), np.zeros(1)])
-        variance = np.zeros(len(tree.equations.variance))
-        variance[: len(self.scale)] = self.scale * np.where(self.is_unknown, pool[self._source], 1)
-        whiten = joined([self.equations.whiten, *(noise.whiten for noise in noises)])
-        return replace(tree, equations=replace(tree.equations, variance=variance, whiten=whiten))

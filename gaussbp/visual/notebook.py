@@ -10,8 +10,8 @@ from gaussbp._text import number
 from gaussbp.graph.model import FactorGraph
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior
+from gaussbp.learning.summary import Summary
 from gaussbp.messages.message import Message
-from gaussbp.presets.multilevel.summary import Summary
 from gaussbp.visual.cloud import Cloud
 from gaussbp.visual.figure.draw import draw
 from gaussbp.visual.markup import element, text

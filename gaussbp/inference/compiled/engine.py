@@ -10,8 +10,16 @@ from gaussbp._arrays import Floats, Ints, starts
 from gaussbp.inference.compiled import backward, sweeps
 from gaussbp.inference.compiled.lanes import LANES
 from gaussbp.inference.compiled.plan import Plan, plan_of
-from gaussbp.inference.compiled.stack import LAST, LEADS, ROW_EXTRAS, SPARE_ROWS, VARIANCES, Stack
-from gaussbp.inference.engine import Moments, Upward
+from gaussbp.inference.compiled.stack import (
+    CLASH,
+    LAST,
+    LEADS,
+    ROW_EXTRAS,
+    SPARE_ROWS,
+    VARIANCES,
+    Stack,
+)
+from gaussbp.inference.engine import Moments, Upward, joint_draws
 from gaussbp.inference.tree import Tree
 from gaussbp.messages.rows import ROUNDING, Clash, Rows
 
@@ -27,11 +35,9 @@ class CompiledEngine:
         mail = np.empty(plan.slot[-1])
         self._conditionals = self._empty_conditionals(plan.slot, mail)
         root, flat = self._collect(plan, mail, tally, self._conditionals)
-        log_scale, leads, variances, densities, clash, first, last = tally.tolist()
+        clash, first, last = tally[CLASH:].tolist()
         self.upward = Upward(
-            log_scale
-            - math.log(leads)
-            - (math.log(variances) + densities * math.log(2 * math.pi)) / 2,
+            _log_evidence(tally),
             Clash(clash == 2, int(first), int(last)) if clash else None,
             self._flat_direction(*flat),
             root,
@@ -74,8 +80,7 @@ class CompiledEngine:
     def _solved(self) -> tuple[Moments, backward.Marginals]:
         count, marginals = self._tree.start[-1], self._empty_marginals()
         mean, variance = np.empty(count), np.empty(count)
-        error = np.random.default_rng(0).uniform(-1, 1, count)
-        work = np.empty((self._widest, self._widest))
+        error, work = _trial_error(self._tree), np.empty((self._widest, self._widest))
         amplifies = backward.substitute(self._conditionals, marginals, mean, variance, error, work)
         if amplifies:
             mean = self._both_sides(plan_of(self._tree), marginals)[0][:, 0]
@@ -136,6 +141,43 @@ class CompiledEngine:
         noise[0, self._tree.start[group] + column] = 1.0
         backward.draw(self._conditionals, noise, out, ROUNDING)
         return np.asarray(out[0])
+
+
+class ReusableEngine(CompiledEngine):
+    """For thousands of sweeps over one tree, whose equations' numbers change in place."""
+
+    def __init__(self, tree: Tree) -> None:
+        super().__init__(tree)
+        self._plan, self._blank = plan_of(tree), _tally()
+        self._space = self._work(self._plan, _tally())
+        self._root, self._marginals = np.empty(np.diff(self._plan.slot).max()), self._solved[1]
+        self._error = _trial_error(tree)
+
+    def sweep(self) -> tuple[float, bool]:
+        """The log evidence, NaN if a direction is flat; and whether exact rows clash."""
+        tally, out = self._space.joint.tally, self._conditionals
+        tally[:] = self._blank
+        flat, _ = sweeps.upward(self._plan, out.matrix, self._space, out, self._root)
+        return _log_evidence(tally) if flat < 0 else math.nan, bool(tally[CLASH])
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """One joint draw, after a sweep."""
+        mean, variance = np.empty((2, len(self._error)))
+        error, work = self._error.copy(), np.empty((self._widest, self._widest))
+        if backward.substitute(self._conditionals, self._marginals, mean, variance, error, work):
+            vars(self).pop("_solved", None)
+            return np.asarray(joint_draws(self, self._tree, 1, rng)[0])
+        return np.asarray(mean + self.deviations(rng.standard_normal((1, len(mean))))[0])
+
+
+def _log_evidence(tally: Floats) -> float:
+    log_scale, leads, variances, densities = tally[:CLASH].tolist()
+    spread = math.log(variances) + densities * math.log(2 * math.pi)
+    return float(log_scale - math.log(leads) - spread / 2)
+
+
+def _trial_error(tree: Tree) -> Floats:
+    return np.random.default_rng(0).uniform(-1, 1, int(tree.start[-1]))
 
 
 def _rows(stored: Floats, dim: int, sides: int) -> Rows:

@@ -23,6 +23,10 @@ class LayeredLikelihood:
     effects : for each layer, the covariances of consecutive runs of its effects
     noise : a variance for each stratum; none if the rows' variances are known to be 1
     offset : a constant to add to the log-likelihood
+
+    Attributes
+    ----------
+    places, noise : where in `blocks` each layer's covariance lies, and each stratum's variance
     """
 
     def __init__(
@@ -34,21 +38,21 @@ class LayeredLikelihood:
         method: Method,
         offset: float,
     ) -> None:
-        self._data, self.blocks = data, blocks
-        self._restricted, self._offset = method == "reml", offset
-        self._noise = np.array([blocks.places[c.name].item() for c in noise], int)
-        self._places = []
+        self.data, self.blocks = data, blocks
+        self._restricted, self.offset = method == "reml", offset
+        self.noise = np.array([blocks.places[c.name].item() for c in noise], int)
+        self.places = []
         for layer, unknowns in zip(data.layers, effects, strict=True):
             places, at = np.full((layer.effects,) * 2, -1), 0
             for unknown in unknowns:
                 own = slice(at, at := at + len(unknown.mask))
                 places[own, own] = blocks.places[unknown.name]
-            self._places.append(places)
+            self.places.append(places)
 
     def sweep(self, roots: Floats) -> Sweep:
         padded = np.append(roots, 0.0)
-        noise_sd = abs(roots[self._noise]) if len(self._noise) else np.ones(1)
-        return Sweep(self._data, [padded[places] for places in self._places], noise_sd)
+        noise_sd = abs(roots[self.noise]) if len(self.noise) else np.ones(1)
+        return Sweep(self.data, [padded[places] for places in self.places], noise_sd)
 
     @np.errstate(all="ignore")
     def score(self, roots: Floats) -> Score | None:
@@ -56,24 +60,24 @@ class LayeredLikelihood:
             sweep = self.sweep(roots)
         except np.linalg.LinAlgError:
             return None
-        value = sweep.log_likelihood(self._restricted) + self._offset
+        value = sweep.log_likelihood(self._restricted) + self.offset
         if not np.isfinite(value):
             return None
         sums = np.zeros((3, len(roots) + 1))  # the last place takes what is held at zero
-        for layer, places in enumerate(self._places):
+        for layer, places in enumerate(self.places):
             sums[:, places] = self._of_effects(sweep, layer)
         sums = sums[:, :-1]
-        if len(self._noise):
-            variance = roots[self._noise] ** 2
-            if len(variance) > 1:
+        if len(self.noise):
+            variance = roots[self.noise] ** 2
+            if len(variance) > 1 or self.data.prior.size:
                 squares, free = self._of_strata(sweep)
             else:
                 # Scaling every covariance is scaling the data: the noise has what others leave.
                 others = sums[:2] @ self.blocks.squared(roots)
                 squares = sweep.squares - others[0]
-                free = self._data.rows - self._restricted * len(sweep.fixed) - others[1]
-            free = _beyond_rounding(free, self._data.rows)
-            sums[:, self._noise] = squares / variance, free / variance, np.maximum(free, 1)
+                free = self.data.rows - self._restricted * len(sweep.fixed) - others[1]
+            free = _beyond_rounding(free, self.data.rows)
+            sums[:, self.noise] = squares / variance, free / variance, np.maximum(free, 1)
         return Score(value, *sums)
 
     def _of_effects(self, sweep: Sweep, layer: int) -> Sums:
@@ -97,9 +101,9 @@ class LayeredLikelihood:
 
     def _of_strata(self, sweep: Sweep) -> tuple[Floats, Floats]:
         """Per stratum, the sum of squared residuals, and the rows less their leverage."""
-        strata = len(self._noise)
-        squares, free = np.zeros(strata), self._data.rows.astype(float)
-        for layer, (pile, table) in enumerate(zip(self._data.piles, sweep.piles, strict=True)):
+        strata = len(self.noise)
+        squares, free = np.zeros(strata), self.data.rows.astype(float)
+        for layer, (pile, table) in enumerate(zip(self.data.piles, sweep.piles, strict=True)):
             mean, cov = sweep.belief(layer).of(pile.node)
             residuals, Z = sweep.residuals(table, mean), table[: len(mean)]
             leverage = np.einsum("ug,uvg,vg->g", Z, cov, Z)

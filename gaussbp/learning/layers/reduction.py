@@ -36,6 +36,7 @@ class Reduced(NamedTuple):
     rows : per stratum, the number of rows in the data
     spare : per stratum, how many of them the layers' effects cannot fit
     is_exact : per stratum, whether the effects and the root leave no residual to call noise
+    prior : further rows on the root, whose variance is 1 whatever the noise
     """
 
     layers: Sequence[Layer]
@@ -43,6 +44,7 @@ class Reduced(NamedTuple):
     rows: Ints
     spare: Ints
     is_exact: Bools
+    prior: Floats
 
 
 def reduce_rows(data: Pile, layers: Sequence[Layer], z_terms: Floats) -> Reduced:
@@ -76,7 +78,8 @@ def reduce_rows(data: Pile, layers: Sequence[Layer], z_terms: Floats) -> Reduced
         roots.reshape(width, -1), np.zeros(width * strata, int), np.tile(range(strata), width)
     )
     piles.append(_some(pile, np.flatnonzero(pile.table.any(axis=0))))
-    return Reduced(layers, piles, rows, spare, (residual <= floor[-1]) & (beyond | (strata == 1)))
+    is_exact = (residual <= floor[-1]) & (beyond | (strata == 1))
+    return Reduced(layers, piles, rows, spare, is_exact, np.zeros((width, 0)))
 
 
 def _lengths(columns: Floats | list[Floats], stratum: Ints, strata: int) -> Floats:

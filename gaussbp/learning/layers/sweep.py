@@ -88,7 +88,7 @@ class Sweep:
             loose = np.hstack([loose, own[count:].reshape(len(loose), -1)])
             node = np.concatenate([parent[node], np.tile(parent, count)])
 
-        top = triangle(np.hstack([loose, self.piles[-1]]))
+        top = triangle(np.hstack([loose, self.piles[-1], data.prior]))
         self.squares = float(top[-1, -1] ** 2)
         self.fixed_root = np.linalg.inv(top[:-1, :-1].T)
         self.fixed = self.fixed_root @ top[-1, :-1]

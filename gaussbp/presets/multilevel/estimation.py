@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gaussbp._arrays import Floats
 from gaussbp._text import counted, listed
 from gaussbp.errors import ModelError
 from gaussbp.learning.blocks import Blocks
@@ -21,6 +22,7 @@ class Estimation:
     Attributes
     ----------
     shift : the least-squares fixed effects, which have been taken off the response
+    sd : of what they leave
     """
 
     def __init__(self, spec: Specification) -> None:
@@ -37,25 +39,26 @@ class Estimation:
         table = np.vstack([*parts, y - self.shift @ parts[-1]])
         del parts
         table *= root_weight
-        self._sd = float(np.sqrt(np.mean(table[-1] ** 2))) or 1.0
+        self.sd = float(np.sqrt(np.mean(table[-1] ** 2))) or 1.0
         layers = [
             Layer(parent, spec.in_layer(layer)[-1].span.stop)
             for layer, parent in enumerate(spec.parents)
         ]
         self._reduced = reduce_rows(Pile(table, spec.leaf, spec.stratum), layers, z_terms)
 
-    def likelihood(self, method: Method) -> LayeredLikelihood:
+    def likelihood(self, method: Method, prior: Floats | None = None) -> LayeredLikelihood:
         spec = self.spec
+        data = self._reduced if prior is None else self._reduced._replace(prior=prior)
         offset = np.log(spec.weights).sum() / 2
         if method == "reml":  # the flat prior has density 1 in the user's units
             offset += np.log(spec.fixed.basis.mixing.diagonal()).sum()
         effects = [[t.covariance for t in spec.in_layer(k)] for k in range(len(spec.layers))]
-        return LayeredLikelihood(self._reduced, effects, spec.noise, self.blocks, method, offset)
+        return LayeredLikelihood(data, effects, spec.noise, self.blocks, method, offset)
 
     def maximise(self, likelihood: LayeredLikelihood) -> Optimum:
-        self._diagnose()
+        self.diagnose()
         try:
-            return maximise(likelihood, self._sd * self.blocks.identity())
+            return maximise(likelihood, self.sd * self.blocks.identity())
         except CollapseError as error:
             raise ModelError(
                 f"The estimate of {listed(error.names)} falls to zero, because those few rows can "
@@ -63,7 +66,8 @@ class Estimation:
                 "gbp.fit(model.graph), which allows a noise variance of zero under REML."
             ) from None
 
-    def _diagnose(self) -> None:
+    def diagnose(self, *, allow_ties: bool = False) -> None:
+        """Rows that are fitted exactly leave no estimate, but a prior may make up for them."""
         spec, data = self.spec, self._reduced
         if spec.noise and np.ptp(spec.y) == 0 and np.ptp(spec.offset) == 0:
             raise ModelError(
@@ -88,7 +92,7 @@ class Estimation:
                 f"against {rows}. They fit every row, and leave nothing to estimate the residual "
                 "variance from. Remove a term or a slope, or give known variances as noise_var."
             )
-        if data.is_exact.any():
+        if data.is_exact.any() and not allow_ties:
             names = [
                 noise.name for noise, exact in zip(spec.noise, data.is_exact, strict=True) if exact
             ]

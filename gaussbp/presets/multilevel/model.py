@@ -1,14 +1,19 @@
 """`multilevel`, and the model that it returns."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from gaussbp._arrays import Seed
 from gaussbp._text import counted, printable
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.learning.likelihood import Method, as_method
+from gaussbp.learning.priors.choice import Priors, sorted_out
+from gaussbp.learning.sampling.run import SamplerName, Settings, run
+from gaussbp.presets.multilevel.draws import MultilevelDraws
 from gaussbp.presets.multilevel.formula import parse
 from gaussbp.presets.multilevel.results import MultilevelFit
 
@@ -92,6 +97,33 @@ class Multilevel:
         method = as_method(method)
         likelihood = self._estimation.likelihood(method)
         return MultilevelFit(self, likelihood, self._estimation.maximise(likelihood), method)
+
+    def mcmc(
+        self,
+        priors: Priors = None,
+        method: SamplerName = "auto",
+        draws: int = 1000,
+        chains: int = 4,
+        rng: Seed = None,
+        *,
+        warmup: int | None = None,
+        keep: Iterable[str] | str | None = None,
+        workers: int | None = None,
+        progress: bool | None = None,
+    ) -> MultilevelDraws:
+        """Draw the covariances and all effects from their posterior. See `gbp.mcmc`.
+
+        `priors` goes by the names in `MultilevelFit.covariances`, in the data's units. A `Normal`
+        goes by a fixed effect's column, or by "beta" for all of them; without one they are flat.
+        """
+        from gaussbp.presets.multilevel import bayes
+
+        settings = Settings.of(method, (draws, chains, warmup), rng, workers, progress)
+        unknowns = self._estimation.blocks.covariances
+        given, normal = sorted_out(bayes.for_each_stratum(self._spec, priors), unknowns)
+        model = bayes.model_of(self._estimation, normal)
+        outputs = bayes.kept_outputs(self._spec, model, keep)
+        return MultilevelDraws(self, run(model, given | normal, outputs, settings))
 
     @cached_property
     def _built(self) -> tuple[FactorGraph, FlatGraph]:

@@ -35,6 +35,14 @@ class Scales(NamedTuple):
     def inputs(self) -> list[str]:
         return [self.source] if isinstance(self.source, str) else []
 
+    def for_new_rows(self, given: "Scales") -> "Scales":
+        """What a caller has `given`, or else the model's own column."""
+        if given.source is None and self.source is not None and not self.inputs:
+            raise ModelError(f"The noise of new rows depends on {self.argument}=. Pass that too.")
+        if given.source is not None and given.are_known != self.are_known:
+            raise ModelError(f"This model takes {self.argument}=, not {given.argument}=.")
+        return self if given.source is None else given
+
     def column(self, rows: pd.DataFrame) -> tables.Column:
         if isinstance(self.source, str):
             return rows[self.source]

@@ -18,7 +18,8 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.learning.fit import Fit
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.search import Optimum
-from gaussbp.presets.multilevel.summary import Summary, summarise
+from gaussbp.learning.summary import Summary
+from gaussbp.presets.multilevel.summary import summarise
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,9 +50,7 @@ class MultilevelFit(Fit):
         self._sweep, self._shift = likelihood.sweep(self._roots), model._estimation.shift
         spec = self._spec
         self.n_obs, self.n_dropped = len(spec.y), spec.dropped
-        self.aliased = tuple(spec.fixed.aliased) + tuple(
-            f"{column} | {term.name}" for term in spec.terms for column in term.columns.aliased
-        )
+        self.aliased = spec.aliased
 
     @cached_property
     def fixed(self) -> pd.Series[float]:
@@ -180,17 +179,11 @@ class MultilevelFit(Fit):
 
         if interval not in (None, "confidence", "prediction"):
             raise ModelError(f'interval must be "confidence" or "prediction", not {interval!r}.')
-        own, given = self._spec.scales, Scales.of(weights, noise_var, None)
-        if given.source is not None:
-            if data is None or interval != "prediction" or given.are_known != own.are_known:
-                raise ModelError(
-                    f'Only a "prediction" interval on new data takes {own.argument}=, and this '
-                    "model takes no other."
-                )
-        elif own.source is None or own.inputs:
-            given = own
-        elif interval == "prediction" and data is not None:
-            raise ModelError(f"The noise of new rows depends on {own.argument}=. Pass that too.")
+        given = Scales.of(weights, noise_var, None)
+        if data is not None and interval == "prediction":
+            given = self._spec.scales.for_new_rows(given)
+        elif given.source is not None:
+            raise ModelError(f'Only a "prediction" interval on new data takes {given.argument}=.')
         table = self._predict(data, bool(random), interval, as_level(level), given)
         return table if interval else table["mean"]
 

@@ -143,6 +143,12 @@ class Specification:
         yield self.fixed
 
     @property
+    def aliased(self) -> tuple[str, ...]:
+        return tuple(self.fixed.aliased) + tuple(
+            f"{column} | {term.name}" for term in self.terms for column in term.columns.aliased
+        )
+
+    @property
     def leaf(self) -> Ints:
         return self.layers[0].codes if self.layers else np.zeros(len(self.y), np.intp)
 

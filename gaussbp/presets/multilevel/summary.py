@@ -1,65 +1,36 @@
-"""The summary of a fit: its content, and its form as text."""
+"""The summary of a fit."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gaussbp._display import markup
-from gaussbp._text import counted, listed, number, printable, table
+from gaussbp._text import counted, listed, number
+from gaussbp.learning.summary import Section, Summary
 
 if TYPE_CHECKING:
     from gaussbp.presets.multilevel.results import MultilevelFit
+    from gaussbp.presets.multilevel.specification import Specification
 
 _STRATA = 20  # more noise variances would bury the rest
 
 
-class Section(NamedTuple):
-    """A table, whose first `names` columns hold words."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    names: int
-
-
-class Summary(str):
-    """The text, which also keeps its parts for HTML."""
-
-    _parts: tuple[Sequence[str], Sequence[Section], Sequence[str]]
-
-    @classmethod
-    def _of(cls, head: Sequence[str], sections: Sequence[Section], notes: Sequence[str]) -> Summary:
-        blocks = ["\n".join(map(printable, head))]
-        for title, header, rows, names in sections:
-            cells = [[printable(cell) for cell in row] for row in rows]
-            blocks.append(f"{title}\n{table(header, cells, '<' * names)}")
-        summary = cls("\n\n".join(filter(None, [*blocks, "\n".join(map(printable, notes))])))
-        summary._parts = head, sections, notes
-        return summary
-
-    def to_html(self) -> str:
-        return markup(self)
-
-    _repr_html_ = to_html
-
-    def __repr__(self) -> str:
-        return self[:]
-
-
 def summarise(fit: MultilevelFit, level: float) -> Summary:
-    spec = fit._spec
-    sizes = [f"{counted(len(layer), 'group')} of {layer.name}" for layer in reversed(spec.layers)]
     head = [
         f"Linear mixed model, fitted by {fit.method.upper()}",
         fit._model.formula,
-        ", ".join([counted(fit.n_obs, "row"), *sizes]),
+        sizes(fit._spec),
         f"log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}",
     ]
     sections = [_random_effects(fit), _fixed_effects(fit, level)]
     return Summary._of(head, [section for section in sections if section.rows], list(_notes(fit)))
+
+
+def sizes(spec: Specification) -> str:
+    groups = [f"{counted(len(layer), 'group')} of {layer.name}" for layer in reversed(spec.layers)]
+    return ", ".join([counted(len(spec.y), "row"), *groups])
 
 
 def _random_effects(fit: MultilevelFit) -> Section:
@@ -108,13 +79,17 @@ def _notes(fit: MultilevelFit) -> Iterator[str]:
     if fit.singular:
         names = listed(fit.singular)
         yield f"At the boundary, with a zero variance or a perfect correlation: {names}."
-    if fit.n_dropped:
-        yield f"Dropped {counted(fit.n_dropped, 'row')} with missing values."
-    if fit.aliased:
-        yield f"Dropped as aliased with earlier columns: {listed(fit.aliased, 20)}."
+    yield from data_notes(spec)
+    if len(spec.noise) > _STRATA:
+        yield f"Not shown: {counted(len(spec.noise) - _STRATA, 'more residual variance')}."
+
+
+def data_notes(spec: Specification) -> Iterator[str]:
+    if spec.dropped:
+        yield f"Dropped {counted(spec.dropped, 'row')} with missing values."
+    if spec.aliased:
+        yield f"Dropped as aliased with earlier columns: {listed(spec.aliased, 20)}."
     if spec.scales.are_known:
         yield "The noise variances are known."
     elif spec.scales.source is not None:
         yield "A row's noise variance is the residual variance over its weight."
-    if len(spec.noise) > _STRATA:
-        yield f"Not shown: {counted(len(spec.noise) - _STRATA, 'more residual variance')}."

@@ -1,0 +1,1 @@
+"""Priors on covariances: what users write, and its form for the samplers."""

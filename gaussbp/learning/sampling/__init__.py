@@ -1,0 +1,1 @@
+"""Draws from the posterior of the covariances and the variables together."""

@@ -1,0 +1,73 @@
+"""Draws as the tree of labelled arrays that ArviZ takes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gaussbp._arrays import Floats
+from gaussbp.learning.sampling.draws import Draws
+from gaussbp.learning.sampling.model import Axis
+
+_SAMPLE = ["chain", "draw"]
+
+
+def to_arviz(draws: Draws, predictive: Mapping[str, Floats] | None) -> Any:
+    import xarray
+
+    model, outputs = draws._run.model, {**draws._run.model.outputs, **draws._run.outputs}
+    taken = {*outputs, *draws}
+    own_names = {
+        name: _unused(name, taken) if name in _SAMPLE or "/" in name else name
+        for name in sorted(taken)
+    }
+    axis_names: dict[tuple[str, object], str] = {}
+
+    def array(values: Floats, axes: Sequence[Axis], sampled: bool = True) -> Any:
+        dims, coords = _SAMPLE * sampled, {}
+        for name, labels in axes:
+            # Axes of one name, as a grouping factor's, are shared if their labels agree.
+            key = name, None if labels is None else tuple(labels)
+            dims.append(axis_names.get(key) or axis_names.setdefault(key, _unused(name, taken)))
+            if labels is not None:
+                is_plain = all(not isinstance(label, tuple) for label in labels)
+                coords[dims[-1]] = list(labels if is_plain else map(str, labels))
+        counts = {dim: range(length) for dim, length in zip(dims, values.shape, strict=True)}
+        return xarray.DataArray(values, counts | coords, dims)
+
+    posterior = {}
+    for name, unknown in model.blocks.covariances.items():
+        rows = [Axis(f"{name}_{side}", model.columns(name)) for side in ("column", "column_bis")]
+        if unknown.dim and unknown._is_diagonal:
+            posterior[name] = array(draws._at(model.blocks.places[name].diagonal()), rows[:1])
+        else:
+            posterior[name] = array(draws[name], rows if unknown.dim else [])
+    for name, own in draws._run.outputs.items():
+        if own.latent.any():
+            posterior[name] = array(draws[name], own.axes)
+    groups = {
+        "posterior": posterior,
+        "observed_data": {
+            name: array(own.observed, own.axes, sampled=False)
+            for name, own in model.outputs.items()
+            if own.observed is not None
+        },
+        "posterior_predictive": {
+            name: array(values, outputs[name].axes) for name, values in (predictive or {}).items()
+        },
+    }
+    attributes = {"inference_library": "gaussbp", "method": draws.method}
+    return xarray.DataTree.from_dict(
+        {
+            group: xarray.Dataset({own_names[n]: a for n, a in arrays.items()}, attrs=attributes)
+            for group, arrays in groups.items()
+            if arrays
+        }
+    )
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    """A DataTree has one namespace for variables and axes, in which a slash is a path."""
+    name = name.replace("/", "∕")
+    while name in taken or name in _SAMPLE:
+        name += "_"
+    taken.add(name)
+    return name

@@ -1,0 +1,116 @@
+"""`mcmc`, on any tree."""
+
+from collections.abc import Iterable
+
+from gaussbp._arrays import Seed
+from gaussbp.errors import ModelError
+from gaussbp.graph.covariances import Covariance, resolve
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.names import Names, VariableLike
+from gaussbp.graph.variables import Members, Variable
+from gaussbp.inference.posterior import Posterior
+from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.priors.choice import Priors, sorted_out
+from gaussbp.learning.sampling.draws import Draws, as_names
+from gaussbp.learning.sampling.run import SamplerName, Settings, run
+from gaussbp.learning.sampling.subsets import Subsets
+
+
+def mcmc(
+    graph: FactorGraph,
+    priors: Priors = None,
+    method: SamplerName = "auto",
+    draws: int = 1000,
+    chains: int = 4,
+    rng: Seed = None,
+    *,
+    warmup: int | None = None,
+    keep: Iterable[VariableLike | Covariance] | VariableLike | None = None,
+    subsets: Subsets = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> Draws:
+    """Draw every `Covariance` and every variable of a tree from their joint posterior.
+
+    Ctrl-C returns the draws so far, with a warning.
+
+    Parameters
+    ----------
+    graph : FactorGraph
+    priors : dict or prior, optional
+        From `gbp.priors`, by name; one alone serves every covariance. A covariance without one
+        gets a weakly informative default in the data's units. A flat variable may have `Normal`.
+    method : "auto", "gibbs" or "marginal"
+        "auto" is "marginal" for up to 20 free entries, or if a prior needs it.
+    draws, chains : int
+        Each chain keeps `draws` draws.
+    rng : int or numpy.random.Generator, optional
+    warmup : int, optional
+        The steps before those: by default 500 for "gibbs", and 200 for "marginal".
+    keep : list, optional
+        The variables, or single members, to store; by default all. Covariances are always kept.
+    subsets : list, optional
+        For Gibbs sampling on large nodes: lists of coordinates, or dictionaries of such lists by
+        variable. Each is updated across the whole tree in turn, and then whatever is left.
+    workers : int, optional
+        Processes for the chains. By default, a long run takes all cores. The draws are the same.
+    progress : bool, optional
+        By default, a bar shows in a terminal or a notebook.
+
+    Raises
+    ------
+    ModelError
+        If a prior does not suit its covariance or the method. Also whatever `infer` and
+        `log_evidence` raise for this graph.
+    ImproperPosteriorError
+        If the model fits some data exactly at a zero that the prior does not keep away from.
+
+    Examples
+    --------
+    >>> import gaussbp as gbp
+    >>> g = gbp.FactorGraph()
+    >>> mu = g.add_variable("mu")
+    >>> y = g.add_variable("y", size=6, observed=[1, 2, 3, 6, 4, 2])
+    >>> _ = g.add_factor(y, mean=mu, var=gbp.Covariance("noise"))
+    >>> result = gbp.mcmc(g, {"noise": gbp.priors.HalfT(3, 5)}, draws=200, rng=0)
+    >>> result.method, result["noise"].shape, round(result["mu"].mean())
+    ('marginal', (4, 200), 3)
+    """
+    from gaussbp.learning.sampling.tree import TreeModel, with_priors
+
+    settings = Settings.of(method, (draws, chains, warmup), rng, workers, progress)
+    if subsets is not None:
+        if settings.method == "marginal":
+            raise ModelError(
+                'subsets are for method="gibbs": "marginal" integrates all of them out.'
+            )
+        settings = settings._replace(method="gibbs")
+    flat = flatten(graph)
+    given, normal = sorted_out(priors, flat.covariances)
+    flat, shown = with_priors(flat, normal)
+    kept = _kept(flat, keep)
+    # What is wrong at full rank is wrong everywhere, and this says it in the user's names.
+    blocks = Blocks(flat.covariances.values())
+    values = resolve(flat.covariances, blocks.values(blocks.identity()))
+    _ = Posterior(flat, values, None, "auto").log_evidence
+
+    model = TreeModel(flat, subsets)
+    outputs = {members._describe(): model.output(members) for members in kept}
+    given |= dict(zip(shown, normal.values(), strict=True))
+    return Draws(run(model, given, outputs, settings))
+
+
+def _kept(graph: FlatGraph, keep: object) -> list[Members]:
+    variables = list[Members](graph.variables.values())
+    if keep is None:
+        return variables
+    names = Names(graph)
+    kept = [names.members(key) for key in as_names(keep, "keep") if key not in graph.covariances]
+    for members in kept:
+        if members.size is not None and not isinstance(members, Variable):
+            raise ModelError(
+                f"keep takes whole variables and single members, not {members._describe()!r}. "
+                "List the members one by one."
+            )
+    return kept + [v for v in graph.variables.values() if not v._is_latent]

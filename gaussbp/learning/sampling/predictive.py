@@ -1,0 +1,57 @@
+"""Posterior predictive draws on any tree."""
+
+import math
+
+import numpy as np
+
+from gaussbp._arrays import Floats, Ints
+from gaussbp._memory import require_memory
+from gaussbp._text import counted, listed
+from gaussbp.errors import ModelError
+from gaussbp.learning.sampling.run import Run
+from gaussbp.learning.sampling.tree import TreeModel
+
+
+def replicates(
+    model: TreeModel, run: Run, which: Ints, rng: np.random.Generator
+) -> dict[str, Floats]:
+    """For the draws `which` of each chain. A member that no factor defines keeps its value."""
+    graph, noises = model.graph, model.noises
+    wanted = {
+        name: model.outputs[name].at
+        for name, variable in graph.variables.items()
+        if variable.observed is not None and graph.defined[graph.nodes(variable)].any()
+    }
+    rows = np.concatenate([np.zeros(0, int), *(at.ravel() for at in wanted.values())])
+    parents, lift, offset = noises.parents[rows], noises.lift[rows], graph.offsets()[rows]
+    inputs = ~graph.defined[noises.node[rows]]
+    _require_kept(model, run, np.append(parents.indices, rows[inputs]))
+    shape = len(run.roots), len(which)
+    require_memory(
+        math.prod(shape) * len(rows),
+        f"{counted(math.prod(shape), 'draw')} of {counted(len(rows), 'observation')}",
+        "Ask for fewer, with draws=.",
+    )
+    result, x = np.empty((*shape, len(rows))), graph.value.copy()
+    stored = [(own.at, run.values[name]) for name, own in run.outputs.items() if own.latent.any()]
+    for chain, draw in np.ndindex(shape):
+        for at, values in stored:
+            x[at] = values[chain, which[draw]]
+        z = noises.times(run.roots[chain, which[draw]], rng.standard_normal(len(x)))
+        result[chain, draw] = np.where(inputs, x[rows], parents @ x + offset + lift @ z)
+    parts = np.split(result, np.cumsum([at.size for at in wanted.values()], dtype=int), axis=2)
+    pairs = zip(wanted.items(), parts, strict=False)
+    return {name: part.reshape(shape + at.shape) for (name, at), part in pairs}
+
+
+def _require_kept(model: TreeModel, run: Run, needed: Ints) -> None:
+    lacking = np.zeros(len(model.graph.value), bool)
+    lacking[needed] = np.isnan(model.graph.value[needed])
+    for own in run.outputs.values():
+        lacking[own.at] = False
+    if lacking.any():
+        names = [name for name, own in model.outputs.items() if lacking[own.at].any()]
+        raise ModelError(
+            f"Predictive draws need those of {listed(names)}, which were not kept. "
+            "Name them in keep=."
+        )

@@ -1,0 +1,126 @@
+"""The size of each covariance in the data's units: for default priors, and for starting values."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._arrays import Bools, Floats
+from gaussbp._text import listed
+from gaussbp.errors import GaussBPError, ImproperPosteriorError, ModelError
+from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.chart import score_at
+from gaussbp.learning.priors.joint import JointPrior
+from gaussbp.learning.sampling.model import Model
+
+_RANGE = 1e145  # of an sd whose variance the engines can hold
+_COLLAPSED = 1e-7  # of a coordinate's sd, given the others: its square is near rounding
+_EASE = 1e4  # a start may be so many times wider than the prior's body, or narrower
+
+
+class Spread(NamedTuple):
+    """For each of `blocks.diagonal`, how the raw estimates of the factors' noises vary.
+
+    Attributes
+    ----------
+    observed : their mean square, which is the variance itself plus their error; NaN if no data
+    error : the variance of that error
+    size : about how many there are
+    """
+
+    observed: Floats
+    error: Floats
+    size: Floats
+
+    @property
+    def upper_sd(self) -> Floats:
+        """The upper 95% confidence limit of their sd, so that a few of them give a wide one."""
+        from scipy.special import chdtri
+
+        df = np.maximum(self.size - 1, 1)
+        return np.asarray(np.sqrt(np.maximum(self.observed, self.error) * df / chdtri(df, 0.95)))
+
+
+class Start(NamedTuple):
+    """For each of `blocks.diagonal`, an sd, and a guess at the precision of its logarithm."""
+
+    sd: Floats
+    precision: Floats
+
+
+@np.errstate(all="ignore")
+def spread_of(model: Model) -> Spread:
+    """Set each variance to its observed spread, until that no longer depends on where it began."""
+    blocks, found = model.blocks, None
+    variance = np.ones(len(blocks.diagonal))
+    for _ in range(30):
+        score = score_at(model, np.sqrt(variance)[blocks.row_of] * blocks.identity())
+        if score is None:
+            break
+        squares, expected, size = (part[blocks.diagonal] for part in score[1:])
+        total = np.where(expected > 0, size / expected, np.nan)
+        found = Spread(squares / expected * total, (total - variance).clip(0), size)
+        # Without any spread, a variance falls only as far as it takes to show the error.
+        moved = np.where(found.error < variance, variance * 1e-4, variance)
+        moved = np.where(found.observed > 0, found.observed, moved)
+        if (abs(moved / variance - 1) < 0.01).all():
+            break
+        variance = moved
+    if found is None:
+        raise ModelError("The evidence is beyond the floating-point range. Rescale the data.")
+    return found
+
+
+@np.errstate(all="ignore")
+def starting_values(model: Model, prior: JointPrior, spread: Spread) -> Start:
+    """Raises `ImproperPosteriorError` where the posterior has infinite mass at a zero."""
+    blocks = model.blocks
+    sd = np.sqrt(np.maximum(spread.observed - spread.error, spread.error / 10))
+    sd = np.where(np.isnan(sd), np.nan_to_num(prior.typical, nan=1.0), sd)
+    block = blocks.block[blocks.diagonal]
+    usual = np.where(np.isnan(prior.typical), np.where(sd > 0, sd, 1.0), prior.typical)
+    reaches_zero = prior.reaches_zero(usual[blocks.row_of] * blocks.identity())
+    smallest = np.array([*dict.fromkeys(block[np.argsort(sd)].tolist())], int)
+    if len(exact := model.fitted_exactly(smallest[reaches_zero[smallest]])):
+        raise _improper(blocks, np.isin(np.arange(len(blocks.sizes)), exact))
+    sd = np.where(reaches_zero[block] & (sd > 0), sd, np.maximum(sd, usual / _EASE))
+    share = sd**2 / (sd**2 + spread.error)
+    return Start(sd, 1 + np.nan_to_num(2 * spread.size * share**2))
+
+
+def unusable(pivots: Floats) -> Bools:
+    return ~((pivots > 1 / _RANGE) & (pivots < _RANGE))
+
+
+def collapsed(blocks: Blocks, roots: Floats) -> Bools:
+    """Per block, whether some correlation is perfect in most of these (draws, places) roots."""
+    flags = [
+        np.median((L.diagonal(0, -2, -1) / np.hypot.reduce(L, axis=-1)).min(axis=-1), axis=0)
+        for L in blocks.stacks(roots)
+    ]
+    return np.concatenate([np.zeros(0), *flags]) < _COLLAPSED
+
+
+def require_full_rank(blocks: Blocks, roots: Floats) -> None:
+    if (flagged := collapsed(blocks, roots)).any():
+        raise _improper(blocks, flagged)
+
+
+def breakdown(blocks: Blocks, roots: Floats, start: Start) -> GaussBPError:
+    """Why a chain cannot go on from here."""
+    pivots, block = roots[blocks.diagonal], blocks.block[blocks.diagonal]
+    if (lost := np.isnan(pivots)).any():
+        return _improper(blocks, np.bincount(block, lost) > 0)
+    worst = block[abs(np.log(pivots / start.sd)).argmax()]
+    return ModelError(
+        f"A draw of {blocks.owners[worst]!r} is beyond the floating-point range. Its prior is "
+        "too vague for what the data say about it; the default is not."
+    )
+
+
+def _improper(blocks: Blocks, flagged: Bools) -> ImproperPosteriorError:
+    return ImproperPosteriorError(
+        "The posterior is improper: the evidence grows without bound on shrinking "
+        f"{listed(blocks.names(flagged))}, because the model then fits some of the data exactly. "
+        "Look for constant, duplicated or collinear data, or use a prior that keeps away from "
+        "zero: InverseGamma or InverseWishart."
+    )

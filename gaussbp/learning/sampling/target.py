@@ -1,0 +1,108 @@
+"""Evidence × prior, in coordinates without bounds.
+
+A block's root is L = diag(sd)·U, where the rows of U have length 1. The coordinates are log sd on
+the diagonal, and below it y, where tanh(y) is a partial correlation:
+
+    U[j, k] = tanh(y[j, k]) · Π_{l < k} sech(y[j, l]),        U[j, j] = Π_{l < j} sech(y[j, l]).
+"""
+
+import math
+
+import numpy as np
+
+from gaussbp._arrays import Floats, Ints, ranges
+from gaussbp.learning.blocks import joined
+from gaussbp.learning.chart import score_at
+from gaussbp.learning.priors.joint import JointPrior
+from gaussbp.learning.sampling.model import Model
+from gaussbp.learning.sampling.start import unusable
+
+_STEP = 1e-5
+
+
+class Target:
+    """
+    Attributes
+    ----------
+    places : for each coordinate, its place in `Blocks`
+    """
+
+    def __init__(self, model: Model, prior: JointPrior) -> None:
+        self._model, self._prior, self._blocks = model, prior, model.blocks
+        blocks = model.blocks
+        self.places: Ints = np.flatnonzero(blocks.row >= blocks.column)
+        size, column = blocks.sizes[blocks.block[self.places]], blocks.column[self.places]
+        self._is_sd = blocks.row[self.places] == column
+        self._powers = np.where(self._is_sd, size + 1.0, size - column)
+        # Coordinates of different priors can take their steps of differentiation together.
+        self._holder = prior.holder[blocks.block[self.places]]
+        self._turn = np.empty(len(self.places), int)
+        self._turn[np.argsort(self._holder, kind="stable")] = ranges(0, np.bincount(self._holder))
+
+    def roots(self, x: Floats) -> Floats:
+        """For any leading axes."""
+        if x.shape[-1] == len(self._blocks.block):
+            return np.exp(x)
+        roots = self._spread(x)
+        for y in self._blocks.stacks(roots):
+            y[...] = _length_left(y) * (np.tanh(np.tril(y, -1)) + np.eye(y.shape[-1]))
+        return roots
+
+    def log_jacobian(self, x: Floats) -> tuple[float, Floats]:
+        """From x to the entries of Σ, and its gradient: Π sd^(d + 1) · Π sech(y[j, k])^(d − k)."""
+        if len(x) == len(self._blocks.block):
+            return float(self._powers @ x), self._powers
+        logs = np.where(self._is_sd, x, -np.logaddexp(x, -x))
+        return float(self._powers @ logs), self._powers * np.where(self._is_sd, 1, -np.tanh(x))
+
+    def value(self, x: Floats) -> float:
+        """If it is finite, the model is left conditioned on x."""
+        roots = self.roots(x)
+        if not math.isfinite(total := self._log_prior(x, roots)):
+            return -math.inf
+        total += self._model.condition(roots)
+        return total if math.isfinite(total) else -math.inf
+
+    def with_gradient(self, x: Floats) -> tuple[float, Floats]:
+        """The evidence's gradient is exact. The prior's, which only steers, is by differences."""
+        roots, nowhere = self.roots(x), (-math.inf, np.zeros(len(x)))
+        if not math.isfinite(total := self._log_prior(x, roots)):
+            return nowhere
+        if (score := score_at(self._model, roots)) is None:
+            return nowhere
+        stacks = map(self._blocks.stacks, (score.gradient, roots, self._spread(x)))
+        gradient = joined(_pull(*stack) for stack in zip(*stacks, strict=True))[self.places]
+        steps = _STEP * (np.arange(self._turn.max() + 1)[:, None] == self._turn)
+        ahead, behind = self._prior.log_densities(self.roots(x + np.array([steps, -steps])))
+        slopes = (ahead - behind)[self._turn, self._holder] / (2 * _STEP)
+        gradient += np.where(np.isfinite(slopes), slopes, 0.0) + self.log_jacobian(x)[1]
+        return (total + score.value, gradient) if np.isfinite(gradient).all() else nowhere
+
+    def _log_prior(self, x: Floats, roots: Floats) -> float:
+        if unusable(roots[self._blocks.diagonal]).any():
+            return -math.inf
+        return float(self._prior.log_densities(roots).sum()) + self.log_jacobian(x)[0]
+
+    def _spread(self, x: Floats) -> Floats:
+        square = np.zeros((*x.shape[:-1], len(self._blocks.block)))
+        square[..., self.places] = x
+        return square
+
+
+def _length_left(y: Floats) -> Floats:
+    """sd[j] · Π_{l < k} sech(y[j, l]): the length of row j of L from column k on."""
+    sech = 1 / np.cosh(np.tril(y, -1))
+    sd = np.exp(y.diagonal(0, -2, -1))[..., None]
+    return np.cumprod(np.concatenate([sd, sech[..., :-1]], axis=-1), axis=-1)
+
+
+def _pull(G: Floats, L: Floats, y: Floats) -> Floats:
+    """A gradient in Σ, as one in the coordinates."""
+    in_root = 2 * G @ L
+    onward = np.cumsum((in_root * L)[..., ::-1], axis=-1)[..., ::-1]
+    below = np.tril(y, -1)
+    result = in_root * _length_left(y) / np.cosh(below) ** 2
+    result -= np.tanh(below) * (onward - in_root * L)
+    each = np.arange(L.shape[-1])
+    result[:, each, each] = onward[:, :, 0]
+    return np.asarray(result)

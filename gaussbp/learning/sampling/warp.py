@@ -1,0 +1,82 @@
+"""A monotone map for each coordinate, under which its posterior is about standard normal.
+
+The logarithm of an sd that may be zero has a sharp peak and a long tail, which no ellipse fits.
+Each marginal is approximated by the profile of the target, and matched quantile by quantile.
+The map only steers the sampler: its Jacobian is exact, whatever its quality.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._arrays import Floats
+from gaussbp.learning.sampling.shape import Shape
+from gaussbp.learning.sampling.target import Target
+
+_SCORES = np.linspace(-3.5, 3.5, 57)
+_SPACING = _SCORES[1] - _SCORES[0]
+_DEPTH = 9.0  # in log density, to which a profile is followed
+_LONGEST = 2.0  # in sds, of a move towards the ridge
+
+
+class Warp(NamedTuple):
+    """Piecewise linear, also beyond its ends. Each row has a coordinate's quantiles at `_SCORES`."""
+
+    quantiles: Floats
+    slopes: Floats
+
+    def point(self, z: Floats) -> tuple[Floats, float]:
+        """x at the normal scores z, and the log of the Jacobian."""
+        piece = np.searchsorted(_SCORES[1:-1], z)
+        at = np.arange(len(z)), piece
+        slopes = self.slopes[at]
+        return self.quantiles[at] + slopes * (z - _SCORES[piece]), float(np.log(slopes).sum())
+
+
+def warped(target: Target, shape: Shape) -> tuple[Warp, Shape]:
+    """Also the shape in normal scores, which keeps the correlations alone."""
+    from scipy.interpolate import PchipInterpolator
+    from scipy.special import ndtr
+
+    cov, peak = shape.root @ shape.root.T, target.value(shape.centre)
+    sd, quantiles = np.sqrt(cov.diagonal()), []
+    for j, centre in enumerate(shape.centre):
+        left, right = (_profile(target, shape.centre, peak, cov, j, side) for side in (-1, 1))
+        at, levels = np.transpose([*left[::-1], (centre, peak), *right])
+        if len(at) < 3:
+            quantiles.append(centre + sd[j] * _SCORES)
+            continue
+        grid = np.interp(np.linspace(0, len(at) - 1, 40 * len(at)), range(len(at)), at)
+        density = np.exp(PchipInterpolator(at, levels - levels.max())(grid)) + math.exp(-2 * _DEPTH)
+        mass = np.append(0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1])))
+        quantiles.append(np.interp(ndtr(_SCORES), mass / mass[-1], grid))
+    warp = Warp(np.array(quantiles), np.diff(quantiles) / _SPACING)
+    return warp, Shape(np.zeros(len(sd)), shape.root / sd[:, None])
+
+
+def _profile(
+    target: Target, mode: Floats, peak: float, cov: Floats, j: int, side: int
+) -> list[tuple[float, float]]:
+    """Coordinate j on one side of the mode, and the log density with the others at their best."""
+    direction, step = cov[j] / cov[j, j], side * math.sqrt(cov[j, j])
+    given = cov - np.outer(direction, cov[j])
+    given[j] = 0.0
+    x, level, path = mode, peak, list[tuple[float, float]]()
+    for _ in range(25):
+        value, gradient = target.with_gradient(trial := x + step * direction)
+        # One Newton step takes the others back to the ridge.
+        correction = given @ gradient
+        distance = math.sqrt(abs(correction @ gradient))
+        share = min(1.0, _LONGEST / distance) if distance else 0.0
+        value += share * distance**2 / 2
+        if not value > level - 3 - (peak - level):
+            step /= 3
+            continue
+        trial += share * correction
+        direction, step = (trial - x) / step, step * (2 if level - value < 0.5 else 1)
+        x, level = trial, value
+        path.append((float(x[j]), level))
+        if level < peak - _DEPTH:
+            break
+    return path

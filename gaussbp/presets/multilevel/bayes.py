@@ -1,0 +1,119 @@
+"""A multilevel model for the samplers: its units, default priors, and priors on fixed effects."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gaussbp._arrays import Floats, suggest
+from gaussbp._text import listed
+from gaussbp.errors import ModelError
+from gaussbp.learning.layers.model import LayeredModel, Naming, layout
+from gaussbp.learning.priors.kinds import Normal
+from gaussbp.learning.sampling.draws import as_names
+from gaussbp.learning.sampling.model import Axis, Output
+from gaussbp.messages.noise import decorrelate
+from gaussbp.presets.multilevel.estimation import Estimation
+from gaussbp.presets.multilevel.specification import Specification
+
+
+def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> LayeredModel:
+    estimation.diagnose(allow_ties=True)
+    spec, blocks = estimation.spec, estimation.blocks
+    likelihood = estimation.likelihood("reml", _prior_rows(estimation, priors))
+    effects, root = layout(likelihood.data)
+    y = spec.y - spec.offset
+    centred = y - np.average(y, weights=spec.weights)
+    # Columns have a unit weighted mean square, so this one sd suits effects and noise alike.
+    sd = max(np.sqrt(np.mean(spec.weights * centred**2)), estimation.sd, spec.scales.are_known)
+
+    units, scales = np.append(blocks.identity(), 0.0), {c.name: np.array([sd]) for c in spec.noise}
+    outputs = {}
+    if len(root):
+        axes = (Axis(f"{spec.root_name}_column", spec.fixed.names),)
+        outputs[spec.root_name] = Output(root, axes, None, estimation.shift, spec.fixed.basis.back)
+    for term in spec.terms:
+        back, grouping = term.columns.basis.back, term.grouping
+        units[blocks.places[term.name]] = back
+        scales[term.name] = sd * np.hypot.reduce(abs(back), axis=1)
+        outputs[spec.effect_names[term.name]] = Output(
+            effects[term.layer][:, term.span],
+            (
+                Axis(f"{grouping.name}_group", grouping.labels),
+                Axis(f"{term.name}_column", term.columns.names),
+            ),
+            back=back,
+        )
+    rows = Axis("row", spec.index.tolist())
+    outputs[spec.response] = Output(np.broadcast_to(0, len(y)), (rows,), spec.y)
+    columns = {term.name: term.columns.names for term in spec.terms}
+    return LayeredModel(likelihood, Naming(units[:-1], scales, outputs, columns))
+
+
+def kept_outputs(spec: Specification, model: LayeredModel, keep: object) -> dict[str, Output]:
+    if keep is None:
+        return dict(model.outputs)
+    names, known = as_names(keep, "keep"), [*model.outputs, *model.blocks.covariances]
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise ModelError(
+                f"keep takes {listed([n for n in model.outputs if n != spec.response])}, "
+                f"not {name!r}."
+            )
+    return {name: own for name, own in model.outputs.items() if name in (*names, spec.response)}
+
+
+def for_each_stratum(spec: Specification, priors: Any) -> Any:
+    """With `noise_by`, the prior of "residual" serves each level that has none of its own."""
+    if not isinstance(priors, Mapping) or spec.strata is None or "residual" not in priors:
+        return priors
+    if any(term.name == "residual" for term in spec.terms):
+        return priors
+    others = {key: prior for key, prior in priors.items() if key != "residual"}
+    named = {getattr(key, "name", key) for key in others}
+    return {c.name: priors["residual"] for c in spec.noise if c.name not in named} | others
+
+
+def _prior_rows(estimation: Estimation, priors: Mapping[Any, Normal]) -> Floats:
+    """The priors as a table of rows with variance 1, on the root's coordinates and z."""
+    names, taken = estimation.spec.fixed.names, set[int]()
+    tables = [np.zeros((0, len(names) + 1))]
+    for key, prior in priors.items():
+        columns = _columns(estimation.spec, key)
+        if twice := taken & set(columns):
+            raise ModelError(f"The fixed effect {names[twice.pop()]!r} has two priors.")
+        taken |= set(columns)
+        tables.append(_rows(estimation, prior, columns, f"the prior of {key!r}"))
+    return np.vstack(tables).T
+
+
+def _rows(estimation: Estimation, prior: Normal, columns: list[int], what: str) -> Floats:
+    fixed, count = estimation.spec.fixed, len(columns)
+    mean, sd, back = np.array(prior.mean), np.array(prior.sd), fixed.basis.back[columns]
+    fits = mean.shape in ((), (count,)) and sd.shape in ((), (count,))
+    if not fits or (prior.cov is not None and np.shape(prior.cov) != (count, count)):
+        names = listed([fixed.names[j] for j in columns], 20)
+        raise ModelError(f"The shapes in {what} must match its columns: {names}.")
+    rows = np.column_stack([back, mean - back @ estimation.shift])
+    if prior.cov is not None:
+        whiten, variance = decorrelate(np.array([prior.cov]), lambda _: f"The cov in {what}")
+        if not variance.all():
+            raise ModelError(f"The cov in {what} is singular. Use an offset to fix an effect.")
+        rows, sd = whiten[0] @ rows, np.sqrt(variance[0])
+    return np.asarray(rows / sd[..., None])
+
+
+def _columns(spec: Specification, key: object) -> list[int]:
+    """For "beta", for a column's name, or for "beta[name]"."""
+    names, root = spec.fixed.names, spec.root_name
+    for spelling in (names, [f"{root}[{name}]" for name in names]):
+        if key in spelling:
+            return [spelling.index(str(key))]
+    if key == root and names:
+        return list(range(len(names)))
+    if key in spec.fixed.aliased:
+        raise ModelError(f"The column {key!r} was dropped as aliased, so it can have no prior.")
+    raise ModelError(
+        f"Normal is for fixed effects, and the model has none called {key!r}."
+        + (suggest(key, [*names, root]) or f" It has {listed(names, 20) or 'none at all'}.")
+    )

@@ -1,0 +1,76 @@
+"""Posterior predictive draws of the response, for the model's own rows or for new ones."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gaussbp._arrays import Floats, Ints
+from gaussbp._memory import require_memory
+from gaussbp._text import counted
+from gaussbp.presets.multilevel import prediction, tables
+from gaussbp.presets.multilevel.draws import MultilevelDraws
+from gaussbp.presets.multilevel.noise import Scales
+from gaussbp.presets.multilevel.prediction import Cases
+from gaussbp.presets.multilevel.specification import Columns, Specification
+
+
+def responses(
+    draws: MultilevelDraws, data: Any, scales: Scales | None, which: Ints, rng: np.random.Generator
+) -> Floats:
+    spec, blocks, shape = draws._spec, draws._blocks, (draws.chains, len(which))
+    if data is None:
+        cases = prediction.fitted_cases(spec, random=True)
+    else:
+        cases = prediction.new_cases(spec, data, True, scales)
+    require_memory(
+        math.prod(shape) * len(cases.rows),
+        f"{counted(math.prod(shape), 'draw')} of {counted(len(cases.rows), 'row')}",
+        "Ask for fewer, with draws=.",
+    )
+    groups, at, terms = _groups(spec, data, cases), 0, []
+    for term in sorted(spec.terms, key=lambda term: term.layer):
+        table = cases.table[at : (at := at + len(term.columns.names))]
+        group, known = groups[term.layer], len(term.grouping)
+        effects = draws[spec.effect_names[term.name]] if (group < known).any() else None
+        new = max(group.max(initial=0) + 1 - known, 0)
+        terms.append((term, table, group, effects, new))
+    fixed = draws[spec.root_name] if spec.fixed.names else np.zeros((draws.chains, draws.draws, 0))
+    noise = np.array([blocks.places[c.name].item() for c in spec.noise] or [-1])[cases.stratum]
+
+    result = np.full((*shape, len(cases.rows)), np.nan)
+    for chain, draw in np.ndindex(shape):
+        own = chain, which[draw]
+        roots = draws._run.roots[own]
+        y = cases.offset + _centred(spec.fixed, fixed[own]) @ cases.table[at:]
+        for term, table, group, effects, new in terms:
+            old = np.zeros((len(term.grouping), len(table)))
+            old = old if effects is None else _centred(term.columns, effects[own])
+            (root,) = blocks.matrices(roots, [term.name])
+            every = np.vstack([old, rng.standard_normal((new, len(table))) @ root.T])
+            y += np.einsum("ra,ar->r", every[group], table)
+        sd = np.append(roots, 1.0)[noise] / np.sqrt(cases.weights)
+        result[chain, draw, cases.complete] = y + sd * rng.standard_normal(len(y))
+    return result
+
+
+def _centred(columns: Columns, coefficients: Floats) -> Floats:
+    """From the user's units to those of `Cases`."""
+    return np.asarray(np.linalg.solve(columns.basis.back, coefficients.T), float).T
+
+
+def _groups(spec: Specification, data: Any, cases: Cases) -> list[Ints]:
+    """Each row's group in each layer. New ones come after the known; a missing one is its own."""
+    node, groups = np.full(len(cases.layer), -1), list[Ints]()
+    for k, grouping in enumerate(spec.layers):
+        node = np.where(cases.layer == k, cases.node, node)
+        groups.append(node.copy())
+        if (is_new := node < 0).any():
+            keys = tables.select(data, grouping.columns)[cases.complete][is_new]
+            labels = keys.reset_index(drop=True).groupby(list(keys), sort=False, observed=True)
+            codes = labels.ngroup().to_numpy(float)
+            codes = np.where(codes >= 0, codes, -1 - np.arange(len(codes)))
+            groups[k][is_new] = len(grouping) + pd.factorize(codes)[0]
+        node = np.where(is_new, -1, spec.parents[k][node])
+    return groups
