@@ -4,15 +4,17 @@ import argparse
 import os
 from collections import defaultdict
 from pathlib import Path
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 from gaussbp._arrays import as_level
-from gaussbp.cli.results import as_json, files
+from gaussbp.cli import draws, results
+from gaussbp.cli.bayes import add_bayes_options, sampler_options
 from gaussbp.errors import ModelError
 from gaussbp.graph.writing import write_atomically
 from gaussbp.learning.likelihood import Method
+from gaussbp.learning.sampling.run import SamplerName
 from gaussbp.presets.multilevel.formula import Formula, parse
-from gaussbp.presets.multilevel.model import multilevel
+from gaussbp.presets.multilevel.model import Multilevel, multilevel
 
 if TYPE_CHECKING:
     from gaussbp.cli.tables.reading import Role
@@ -22,13 +24,19 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help="a CSV, TSV, Excel or Parquet file")
     add("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (1 | g)". Its calls are run')
-    add("--method", choices=get_args(Method), default="reml", type=str.lower)
+    add(
+        "--method",
+        choices=[*get_args(Method), *get_args(SamplerName)],
+        type=str.lower,
+        help="reml (the default) or ml; with --bayes, one of the others",
+    )
     add("--weights", metavar="COLUMN", help="precision weights")
     add("--noise-var", metavar="COLUMN", help="known noise variances, as in a meta-analysis")
     add("--noise-by", metavar="COLUMN", help="fit a residual variance for each of its levels")
     add("--level", type=float, default=0.95, help="of the intervals; default: 0.95")
     add("--json", action="store_true", help="print JSON instead of the summary")
     add("-o", "--output", metavar="FOLDER", help="also write the summary, JSON and tables here")
+    add_bayes_options(parser)
     add = parser.add_argument_group("reading the file; each is detected unless given").add_argument
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
     add("--delimiter", metavar="CHARACTER", help='or "tab" or "space"')
@@ -46,15 +54,37 @@ def run_fit(args: argparse.Namespace) -> str:
     from gaussbp.cli.tables.reading import read_table
 
     level, roles = as_level(args.level), _roles(parse(args.formula), args)
+    sampler = sampler_options(args)
     options = ("encoding", "delimiter", "decimal", "sheet", "missing")
     data = read_table(args.data, roles, **{option: getattr(args, option) for option in options})
     model = multilevel(
         args.formula, data, args.weights, noise_var=args.noise_var, noise_by=args.noise_by
     )
-    fit = model.fit(args.method)
+    if sampler is not None:
+        return _sample(model, sampler, level, args)
+    fit = model.fit(args.method or "reml")
     if args.output is not None:
-        _write(files(fit, level), Path(args.output), args.data)
-    return as_json(fit, level) if args.json else fit.summary(level)
+        _write(results.files(fit, level), Path(args.output), args.data)
+    return results.as_json(fit, level) if args.json else fit.summary(level)
+
+
+def _sample(
+    model: Multilevel, options: dict[str, Any], level: float, args: argparse.Namespace
+) -> str:
+    spec, priors = model._spec, options.pop("priors")
+    if shared := priors.pop(None, None):
+        noise = ["residual"] if spec.strata else [c.name for c in spec.noise]
+        priors = dict.fromkeys([*(term.name for term in spec.terms), *noise], shared) | priors
+    keep = None if args.output is not None else [spec.root_name] * bool(spec.fixed.names)
+    result = model.mcmc(priors, keep=keep, **options)
+    if args.output is not None:
+        _write(draws.files(result, level), Path(args.output), args.data)
+    summary = result.summary(level=level)
+    shown = draws.as_json(result, level) if args.json else summary
+    if result.interrupted:  # a script must not take a partial run for a whole one
+        print(shown, flush=True)
+        raise KeyboardInterrupt
+    return shown
 
 
 def _roles(formula: Formula, args: argparse.Namespace) -> dict[str, "Role"]:

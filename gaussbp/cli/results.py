@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gaussbp.learning.summary import Summary
 from gaussbp.presets.multilevel.results import MultilevelFit
 from gaussbp.visual.markup import element, text
 
@@ -46,29 +47,35 @@ def as_json(fit: MultilevelFit, level: float) -> str:
     fields = "method converged at_boundary singular n_obs n_dropped aliased log_likelihood aic bic"
     result = {"formula": fit._model.formula, **{key: getattr(fit, key) for key in fields.split()}}
     result |= {"level": level, "fixed": fit.fixed_table(level).to_dict("index")}
-    return json.dumps(_plain(result | {"random": terms, "noise": noise}), allow_nan=False)
+    return json.dumps(plain(result | {"random": terms, "noise": noise}), allow_nan=False)
 
 
 def files(fit: MultilevelFit, level: float) -> dict[str, bytes]:
     """The output folder. No name in it comes from the data."""
-    summary, fixed = fit.summary(level), fit.fixed_table(level)
+    fixed = fit.fixed_table(level)
+    rows = zip(fit.fitted.index.tolist(), fit.fitted.tolist(), fit.residuals.tolist(), strict=True)
+    contents = {
+        "fit.json": f"{as_json(fit, level)}\n",
+        "fixed.csv": as_csv(["column", *fixed.columns], fixed.itertuples()),
+        "random.csv": as_csv(["term", "group", "column", "estimate", "sd"], _effects(fit)),
+        "fitted.csv": as_csv([str(fit.fitted.index.name), "fitted", "residual"], rows),
+    }
+    return encoded(summary_files(fit.summary(level), fit._model.formula) | contents)
+
+
+def summary_files(summary: Summary, title: str) -> dict[str, str]:
     head = "".join(
         [
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width">',
-            element("title", text(fit._model.formula)),
+            element("title", text(title)),
             element("style", _STYLE),
         ]
     )
     page = element("html", element("head", head), element("body", summary.to_html()), lang="en")
-    rows = zip(fit.fitted.index.tolist(), fit.fitted.tolist(), fit.residuals.tolist(), strict=True)
-    contents = {
-        "summary.txt": f"{summary}\n",
-        "summary.html": f"<!DOCTYPE html>\n{page}\n",
-        "fit.json": f"{as_json(fit, level)}\n",
-        "fixed.csv": _csv(["column", *fixed.columns], fixed.itertuples()),
-        "random.csv": _csv(["term", "group", "column", "estimate", "sd"], _effects(fit)),
-        "fitted.csv": _csv([str(fit.fitted.index.name), "fitted", "residual"], rows),
-    }
+    return {"summary.txt": f"{summary}\n", "summary.html": f"<!DOCTYPE html>\n{page}\n"}
+
+
+def encoded(contents: dict[str, str]) -> dict[str, bytes]:
     return {name: body.encode("utf-8", "backslashreplace") for name, body in contents.items()}
 
 
@@ -84,22 +91,22 @@ def _effects(fit: MultilevelFit) -> Iterator[Sequence[object]]:
                 yield term.name, str(label), *cells
 
 
-def _csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def kept_as_text(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
 
     out = io.StringIO()
     # Quotes keep a label whole even where the spreadsheet splits at semicolons too.
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(header)
+    writer.writerow(map(kept_as_text, header))
     writer.writerows(map(kept_as_text, row) for row in rows)
     return "\ufeff" + out.getvalue()  # Excel needs the mark to read UTF-8
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """JSON has no NaN or infinity."""
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray):
         return np.where(np.isfinite(value), value, None).tolist()  # type: ignore[call-overload]
     return None if isinstance(value, float) and not math.isfinite(value) else value

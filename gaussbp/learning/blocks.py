@@ -20,7 +20,7 @@ class Blocks:
     places : by name, where each entry of the matrix lies; −1 where it is held at zero
     block, row, column : per place, its block, and its row and column in that block
     diagonal : the places on the diagonals
-    row_of : per place, which of `diagonal` is in its row
+    row_of, column_of : per place, which of `diagonal` is in its row, and which in its column
     sizes, owners, members : per block, its size, its covariance's name, and its coordinates there
     free : the number of distinct entries
     """
@@ -42,6 +42,7 @@ class Blocks:
         self.free = int((self.row >= self.column).sum())
         self.diagonal = np.flatnonzero(self.row == self.column)
         self.row_of = starts(sizes)[self.block] + self.row
+        self.column_of = self.row_of - self.row + self.column
         self.sizes, self.owners = sizes, [name for name, _ in found]
         self.members = [members for _, members in found]
         self._stacks, at = [], 0

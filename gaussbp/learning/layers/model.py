@@ -18,7 +18,6 @@ class Naming(NamedTuple):
     """How the user sees the model; the fields are those of `Model`."""
 
     units: Floats
-    scales: Mapping[str, Floats]
     outputs: Mapping[str, Output]
     columns: Mapping[str, Sequence[str]]
 
@@ -38,7 +37,7 @@ class LayeredModel:
 
     def __init__(self, likelihood: LayeredLikelihood, naming: Naming) -> None:
         self._likelihood, self.blocks, self.score = likelihood, likelihood.blocks, likelihood.score
-        self.units, self.scales, self.outputs, self._columns = naming
+        self.units, self.outputs, self._columns = naming
 
     def columns(self, covariance: str) -> Sequence[str] | None:
         return self._columns.get(covariance)

@@ -42,7 +42,7 @@ class JointPrior:
     """
 
     def __init__(self, blocks: Blocks, units: Floats | None, priors: Mapping[str, Prior]) -> None:
-        self._blocks, self._units = blocks, units
+        self._blocks, self._units, self._viewed = blocks, units, units
         self._own: dict[str, tuple[int, LogDensity]] = {}
         self.holder = np.arange(len(blocks.sizes))
         found = defaultdict[object, dict[int, Family]](dict)
@@ -51,6 +51,12 @@ class JointPrior:
                 self.holder[block] = self._own.setdefault(name, (block, prior))[0]
             else:
                 family = prior._family(blocks.covariances[name], members)
+                if (view := prior._view(blocks.covariances[name], members)) is not None:
+                    places = blocks.places[name]
+                    self._viewed = (
+                        blocks.identity() if self._viewed is None else self._viewed
+                    ).copy()
+                    self._viewed[places] = view @ self._viewed[places]
                 inner = family.variances if isinstance(family, Separated) else None
                 found[len(members), type(family), type(inner)][block] = family
         self._groups = [self._group(families) for families in found.values()]
@@ -66,7 +72,7 @@ class JointPrior:
         blocks, sizes = np.array(list(families)), self._blocks.sizes
         size = sizes[blocks[0]]
         places = starts(sizes**2)[blocks, None, None] + np.arange(size**2).reshape(size, size)
-        T = None if self._units is None else self._units[places]
+        T = None if self._viewed is None else self._viewed[places]
         inverse = np.eye(size)[None] if T is None else np.asarray(np.linalg.inv(T), float)
         return _Group(stacked(list(families.values())), blocks, places, T, inverse)
 

@@ -38,6 +38,10 @@ class Prior:
             "Use HalfT, for instance, or HuangWand for a matrix."
         )
 
+    def _view(self, unknown: Covariance, members: Ints) -> Floats | None:
+        """V, if this is the prior of V Σ Vᵀ."""
+        return None
+
     def _each(self, field: str, unknown: Covariance, members: Ints) -> Floats:
         """(1, members): a parameter that is shared, or given for each coordinate."""
         value, dim = getattr(self, field), len(unknown.mask)
@@ -161,14 +165,32 @@ class HuangWand(Prior):
 
     Each correlation has the density ∝ (1 − ρ²)^(df/2 − 1), which is uniform for `df=2`.
     From Huang and Wand (2013).
+
+    For an intercept followed by slopes, `centre` may give a value for each slope's covariate. The
+    prior is then that of the slopes and of the intercept *at those values*, rather than at zero.
     """
 
     df: float
     scale: ArrayLike
+    centre: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         self._store("df")
         self._store("scale", 1)
+        if self.centre is not None:
+            self._store("centre", 1, signed=True)
+
+    def _view(self, unknown: Covariance, members: Ints) -> Floats | None:
+        if self.centre is None:
+            return None
+        if not unknown.mask.all() or np.size(self.centre) != len(members) - 1:
+            raise ModelError(
+                f"With a centre in its prior, {unknown.name!r} must be a full matrix of dim "
+                f"{np.size(self.centre) + 1}: an intercept, and a slope for each value."
+            )
+        view = np.eye(len(members))
+        view[0, 1:] = self.centre
+        return view
 
     def _family(self, unknown: Covariance, members: Ints) -> Family:
         return MixedWishart(np.array([self.df]), self._each("scale", unknown, members))

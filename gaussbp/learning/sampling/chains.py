@@ -28,7 +28,7 @@ _WORTH_WORKERS = 6.0  # seconds of work left; starting them takes about two
 
 
 class Sampler(Protocol):
-    def start(self, rng: np.random.Generator) -> Any:
+    def start(self, chain: int, rng: np.random.Generator) -> Any:
         """A chain's state."""
 
     def step(self, state: Any, warmup_left: int) -> tuple[Floats, Floats | None]:
@@ -90,7 +90,7 @@ class Chains:
         total = self._length * len(self._streams)
         self._bar = tqdm(total=total, desc="sampling", unit=" steps", disable=not progress)
         with self._bar:
-            self._states = [self._job.sampler.start(stream) for stream in self._streams]
+            self._states = [self._job.sampler.start(*own) for own in enumerate(self._streams)]
             # The first steps run here, so that the workers find the kernels compiled.
             self._run_here(stretches=2 if workers else 4)
             left = (total - sum(self._done)) * self._each

@@ -51,7 +51,9 @@ class Draws(Mapping[str, Floats]):
         self._run, self._blocks = run, run.model.blocks
         self.method, self.warmup, self.interrupted = run.method, run.warmup, run.interrupted
         self.chains, self.draws = run.roots.shape[:2]
-        self._entries = self._blocks.squared(run.roots, run.model.units)
+        # The last entry serves whatever is held at zero.
+        entries = self._blocks.squared(run.roots, run.model.units)
+        self._entries = np.pad(entries, [(0, 0), (0, 0), (0, 1)])
 
     @property
     def priors(self) -> Mapping[str, Prior]:
@@ -162,13 +164,7 @@ class Draws(Mapping[str, Floats]):
         return list(dict.fromkeys(map(self._name, as_names(names, "names"))))
 
     def _at(self, places: Ints) -> Floats:
-        return np.where(
-            places < 0,
-            0.0,
-            self._entries[:, :, places]
-            if self._blocks.free
-            else np.zeros((self.chains, self.draws, *places.shape)),
-        )
+        return self._entries.take(places, axis=2)
 
     def _spaced(self, draws: object) -> Ints:
         count = self.draws if draws is None else as_count(draws, "draws", 1)

@@ -25,10 +25,10 @@ class Gibbs:
         self._model, self._prior, self._start = model, prior, start
         self._interweaver = Interweaver(model.noises, prior)
 
-    def start(self, rng: np.random.Generator) -> GibbsState:
+    def start(self, chain: int, rng: np.random.Generator) -> GibbsState:
         blocks = self._model.blocks
-        sd = self._start.sd * np.exp(rng.uniform(-1, 1, len(blocks.diagonal)))
-        return GibbsState(rng, sd[blocks.row_of] * blocks.identity())
+        factors = np.exp(rng.uniform(-1, 1, len(blocks.diagonal)))
+        return GibbsState(rng, self._start.roots[0] * factors[blocks.column_of])
 
     def step(self, state: GibbsState, warmup_left: int) -> tuple[Floats, Floats]:
         blocks, noises, rng = self._model.blocks, self._model.noises, state.rng

@@ -1,8 +1,8 @@
 """The non-centred half of Gibbs sampling (the interweaving of Yu and Meng, 2011).
 
 Write a block's noises as L·η. Given the noises themselves, a small variance can hardly move, as
-they are small too. Given η it can: a change in one entry of L moves the variables below in
-proportion, so the data give that entry a Gaussian likelihood. Blocks with no descendant in
+they are small too. Given η it can: stretching an entry of L, or a row, moves the variables below
+in proportion, so the data give the stretch a Gaussian likelihood. Blocks with no descendant in
 common move at the same time.
 """
 
@@ -14,29 +14,28 @@ from gaussbp._arrays import Bools, Floats, Ints, starts
 from gaussbp.graph.traversal import adjacency, breadth_first
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.kernels import compete, propagate
-from gaussbp.learning.sampling.noises import Noises
+from gaussbp.learning.sampling.noises import Noises, Pairs
 
 _ROUNDS = 8  # of blocks that move together; more would make a step quadratic along a chain
 
 
 class _Move(NamedTuple):
-    """One entry (j, k) of some blocks.
+    """Stretches some entries in row j of L, in several blocks.
 
     Attributes
     ----------
-    places, scale : per block, of the entry, and an sd in the body of its prior
-    power : per block, that of the entry in the Jacobian from L to Σ
-    rows, sources, weights : the blocks' rows j; their rows k; and `scale` for each
+    places : (blocks, entries)
+    scale : per block, an sd in the body of the prior
+    power : per block, that of the entries' length in the Jacobian to Σ
+    pairs : those of `Noises` at these places, which say how L·η changes
     owner : for each coordinate of x, and then each held row, which block moves it, if any
     """
 
     blocks: Ints
     places: Ints
     scale: Floats
-    power: Floats
-    rows: Ints
-    sources: Ints
-    weights: Floats
+    power: Ints
+    pairs: Pairs
     owner: tuple[Ints, Ints]
 
 
@@ -62,7 +61,8 @@ class Interweaver:
         left, right, place = (a[np.isin(noises.pairs.left, held)] for a in noises.pairs)
         edges.append((raw + rows + np.searchsorted(held, left), raw + right, place))
         child, parent, weight = map(np.concatenate, zip(*edges, strict=True))
-        by_child, size = np.argsort(child, kind="stable"), self._standard.stop
+        by_child = np.argsort(child, kind="stable")
+        self._size = size = self._standard.stop
         self._parent, self._weight = parent[by_child].astype(np.int64), weight[by_child]
         self._first = starts(np.bincount(child, minlength=size))
         self._order = np.concatenate([rows + noises.order, raw + held, range(raw + rows, size)])
@@ -89,30 +89,36 @@ class Interweaver:
             lost = self._labels(waiting)[1]
             team, waiting = waiting[~lost], waiting[lost]
             label = self._labels(team)[0]
-            size = noises.blocks.sizes[team].max()
-            moves += [self._move(team, label, j, k) for j in range(size) for k in range(j + 1)]
+            for j in range(noises.blocks.sizes[team].max()):
+                columns = [[k] for k in range(j + 1)] + [[*range(j + 1)]] * (j > 0)
+                moves += self._row_moves(team, label, j, columns)
         return moves
 
     def _labels(self, blocks: Ints) -> tuple[Ints, Bools]:
         """The first of these blocks that reaches each vertex, and which met an earlier one."""
         rank = np.full(len(self._noises.count) + 1, len(blocks))
         rank[blocks] = np.arange(len(blocks))
-        label, lost = np.full(self._standard.stop, len(blocks)), np.zeros(len(blocks) + 1, bool)
+        label, lost = np.full(self._size, len(blocks)), np.zeros(len(blocks) + 1, bool)
         label[: self._x.start] = rank[self._noises.block]
         compete(self._order, self._first, self._parent, label, lost)
         return label, lost[:-1]
 
-    def _move(self, team: Ints, label: Ints, j: int, k: int) -> _Move:
-        layout, (left, right, place) = self._noises.blocks, self._noises.pairs
-        has_entry = layout.sizes[team] > j
-        blocks, sizes = team[has_entry], layout.sizes[team[has_entry]]
-        number = np.append(np.where(has_entry, has_entry.cumsum() - 1, len(blocks)), len(blocks))
-        owner = number[label].astype(np.int32)
-        places = starts(layout.sizes**2)[blocks] + j * sizes + k
-        scale, own = self._prior.typical[layout.row_of[places]], np.isin(place, places)
-        power = (sizes - j) * float(j == k)
-        rows, owners = left[own], (owner[self._x].copy(), owner[self._standard].copy())
-        return _Move(blocks, places, scale, power, rows, right[own], scale[owner[rows]], owners)
+    def _row_moves(self, team: Ints, label: Ints, j: int, columns: list[list[int]]) -> list[_Move]:
+        layout, pairs, moves = self._noises.blocks, self._noises.pairs, []
+        has_row = layout.sizes[team] > j
+        blocks, sizes = team[has_row], layout.sizes[team[has_row]]
+        number = np.append(np.where(has_row, has_row.cumsum() - 1, len(blocks)), len(blocks))
+        owner = number[label[self._x]], number[label[self._standard]]
+        first = starts(layout.sizes**2)[blocks] + j * sizes
+        scale = self._prior.typical[layout.row_of[first]]
+        for own in columns:
+            places = first[:, None] + own
+            # |∂Σ/∂L| ∝ Π L[j, j]^(d − j), and a sphere in m entries grows as its radius^(m − 1).
+            power = (sizes - j) * (j in own) + len(own) - 1
+            chosen = np.isin(pairs.place, places)
+            some = Pairs._make(column[chosen] for column in pairs)
+            moves.append(_Move(blocks, places, scale, power, some, owner))
+        return moves
 
     def step(self, roots: Floats, x: Floats, z: Floats, rng: np.random.Generator) -> None:
         """Changes `roots` and `x` in place. `z` has the noises at x."""
@@ -124,19 +130,21 @@ class Interweaver:
         eta = self._noises.times(inverse, z)
         residual, density = eta[self._held], self._prior.log_densities(roots)
         for move in self._moves:
-            change = np.zeros(self._standard.stop)
-            change[move.rows] = move.weights * eta[move.sources]
+            entries, unit = roots[move.places], np.empty_like(roots)
+            old = np.hypot.reduce(abs(entries), axis=1) / move.scale
+            unit[move.places] = entries = entries / old[:, None]
+            left, right, place = move.pairs
+            change = np.asarray(np.bincount(left, unit[place] * eta[right], self._size), float)
             propagate(self._order, self._first, self._parent, self._weight, change)
             slope, count = change[self._standard], len(move.blocks)
             precision = np.bincount(move.owner[1], slope * slope, count + 1)[:-1]
             pull = np.bincount(move.owner[1], slope * residual, count + 1)[:-1]
 
             # Propose from likelihood × Cauchy, as a mixture of normals; then correct to the prior.
-            old = roots[move.places] / move.scale
             total = precision + 2 * rng.standard_exponential(count) / (1 + old**2)
             new = (precision * old - pull) / total + rng.standard_normal(count) / np.sqrt(total)
             trial = roots.copy()
-            trial[move.places] = new * move.scale
+            trial[move.places] = new[:, None] * entries
             proposed = self._prior.log_densities(trial)
             gain = (proposed - density)[move.blocks] + np.log((1 + new**2) / (1 + old**2))
             gain += move.power * np.log(abs(new / old))
@@ -147,4 +155,4 @@ class Interweaver:
             shift = np.append(np.where(accepted, new - old, 0.0), 0.0)
             x += shift[move.owner[0]] * change[self._x]
             residual += shift[move.owner[1]] * slope
-        roots *= np.sign(roots[layout.diagonal])[layout.row_of - layout.row + layout.column]
+        roots *= np.sign(roots[layout.diagonal])[layout.column_of]

@@ -42,7 +42,7 @@ def mcmc(
         From `gbp.priors`, by name; one alone serves every covariance. A covariance without one
         gets a weakly informative default in the data's units. A flat variable may have `Normal`.
     method : "auto", "gibbs" or "marginal"
-        "auto" is "marginal" for up to 20 free entries, or if a prior needs it.
+        "auto" is "marginal" for up to 50 free entries, or if a prior needs it.
     draws, chains : int
         Each chain keeps `draws` draws.
     rng : int or numpy.random.Generator, optional

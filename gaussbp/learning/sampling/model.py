@@ -47,10 +47,6 @@ class Model(Protocol):
         """For each block, the matrix that takes its root to the user's units."""
 
     @property
-    def scales(self) -> Mapping[str, Floats] | None:
-        """The sds for the default priors, if the model has a rule of its own for them."""
-
-    @property
     def outputs(self) -> Mapping[str, Output]: ...
 
     @property

@@ -24,7 +24,7 @@ ROWS = 20
 
 _R_HAT, _ESS = 1.01, 100  # per chain; the advice of Vehtari and others (2021)
 _DIAGNOSTICS = ["mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
-_METHODS = {"gibbs": "blocked Gibbs sampler", "marginal": "marginal sampler"}
+_METHODS = {"gibbs": "Blocked Gibbs sampler", "marginal": "Marginal sampler"}
 
 
 def scalars(draws: Draws, name: str) -> Iterator[tuple[str, Floats]]:
@@ -43,7 +43,10 @@ def scalars(draws: Draws, name: str) -> Iterator[tuple[str, Floats]]:
     own = draws._run.outputs[name]
     for index in np.argwhere(own.latent).tolist():
         words = [str(a.labels[i] if a.labels else i) for a, i in zip(own.axes, index, strict=True)]
-        yield f"{name}[{', '.join(words)}]" if words else name, draws[name][(..., *index)]
+        yield (
+            f"{name}[{', '.join(words)}]" if words else name,
+            np.moveaxis(draws[name], (0, 1), (-2, -1))[tuple(index)],
+        )
 
 
 def table(draws: Draws, names: Sequence[str], level: float) -> pd.DataFrame:
@@ -81,27 +84,27 @@ def problems(table: pd.DataFrame, chains: int) -> list[str]:
         return ["There are too few draws to judge the chains."]
     if len(high := table["r_hat"][table["r_hat"] > _R_HAT].sort_values(ascending=False)):
         found.append(
-            f"R-hat is above {_R_HAT} for {listed(high.index.tolist(), 3)}, at most "
-            f"{high.iloc[0]:.3f}, so the chains may not agree yet."
+            f"R-hat is above {_R_HAT} for {listed(high.index.tolist(), 3)} (the worst is "
+            f"{high.iloc[0]:.3f}), so the chains may not agree yet."
         )
     if len(low := sizes[sizes < _ESS * chains].sort_values()):
         found.append(
             f"The effective sample size is below {_ESS * chains:,} for "
-            f"{listed(low.index.tolist(), 3)}, at least {low.iloc[0]:.0f}."
+            f"{listed(low.index.tolist(), 3)} (the worst is {low.iloc[0]:.0f})."
         )
     return found + ["Take more draws, or try the other method."] * bool(found)
 
 
 def summarise(draws: Draws, names: Sequence[str] | None, level: float) -> tuple[Summary, list[str]]:
     """Also what is poor in it. By default, a long table is cut short, but judged whole."""
+    import pandas as pd
+
     unknowns, outputs = draws._blocks.covariances, draws._run.outputs
     chosen = [n for n in draws if n in unknowns or draws._is_shown(n)] if names is None else names
     tables = {
         title: table(draws, [name for name in chosen if (name in unknowns) == kind], level)
         for title, kind in (("Covariances", True), ("Variables", False))
     }
-    import pandas as pd
-
     found, notes = problems(pd.concat(tables.values()), draws.chains), [*draws._notes()]
     if names is None:
         left_out = [n for n, own in outputs.items() if n not in chosen and own.latent.any()]
@@ -109,12 +112,12 @@ def summarise(draws: Draws, names: Sequence[str] | None, level: float) -> tuple[
             tables["Covariances"] = tables["Covariances"][:ROWS]
             notes.append(f"Not shown, but checked: {more:,} more sds and correlations.")
         if left_out:
-            notes.append(f"Not shown or checked: {listed(left_out)}. table() has everything.")
+            notes.append(f"Not shown or checked: {listed(left_out)}.")
     if draws.interrupted:
         notes.append("Interrupted: the chains were cut short.")
     head = [
         *draws._title(),
-        f"{_METHODS[draws.method].capitalize().replace('gibbs', 'Gibbs')}: "
+        f"{_METHODS[draws.method]}: "
         f"{counted(draws.chains, 'chain')} of {counted(draws.draws, 'draw')}, "
         f"each after {counted(draws.warmup, 'step')} of warm-up",
     ]

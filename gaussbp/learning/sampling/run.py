@@ -10,6 +10,7 @@ from gaussbp._arrays import Floats, Seed, as_count, as_generator
 from gaussbp._memory import require_memory
 from gaussbp._text import counted, listed
 from gaussbp.errors import ModelError
+from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.priors.choice import default, lacks_scale
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.priors.kinds import Prior
@@ -18,6 +19,7 @@ from gaussbp.learning.sampling.start import Spread, require_full_rank, spread_of
 
 SamplerName = Literal["auto", "gibbs", "marginal"]
 
+_FEW = 50  # free entries, up to which "auto" takes the marginal sampler
 _WARMUP = {"gibbs": 500, "marginal": 200}
 
 
@@ -72,9 +74,16 @@ class Run(NamedTuple):
 
 
 def run(
-    model: Model, given: Mapping[str, Prior], outputs: Mapping[str, Output], settings: Settings
+    model: Model,
+    given: Mapping[str, Prior],
+    outputs: Mapping[str, Output],
+    settings: Settings,
+    defaults: Mapping[str, Prior] | None = None,
 ) -> Run:
-    """`given` may also list the normal priors, which the model has already taken in."""
+    """`given` may also list the normal priors, which the model has already taken in.
+
+    A preset may choose the `defaults` itself.
+    """
     from threadpoolctl import threadpool_limits
 
     from gaussbp.learning.sampling.chains import Chains, Job, Sampler
@@ -85,15 +94,16 @@ def run(
     kept = np.concatenate([np.zeros(0, int), *(own.at.ravel() for own in stored.values())])
     total = len(settings.streams) * settings.draws
     require_memory(
-        total * (len(kept) + 2 * len(blocks.block)),
+        total * (len(kept) + 3 * len(blocks.block)),
         f"{counted(total, 'draw')} of {counted(len(kept) + blocks.free, 'number')}",
         "Name the variables that you need in keep=, or take fewer draws.",
     )
     # The order of a threaded sum would depend on the machine, and the draws with it.
     with threadpool_limits(1), np.errstate(all="ignore"):
         spread = spread_of(model)
-        defaults = [name for name in blocks.covariances if lacks_scale(given.get(name))]
-        priors = _completed(model, given, defaults, spread)
+        defaults = _defaults(blocks, given, spread) if defaults is None else defaults
+        priors = {**given, **defaults}
+        priors = {name: priors[name] for name in blocks.covariances} | priors
         prior = JointPrior(blocks, model.units, priors)
         method = _chosen(settings.method, blocks.free, prior, priors)
         warmup = _WARMUP[method] if settings.warmup is None else settings.warmup
@@ -124,25 +134,20 @@ def run(
     )
 
 
-def _completed(
-    model: Model, given: Mapping[str, Prior], defaults: list[str], spread: Spread
-) -> dict[str, Prior]:
-    blocks, chosen = model.blocks, dict(given)
-    # The last entry serves a coordinate that is held at zero.
-    upper = np.append(spread.upper_sd[blocks.row_of], 0.0)
-    for name in defaults:
-        scales = model.scales[name] if model.scales else upper[blocks.places[name].diagonal()]
-        # No spread at all is an exact fit, which `starting_values` reports.
-        scales = np.where(blocks.covariances[name].mask.diagonal() & (scales == 0), 1.0, scales)
-        chosen[name] = default(blocks.covariances[name], given.get(name), scales)
-    return {name: chosen[name] for name in blocks.covariances} | chosen
+def _defaults(blocks: Blocks, given: Mapping[str, Prior], spread: Spread) -> dict[str, Prior]:
+    # No spread at all is an exact fit, which `starting_values` reports.
+    sd = np.where(spread.upper_sd == 0, 1.0, spread.upper_sd)
+    sd = np.append(sd[blocks.row_of], 0.0)  # the last serves a coordinate that is held at zero
+    return {
+        name: default(unknown, given.get(name), sd[blocks.places[name].diagonal()])
+        for name, unknown in blocks.covariances.items()
+        if lacks_scale(given.get(name))
+    }
 
 
 def _chosen(method: str, free: int, prior: JointPrior, priors: Mapping[str, Prior]) -> str:
-    from gaussbp.learning.sampling.marginal import FEW
-
     if method == "auto":
-        return "marginal" if free <= FEW or prior.not_conjugate else "gibbs"
+        return "marginal" if free <= _FEW or prior.not_conjugate else "gibbs"
     if method == "gibbs" and prior.not_conjugate:
         kinds = sorted({type(priors[name]).__name__ for name in prior.not_conjugate})
         raise ModelError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._arrays import Bools, Floats
 from gaussbp.errors import ModelError
 from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.curvature import MANY
@@ -13,7 +13,8 @@ from gaussbp.learning.sampling.start import Start
 from gaussbp.learning.sampling.target import Target
 
 _WIDEST = 3.0  # the sd of a coordinate, which is a logarithm; warm-up may find a larger one
-_STEP = 0.01  # in sds
+_STEP, _APART = 1e-4, 2.0  # in sds
+_SLIGHT = 0.01  # of the mass of the largest mode
 
 
 class Shape(NamedTuple):
@@ -29,15 +30,29 @@ class Shape(NamedTuple):
         return self.root * gradient if self.root.ndim == 1 else gradient @ self.root
 
 
-def shape_of(target: Target, blocks: Blocks, start: Start) -> Shape:
+def peaks(target: Target, blocks: Blocks, start: Start) -> list[Shape]:
+    """The distinct modes that the starting values lead to, by their mass. Slight ones are left."""
+    row, column = blocks.row_of[target.places], blocks.column_of[target.places]
+    sd = (start.precision[row] * start.precision[column]) ** -0.25
+    points = [target.coordinates(roots) for roots in start.roots]
+    possible = [x for x in points if math.isfinite(target.value(x))]
+    found: list[tuple[float, Shape]] = []
+    for x in possible or [_nearby(target, points[0], row == column)]:
+        mode = _mode(target, Shape(x, sd))
+        if len(sd) > MANY:
+            return [Shape(mode, sd)]
+        distances = (np.linalg.solve(own.root, mode - own.centre) for _, own in found)
+        if all(abs(distance).max() > _APART for distance in distances):
+            root = _root_of_curvature(target, mode, sd)
+            found.append((target.value(mode) + np.linalg.slogdet(root)[1], Shape(mode, root)))
+    found.sort(key=lambda pair: -pair[0])
+    return [shape for mass, shape in found if mass > found[0][0] + math.log(_SLIGHT)]
+
+
+def _mode(target: Target, shape: Shape) -> Floats:
     from scipy.optimize import minimize
 
-    row = blocks.row_of[target.places]
-    column = row - (blocks.row - blocks.column)[target.places]
-    sd = (start.precision[row] * start.precision[column]) ** -0.25
-    x = _possible(target, np.where(row == column, np.log(start.sd[row]), 0.0), row == column)
-    shape, level = Shape(x, sd), target.value(x)
-    best = 0.0, x
+    level, best = target.value(shape.centre), (0.0, shape.centre)
 
     def loss(u: Floats) -> tuple[float, Floats]:
         nonlocal best
@@ -48,28 +63,27 @@ def shape_of(target: Target, blocks: Blocks, start: Start) -> Shape:
         return level - value, -shape.pull(gradient)
 
     options = {"gtol": 0.02, "ftol": 0.0, "maxfun": 200}
-    minimize(loss, np.zeros(len(x)), jac=True, method="L-BFGS-B", options=options)
-    mode = best[1]
-    if len(x) > MANY:
-        return Shape(mode, sd)
-
-    here = target.with_gradient(mode)[1]
-    rows = [
-        (here - target.with_gradient(mode + step)[1]) / step.max() for step in np.diag(_STEP * sd)
-    ]
-    amounts, axes = np.linalg.eigh((np.array(rows) + np.transpose(rows)) / 2)
-    return Shape(mode, axes / np.sqrt(abs(amounts).clip(_WIDEST**-2)))
+    minimize(loss, np.zeros(len(shape.centre)), jac=True, method="L-BFGS-B", options=options)
+    return best[1]
 
 
-def _possible(target: Target, x: Floats, is_sd: Floats) -> Floats:
+def _root_of_curvature(target: Target, mode: Floats, sd: Floats) -> Floats:
+    here, steps = target.with_gradient(mode)[1], np.diag(_STEP * sd)
+    rows = np.array([here - target.with_gradient(mode + step)[1] for step in steps])
+    rows /= _STEP * sd[:, None]
+    amounts, axes = np.linalg.eigh((rows + rows.T) / 2)
+    return np.asarray(axes / np.sqrt(abs(amounts).clip(_WIDEST**-2)))
+
+
+def _nearby(target: Target, x: Floats, is_sd: Bools) -> Floats:
     """A user's own prior may rule the start out, so look further and further around it."""
-    rng, shift = np.random.default_rng(0), np.zeros(len(x))
+    rng = np.random.default_rng(0)
     for attempt in range(2000):
-        if math.isfinite(target.value(x + shift)):
-            return x + shift
-        reach = 0.1 * 1.5 ** (attempt % 16)
-        shift = rng.normal(size=len(x) if attempt // 16 % 2 else 1) * reach * is_sd
-        shift += rng.normal(size=len(x)) * (1 - is_sd)
+        # The sds move apart on some attempts, and all together on the others.
+        wide = rng.normal(size=len(x) if attempt // 16 % 2 else 1) * 0.1 * 1.5 ** (attempt % 16)
+        trial = np.where(is_sd, x + wide, rng.normal(size=len(x)))
+        if math.isfinite(target.value(trial)):
+            return trial
     raise nowhere()
 
 

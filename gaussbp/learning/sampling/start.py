@@ -1,5 +1,6 @@
 """The size of each covariance in the data's units: for default priors, and for starting values."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +8,15 @@ import numpy as np
 from gaussbp._arrays import Bools, Floats
 from gaussbp._text import listed
 from gaussbp.errors import GaussBPError, ImproperPosteriorError, ModelError
-from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.blocks import Blocks, joined
 from gaussbp.learning.chart import score_at
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.model import Model
+from gaussbp.learning.start import CollapseError, starting_point
 
 _RANGE = 1e145  # of an sd whose variance the engines can hold
 _COLLAPSED = 1e-7  # of a coordinate's sd, given the others: its square is near rounding
-_EASE = 1e4  # a start may be so many times wider than the prior's body, or narrower
+_EASE = 1e4  # a start is at most so many times below a prior that keeps away from zero
 
 
 class Spread(NamedTuple):
@@ -41,9 +43,14 @@ class Spread(NamedTuple):
 
 
 class Start(NamedTuple):
-    """For each of `blocks.diagonal`, an sd, and a guess at the precision of its logarithm."""
+    """
+    Attributes
+    ----------
+    roots : some to start from; the first follow the data most closely
+    precision : for each of `blocks.diagonal`, a guess at that of the log sd
+    """
 
-    sd: Floats
+    roots: list[Floats]
     precision: Floats
 
 
@@ -84,7 +91,19 @@ def starting_values(model: Model, prior: JointPrior, spread: Spread) -> Start:
         raise _improper(blocks, np.isin(np.arange(len(blocks.sizes)), exact))
     sd = np.where(reaches_zero[block] & (sd > 0), sd, np.maximum(sd, usual / _EASE))
     share = sd**2 / (sd**2 + spread.error)
-    return Start(sd, 1 + np.nan_to_num(2 * spread.size * share**2))
+    roots = [own[blocks.row_of] * blocks.identity() for own in (sd, usual)]
+    if blocks.free > len(blocks.diagonal):
+        # Beside a covariate that is far from zero, a correlation near ±1 is a mode of its own.
+        with suppress(ModelError, CollapseError):
+            correlated = joined(map(_lower, blocks.stacks(starting_point(model, roots[0]).roots)))
+            roots.insert(0, np.where(blocks.sizes[blocks.block] > 1, correlated, roots[0]))
+    return Start(roots, 1 + np.nan_to_num(2 * spread.size * share**2))
+
+
+def _lower(F: Floats) -> Floats:
+    """The lower triangular L with L Lᵀ = F Fᵀ."""
+    L = np.asarray(np.linalg.qr(F.mT, mode="r")).mT
+    return np.asarray(L * np.sign(L.diagonal(0, 1, 2))[:, None, :])
 
 
 def unusable(pivots: Floats) -> Bools:
@@ -110,7 +129,7 @@ def breakdown(blocks: Blocks, roots: Floats, start: Start) -> GaussBPError:
     pivots, block = roots[blocks.diagonal], blocks.block[blocks.diagonal]
     if (lost := np.isnan(pivots)).any():
         return _improper(blocks, np.bincount(block, lost) > 0)
-    worst = block[abs(np.log(pivots / start.sd)).argmax()]
+    worst = block[abs(np.log(pivots / start.roots[0][blocks.diagonal])).argmax()]
     return ModelError(
         f"A draw of {blocks.owners[worst]!r} is beyond the floating-point range. Its prior is "
         "too vague for what the data say about it; the default is not."

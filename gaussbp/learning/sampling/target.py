@@ -25,11 +25,13 @@ class Target:
     Attributes
     ----------
     places : for each coordinate, its place in `Blocks`
+    last : the very array on which the model is conditioned
     """
 
     def __init__(self, model: Model, prior: JointPrior) -> None:
         self._model, self._prior, self._blocks = model, prior, model.blocks
         blocks = model.blocks
+        self.last: Floats | None = None
         self.places: Ints = np.flatnonzero(blocks.row >= blocks.column)
         size, column = blocks.sizes[blocks.block[self.places]], blocks.column[self.places]
         self._is_sd = blocks.row[self.places] == column
@@ -48,6 +50,16 @@ class Target:
             y[...] = _length_left(y) * (np.tanh(np.tril(y, -1)) + np.eye(y.shape[-1]))
         return roots
 
+    def coordinates(self, roots: Floats) -> Floats:
+        """The inverse of `roots`."""
+        parts = []
+        for L in self._blocks.stacks(roots):
+            onward = np.hypot.accumulate(abs(L[:, :, ::-1]), axis=2)[:, :, ::-1]
+            beyond = np.tril(np.roll(onward, -1, axis=2), -1)
+            y = np.arcsinh(np.tril(L, -1) / np.where(beyond > 0, beyond, 1.0))
+            parts.append(y + np.log(onward[:, :, :1]) * np.eye(L.shape[1]))
+        return joined(parts)[self.places]
+
     def log_jacobian(self, x: Floats) -> tuple[float, Floats]:
         """From x to the entries of Σ, and its gradient: Π sd^(d + 1) · Π sech(y[j, k])^(d − k)."""
         if len(x) == len(self._blocks.block):
@@ -56,11 +68,10 @@ class Target:
         return float(self._powers @ logs), self._powers * np.where(self._is_sd, 1, -np.tanh(x))
 
     def value(self, x: Floats) -> float:
-        """If it is finite, the model is left conditioned on x."""
         roots = self.roots(x)
         if not math.isfinite(total := self._log_prior(x, roots)):
             return -math.inf
-        total += self._model.condition(roots)
+        total, self.last = total + self._model.condition(roots), x
         return total if math.isfinite(total) else -math.inf
 
     def with_gradient(self, x: Floats) -> tuple[float, Floats]:
@@ -82,6 +93,9 @@ class Target:
         if unusable(roots[self._blocks.diagonal]).any():
             return -math.inf
         return float(self._prior.log_densities(roots).sum()) + self.log_jacobian(x)[0]
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"last": None}  # a model leaves its upward pass behind
 
     def _spread(self, x: Floats) -> Floats:
         square = np.zeros((*x.shape[:-1], len(self._blocks.block)))

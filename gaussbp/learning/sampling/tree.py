@@ -31,7 +31,7 @@ _SUSPECTS = 20  # blocks that are tried alone, at a sweep each
 class TreeModel:
     """See `Model` for the interface. x has all of the graph's coordinates, observed ones too."""
 
-    units = scales = None
+    units = None
 
     def __init__(self, graph: FlatGraph, subsets: Subsets = None) -> None:
         self.graph, self._likelihood = graph, TreeLikelihood(graph, "reml", "compiled")

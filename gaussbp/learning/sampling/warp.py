@@ -21,7 +21,7 @@ _LONGEST = 2.0  # in sds, of a move towards the ridge
 
 
 class Warp(NamedTuple):
-    """Piecewise linear, also beyond its ends. Each row has a coordinate's quantiles at `_SCORES`."""
+    """Piecewise linear, also beyond its ends. A row has one coordinate's values at `_SCORES`."""
 
     quantiles: Floats
     slopes: Floats

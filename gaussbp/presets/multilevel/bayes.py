@@ -1,15 +1,17 @@
 """A multilevel model for the samplers: its units, default priors, and priors on fixed effects."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gaussbp._arrays import Floats, suggest
-from gaussbp._text import listed
+from gaussbp._text import listed, rounded
 from gaussbp.errors import ModelError
 from gaussbp.learning.layers.model import LayeredModel, Naming, layout
-from gaussbp.learning.priors.kinds import Normal
+from gaussbp.learning.priors.choice import default, lacks_scale
+from gaussbp.learning.priors.kinds import HuangWand, Normal, Prior
 from gaussbp.learning.sampling.draws import as_names
 from gaussbp.learning.sampling.model import Axis, Output
 from gaussbp.messages.noise import decorrelate
@@ -22,12 +24,7 @@ def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> LayeredMod
     spec, blocks = estimation.spec, estimation.blocks
     likelihood = estimation.likelihood("reml", _prior_rows(estimation, priors))
     effects, root = layout(likelihood.data)
-    y = spec.y - spec.offset
-    centred = y - np.average(y, weights=spec.weights)
-    # Columns have a unit weighted mean square, so this one sd suits effects and noise alike.
-    sd = max(np.sqrt(np.mean(spec.weights * centred**2)), estimation.sd, spec.scales.are_known)
-
-    units, scales = np.append(blocks.identity(), 0.0), {c.name: np.array([sd]) for c in spec.noise}
+    units = np.append(blocks.identity(), 0.0)
     outputs = {}
     if len(root):
         axes = (Axis(f"{spec.root_name}_column", spec.fixed.names),)
@@ -35,7 +32,6 @@ def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> LayeredMod
     for term in spec.terms:
         back, grouping = term.columns.basis.back, term.grouping
         units[blocks.places[term.name]] = back
-        scales[term.name] = sd * np.hypot.reduce(abs(back), axis=1)
         outputs[spec.effect_names[term.name]] = Output(
             effects[term.layer][:, term.span],
             (
@@ -45,9 +41,28 @@ def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> LayeredMod
             back=back,
         )
     rows = Axis("row", spec.index.tolist())
-    outputs[spec.response] = Output(np.broadcast_to(0, len(y)), (rows,), spec.y)
+    outputs[spec.response] = Output(np.broadcast_to(0, len(spec.y)), (rows,), spec.y)
     columns = {term.name: term.columns.names for term in spec.terms}
-    return LayeredModel(likelihood, Naming(units[:-1], scales, outputs, columns))
+    return LayeredModel(likelihood, Naming(units[:-1], outputs, columns))
+
+
+def default_priors(estimation: Estimation, given: Mapping[str, Prior]) -> dict[str, Prior]:
+    """Each column's effects, and the noise, may account for all of the response's spread."""
+    spec, y = estimation.spec, estimation.spec.y - estimation.spec.offset
+    centred = y - np.average(y, weights=spec.weights)
+    # The model's own columns have a unit weighted mean square, so one sd suits them all.
+    sd = max(np.sqrt(np.mean(spec.weights * centred**2)), estimation.sd, spec.scales.are_known)
+    priors = {c.name: default(c, given.get(c.name), np.array([sd])) for c in spec.noise}
+    for term in spec.terms:
+        basis, own = term.columns.basis, given.get(term.name)
+        # Taken at zero, an intercept would make the prior depend on each covariate's origin.
+        is_centred = own is None and basis.centre.any()
+        scales = sd * np.hypot.reduce(abs(basis.mixing if is_centred else basis.back), axis=1)
+        priors[term.name] = default(term.covariance, own, scales)
+        if is_centred and isinstance(prior := priors[term.name], HuangWand):
+            centre = map(rounded, basis.centre[1:], sd / scales[1:])
+            priors[term.name] = replace(prior, centre=[*map(float, centre)])
+    return {name: prior for name, prior in priors.items() if lacks_scale(given.get(name))}
 
 
 def kept_outputs(spec: Specification, model: LayeredModel, keep: object) -> dict[str, Output]:

@@ -123,7 +123,8 @@ class Multilevel:
         given, normal = sorted_out(bayes.for_each_stratum(self._spec, priors), unknowns)
         model = bayes.model_of(self._estimation, normal)
         outputs = bayes.kept_outputs(self._spec, model, keep)
-        return MultilevelDraws(self, run(model, given | normal, outputs, settings))
+        defaults = bayes.default_priors(self._estimation, given)
+        return MultilevelDraws(self, run(model, given | normal, outputs, settings, defaults))
 
     @cached_property
     def _built(self) -> tuple[FactorGraph, FlatGraph]:
