@@ -27,7 +27,7 @@ def add_bayes_options(parser: argparse.ArgumentParser) -> None:
         "--prior",
         action="append",
         metavar="NAME=PRIOR",
-        help='such as "school=HalfT(3, 2.5)"; without a name, for every covariance; may be repeated',
+        help='such as "school=HalfT(3, 2.5)"; unnamed, for every covariance; may be repeated',
     )
     for name, words in _COUNTS.items():
         add(f"--{name}", type=int, metavar="N", help=words)
