@@ -74,7 +74,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
-    names = [*gbp.__all__, *gbp.schedules.__all__, *gbp.plot.__all__]
+    names = [*gbp.__all__, *gbp.schedules.__all__, *gbp.plot.__all__, *gbp.priors.__all__]
     for name in gbp.__all__:
         if inspect.isclass(value := getattr(gbp, name)):
             names += [f".{member}" for member in vars(value) if not member.startswith("_")]
@@ -88,6 +88,7 @@ def test_the_reference_lists_every_public_name():
         ("examples/countries.py", "log evidence"),
         ("examples/benchmarks/scale.py --nodes 100 --repeats 1", "random tree"),
         ("examples/benchmarks/fits.py --rows 2000 --repeats 1", "30 fixed effects"),
+        ("examples/benchmarks/bayes.py --alone --draws 20 --repeats 1", "smallest bulk ESS"),
         ("examples/benchmarks/pictures.py --nodes 4 --repeats 1", "explain a star"),
     ],
 )

@@ -58,16 +58,32 @@ class Blocks:
 
     def squared(self, roots: Floats, units: Floats | None = None) -> Floats:
         """F Fᵀ, for each block's root F; or for T F, where `units` holds T."""
-        stacks, result = self.stacks(roots), np.empty(roots.shape)
-        if units is not None:
-            stacks = [T @ F for T, F in zip(self.stacks(units), stacks, strict=True)]
-        for F, out in zip(stacks, self.stacks(result), strict=True):
+        roots, result = (
+            roots if units is None else self.product(units, roots),
+            np.empty(roots.shape),
+        )
+        for F, out in zip(self.stacks(roots), self.stacks(result), strict=True):
             out[...] = F @ F.mT
         return result
 
     def inverse(self, roots: Floats) -> Floats:
         """L⁻¹, for each block's lower triangular root L."""
         return joined(map(inverse_lower, self.stacks(roots)))
+
+    def lower(self, roots: Floats) -> Floats:
+        """For each root F, the lower triangular L with L Lᵀ = F Fᵀ. For any leading axes."""
+        result = np.empty(roots.shape)
+        for F, out in zip(self.stacks(roots), self.stacks(result), strict=True):
+            L = F if F.shape[-1] == 1 else np.asarray(np.linalg.qr(F.mT, mode="r")).mT
+            out[...] = L * np.sign(L.diagonal(0, -2, -1))[..., None, :]
+        return result
+
+    def product(self, left: Floats, right: Floats) -> Floats:
+        """Block by block. `right` may have leading axes."""
+        result = np.empty(right.shape)
+        for A, B, out in zip(*map(self.stacks, (left, right, result)), strict=True):
+            out[...] = A @ B
+        return result
 
     def matrices(self, vector: Floats, names: Iterable[str]) -> list[Floats]:
         padded = np.append(vector, 0.0)

@@ -36,13 +36,14 @@ class JointPrior:
 
     Attributes
     ----------
+    view : per block, the matrix that takes a root to where its prior is stated; None for no change
     holder : per block, the block whose entry of `log_densities` includes it
     typical : for each of `blocks.diagonal`, an sd in the body of the prior; NaN if unknown
     not_conjugate : the names of the covariances whose prior Gibbs sampling cannot use
     """
 
     def __init__(self, blocks: Blocks, units: Floats | None, priors: Mapping[str, Prior]) -> None:
-        self._blocks, self._units, self._viewed = blocks, units, units
+        self._blocks, self._units, self.view = blocks, units, units
         self._own: dict[str, tuple[int, LogDensity]] = {}
         self.holder = np.arange(len(blocks.sizes))
         found = defaultdict[object, dict[int, Family]](dict)
@@ -53,10 +54,8 @@ class JointPrior:
                 family = prior._family(blocks.covariances[name], members)
                 if (view := prior._view(blocks.covariances[name], members)) is not None:
                     places = blocks.places[name]
-                    self._viewed = (
-                        blocks.identity() if self._viewed is None else self._viewed
-                    ).copy()
-                    self._viewed[places] = view @ self._viewed[places]
+                    self.view = (blocks.identity() if self.view is None else self.view).copy()
+                    self.view[places] = view @ self.view[places]
                 inner = family.variances if isinstance(family, Separated) else None
                 found[len(members), type(family), type(inner)][block] = family
         self._groups = [self._group(families) for families in found.values()]
@@ -72,7 +71,7 @@ class JointPrior:
         blocks, sizes = np.array(list(families)), self._blocks.sizes
         size = sizes[blocks[0]]
         places = starts(sizes**2)[blocks, None, None] + np.arange(size**2).reshape(size, size)
-        T = None if self._viewed is None else self._viewed[places]
+        T = None if self.view is None else self.view[places]
         inverse = np.eye(size)[None] if T is None else np.asarray(np.linalg.inv(T), float)
         return _Group(stacked(list(families.values())), blocks, places, T, inverse)
 

@@ -20,6 +20,7 @@ def inverse_wishart(df: Floats, scale: Floats, rng: np.random.Generator) -> Floa
         return np.full(scale.shape, np.nan)
 
 
+@np.errstate(all="ignore")
 def log_gig(power: Floats, b: Floats, rng: np.random.Generator) -> Floats:
     """x with the log density power·x − (eˣ + b·e⁻ˣ)/2: eˣ is generalised inverse Gaussian.
 

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaussbp._arrays import Floats
+from gaussbp.learning.curvature import MANY
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.interweaving import Interweaver
 from gaussbp.learning.sampling.model import Model
+from gaussbp.learning.sampling.shape import modes
 from gaussbp.learning.sampling.start import Start, breakdown, unusable
+from gaussbp.learning.sampling.target import Target
 
 
 @dataclass
@@ -24,6 +27,9 @@ class Gibbs:
     def __init__(self, model: Model, prior: JointPrior, start: Start) -> None:
         self._model, self._prior, self._start = model, prior, start
         self._interweaver = Interweaver(model.noises, prior)
+        if len(model.blocks.diagonal) < model.blocks.free <= MANY:
+            # The search for a mode raises where a chain would only drift towards a singular matrix.
+            next(modes(Target(model, prior), model.blocks, start))
 
     def start(self, chain: int, rng: np.random.Generator) -> GibbsState:
         blocks = self._model.blocks

@@ -12,7 +12,7 @@ from gaussbp.learning.sampling.approximate import Approximate
 from gaussbp.learning.sampling.hamiltonian import Hamiltonian
 from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.shape import Shape, nowhere, peaks
-from gaussbp.learning.sampling.start import Start, breakdown, require_full_rank
+from gaussbp.learning.sampling.start import Start, breakdown
 from gaussbp.learning.sampling.target import Target
 from gaussbp.learning.sampling.warp import Warp, warped
 
@@ -33,19 +33,21 @@ class Walker(Protocol):
 
 
 class _Guide(NamedTuple):
+    """How chains set out from one mode. `misfit` is that of the best approximation there."""
+
     shape: Shape
     warp: Warp | None
+    misfit: float
 
     @classmethod
     def of(cls, target: Target, shape: Shape) -> "_Guide":
-        if len(shape.centre) > _NEVER:
-            return cls(shape, None)
-        warp, scores = warped(target, shape)
-        if len(shape.centre) > _ALWAYS:
-            walker = Approximate(warp, scores, scores.centre, target)
-            if not walker.misfit(target, np.random.default_rng(0)) < _MISFIT:
-                return cls(shape, None)
-        return cls(scores, warp)
+        few = len(shape.centre) <= _NEVER
+        warp, scores = warped(target, shape) if few else Warp.linear(shape), shape.correlations
+        walker = Approximate(warp, scores, scores.centre, target)
+        misfit = walker.misfit(target, np.random.default_rng(0))
+        if len(shape.centre) <= _ALWAYS or (few and misfit < _MISFIT):
+            return cls(scores, warp, misfit)
+        return cls(shape, None, misfit)
 
     def walker(self, u: Floats, target: Target) -> Walker:
         if self.warp is None:
@@ -69,10 +71,16 @@ class Marginal:
         self, model: Model, prior: JointPrior, start: Start, warmup: int, with_variables: bool
     ) -> None:
         self._model, self._start, self._with_variables = model, start, with_variables
-        self._target = target = Target(model, prior)
-        shapes = peaks(target, model.blocks, start)
-        require_full_rank(model.blocks, target.roots(shapes[0].centre[None]))
-        self._guides = [_Guide.of(target, shape) for shape in shapes]
+        # Strong data are simplest in the model's coordinates, and a strong prior in its own.
+        blocks, found = model.blocks, []
+        mixes = prior.view is not None and prior.view[blocks.row != blocks.column].any()
+        for view in [None, *[prior.view] * bool(mixes)]:
+            target = Target(model, prior, view)
+            shapes = peaks(target, blocks, start)
+            found.append((target, [_Guide.of(target, shape) for shape in shapes]))
+            if found[-1][1][0].misfit < _MISFIT / 4:
+                break
+        self._target, self._guides = min(found, key=lambda pair: pair[1][0].misfit)
         ends = {0, warmup // 2, warmup * 4 // 5} if warmup >= 5 * _WINDOW else {0}
         self._retunes = ends if warmup >= _WINDOW else set()
 

@@ -10,7 +10,7 @@ from gaussbp._arrays import Bools, Floats, Ints, ranges
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.tree import parents_first
 from gaussbp.learning.blocks import Blocks
-from gaussbp.messages.noise import unwhitening
+from gaussbp.messages.noise import Noise, unwhitening
 
 
 class Pairs(NamedTuple):
@@ -87,8 +87,11 @@ def noises_of(graph: FlatGraph, blocks: Blocks) -> Noises:
     """x and z both run over all of the graph's coordinates."""
     from scipy.sparse import diags_array, eye_array
 
-    units = blocks.values(blocks.identity())
-    known = graph.noise({name: c._noise(units[name]) for name, c in blocks.covariances.items()})
+    # Unlike a factored identity, these leave the coordinates of a masked unknown in their order.
+    masks = {name: unknown.mask for name, unknown in blocks.covariances.items()}
+    known = graph.noise(
+        {n: Noise(np.eye(len(m))[None], m.diagonal().astype(float)) for n, m in masks.items()}
+    )
     place = np.full(len(graph.value), -1)
     for factor in graph.factors:
         if (unknown := factor._spread.unknown) is not None:

@@ -109,10 +109,10 @@ def run(
         warmup = _WARMUP[method] if settings.warmup is None else settings.warmup
         start = starting_values(model, prior, spread)
         sampler: Sampler
-        if method == "gibbs" or not blocks.free:
-            sampler = Gibbs(model, prior, start)
-        else:
+        if method == "marginal" and blocks.free:
             sampler = Marginal(model, prior, start, warmup, bool(len(kept)))
+        else:
+            sampler = Gibbs(model, prior, start)
         job = Job(sampler, warmup, settings.draws, len(blocks.block), kept)
         chains = Chains(job, settings.streams)
         try:

@@ -1,6 +1,7 @@
 """Where the posterior of the covariances lies, and how wide it is: the Laplace approximation."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from gaussbp._arrays import Bools, Floats
 from gaussbp.errors import ModelError
 from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.curvature import MANY
-from gaussbp.learning.sampling.start import Start
+from gaussbp.learning.sampling.start import Start, require_full_rank
 from gaussbp.learning.sampling.target import Target
 
 _WIDEST = 3.0  # the sd of a coordinate, which is a logarithm; warm-up may find a larger one
@@ -26,27 +27,43 @@ class Shape(NamedTuple):
     def point(self, u: Floats) -> Floats:
         return self.centre + (self.root * u if self.root.ndim == 1 else self.root @ u)
 
+    @property
+    def sd(self) -> Floats:
+        return self.root if self.root.ndim == 1 else np.hypot.reduce(abs(self.root), axis=1)
+
+    @property
+    def correlations(self) -> "Shape":
+        """The same with means of 0 and sds of 1."""
+        return Shape(np.zeros(len(self.centre)), (self.root.T / self.sd).T)
+
     def pull(self, gradient: Floats) -> Floats:
         return self.root * gradient if self.root.ndim == 1 else gradient @ self.root
 
 
-def peaks(target: Target, blocks: Blocks, start: Start) -> list[Shape]:
-    """The distinct modes that the starting values lead to, by their mass. Slight ones are left."""
+def modes(target: Target, blocks: Blocks, start: Start) -> Iterator[Shape]:
+    """Where each starting value leads, with a guess at the sds there. Raises if it is singular."""
     row, column = blocks.row_of[target.places], blocks.column_of[target.places]
     sd = (start.precision[row] * start.precision[column]) ** -0.25
     points = [target.coordinates(roots) for roots in start.roots]
     possible = [x for x in points if math.isfinite(target.value(x))]
-    found: list[tuple[float, Shape]] = []
     for x in possible or [_nearby(target, points[0], row == column)]:
         mode = _mode(target, Shape(x, sd))
-        if len(sd) > MANY:
-            return [Shape(mode, sd)]
+        require_full_rank(blocks, target.roots(mode[None]))
+        yield Shape(mode, sd)
+
+
+def peaks(target: Target, blocks: Blocks, start: Start) -> list[Shape]:
+    """The distinct modes with their curvature, by their mass. Slight ones are left out."""
+    if blocks.free > MANY:
+        return [next(modes(target, blocks, start))]
+    found: list[tuple[float, Shape]] = []
+    for mode, sd in modes(target, blocks, start):
         distances = (np.linalg.solve(own.root, mode - own.centre) for _, own in found)
         if all(abs(distance).max() > _APART for distance in distances):
             root = _root_of_curvature(target, mode, sd)
             found.append((target.value(mode) + np.linalg.slogdet(root)[1], Shape(mode, root)))
     found.sort(key=lambda pair: -pair[0])
-    return [shape for mass, shape in found if mass > found[0][0] + math.log(_SLIGHT)]
+    return [shape for mass, shape in found if mass >= found[0][0] + math.log(_SLIGHT)]
 
 
 def _mode(target: Target, shape: Shape) -> Floats:

@@ -15,7 +15,7 @@ from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.start import CollapseError, starting_point
 
 _RANGE = 1e145  # of an sd whose variance the engines can hold
-_COLLAPSED = 1e-7  # of a coordinate's sd, given the others: its square is near rounding
+_COLLAPSED = 1e-6  # of a coordinate's sd, given the others; below 2e-7 a matrix counts as singular
 _EASE = 1e4  # a start is at most so many times below a prior that keeps away from zero
 
 
@@ -95,33 +95,23 @@ def starting_values(model: Model, prior: JointPrior, spread: Spread) -> Start:
     if blocks.free > len(blocks.diagonal):
         # Beside a covariate that is far from zero, a correlation near ±1 is a mode of its own.
         with suppress(ModelError, CollapseError):
-            correlated = joined(map(_lower, blocks.stacks(starting_point(model, roots[0]).roots)))
+            correlated = blocks.lower(starting_point(model, roots[0]).roots)
             roots.insert(0, np.where(blocks.sizes[blocks.block] > 1, correlated, roots[0]))
     return Start(roots, 1 + np.nan_to_num(2 * spread.size * share**2))
-
-
-def _lower(F: Floats) -> Floats:
-    """The lower triangular L with L Lᵀ = F Fᵀ."""
-    L = np.asarray(np.linalg.qr(F.mT, mode="r")).mT
-    return np.asarray(L * np.sign(L.diagonal(0, 1, 2))[:, None, :])
 
 
 def unusable(pivots: Floats) -> Bools:
     return ~((pivots > 1 / _RANGE) & (pivots < _RANGE))
 
 
-def collapsed(blocks: Blocks, roots: Floats) -> Bools:
-    """Per block, whether some correlation is perfect in most of these (draws, places) roots."""
-    flags = [
+def require_full_rank(blocks: Blocks, roots: Floats) -> None:
+    """Raises if some correlation is perfect in most of these (draws, places) roots."""
+    left = joined(
         np.median((L.diagonal(0, -2, -1) / np.hypot.reduce(L, axis=-1)).min(axis=-1), axis=0)
         for L in blocks.stacks(roots)
-    ]
-    return np.concatenate([np.zeros(0), *flags]) < _COLLAPSED
-
-
-def require_full_rank(blocks: Blocks, roots: Floats) -> None:
-    if (flagged := collapsed(blocks, roots)).any():
-        raise _improper(blocks, flagged)
+    )
+    if (left < _COLLAPSED).any():
+        raise _improper(blocks, left < _COLLAPSED)
 
 
 def breakdown(blocks: Blocks, roots: Floats, start: Start) -> GaussBPError:

@@ -21,17 +21,21 @@ _STEP = 1e-5
 
 
 class Target:
-    """
+    """With a `view` V, the coordinates are those of V Σ Vᵀ.
+
     Attributes
     ----------
     places : for each coordinate, its place in `Blocks`
     last : the very array on which the model is conditioned
     """
 
-    def __init__(self, model: Model, prior: JointPrior) -> None:
+    def __init__(self, model: Model, prior: JointPrior, view: Floats | None = None) -> None:
         self._model, self._prior, self._blocks = model, prior, model.blocks
         blocks = model.blocks
         self.last: Floats | None = None
+        self._view = self._back = view
+        if view is not None:
+            self._back = joined(map(np.linalg.inv, blocks.stacks(view)))
         self.places: Ints = np.flatnonzero(blocks.row >= blocks.column)
         size, column = blocks.sizes[blocks.block[self.places]], blocks.column[self.places]
         self._is_sd = blocks.row[self.places] == column
@@ -42,7 +46,15 @@ class Target:
         self._turn[np.argsort(self._holder, kind="stable")] = ranges(0, np.bincount(self._holder))
 
     def roots(self, x: Floats) -> Floats:
-        """For any leading axes."""
+        """In the model's own units, for any leading axes."""
+        return self._turned(self._back, self._viewed_roots(x))
+
+    def _turned(self, matrices: Floats | None, roots: Floats) -> Floats:
+        return (
+            roots if matrices is None else self._blocks.lower(self._blocks.product(matrices, roots))
+        )
+
+    def _viewed_roots(self, x: Floats) -> Floats:
         if x.shape[-1] == len(self._blocks.block):
             return np.exp(x)
         roots = self._spread(x)
@@ -53,7 +65,7 @@ class Target:
     def coordinates(self, roots: Floats) -> Floats:
         """The inverse of `roots`."""
         parts = []
-        for L in self._blocks.stacks(roots):
+        for L in self._blocks.stacks(self._turned(self._view, roots)):
             onward = np.hypot.accumulate(abs(L[:, :, ::-1]), axis=2)[:, :, ::-1]
             beyond = np.tril(np.roll(onward, -1, axis=2), -1)
             y = np.arcsinh(np.tril(L, -1) / np.where(beyond > 0, beyond, 1.0))
@@ -81,7 +93,11 @@ class Target:
             return nowhere
         if (score := score_at(self._model, roots)) is None:
             return nowhere
-        stacks = map(self._blocks.stacks, (score.gradient, roots, self._spread(x)))
+        in_view = score.gradient
+        if self._back is not None:
+            pairs = zip(*map(self._blocks.stacks, (self._back, in_view)), strict=True)
+            in_view = joined(B.mT @ G @ B for B, G in pairs)
+        stacks = map(self._blocks.stacks, (in_view, self._viewed_roots(x), self._spread(x)))
         gradient = joined(_pull(*stack) for stack in zip(*stacks, strict=True))[self.places]
         steps = _STEP * (np.arange(self._turn.max() + 1)[:, None] == self._turn)
         ahead, behind = self._prior.log_densities(self.roots(x + np.array([steps, -steps])))

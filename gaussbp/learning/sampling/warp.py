@@ -26,6 +26,14 @@ class Warp(NamedTuple):
     quantiles: Floats
     slopes: Floats
 
+    @classmethod
+    def through(cls, quantiles: Floats) -> "Warp":
+        return cls(quantiles, np.diff(quantiles) / _SPACING)
+
+    @classmethod
+    def linear(cls, shape: Shape) -> "Warp":
+        return cls.through(shape.centre[:, None] + shape.sd[:, None] * _SCORES)
+
     def point(self, z: Floats) -> tuple[Floats, float]:
         """x at the normal scores z, and the log of the Jacobian."""
         piece = np.searchsorted(_SCORES[1:-1], z)
@@ -34,25 +42,22 @@ class Warp(NamedTuple):
         return self.quantiles[at] + slopes * (z - _SCORES[piece]), float(np.log(slopes).sum())
 
 
-def warped(target: Target, shape: Shape) -> tuple[Warp, Shape]:
-    """Also the shape in normal scores, which keeps the correlations alone."""
+def warped(target: Target, shape: Shape) -> Warp:
     from scipy.interpolate import PchipInterpolator
     from scipy.special import ndtr
 
     cov, peak = shape.root @ shape.root.T, target.value(shape.centre)
-    sd, quantiles = np.sqrt(cov.diagonal()), []
+    quantiles = Warp.linear(shape).quantiles
     for j, centre in enumerate(shape.centre):
         left, right = (_profile(target, shape.centre, peak, cov, j, side) for side in (-1, 1))
         at, levels = np.transpose([*left[::-1], (centre, peak), *right])
         if len(at) < 3:
-            quantiles.append(centre + sd[j] * _SCORES)
             continue
         grid = np.interp(np.linspace(0, len(at) - 1, 40 * len(at)), range(len(at)), at)
         density = np.exp(PchipInterpolator(at, levels - levels.max())(grid)) + math.exp(-2 * _DEPTH)
         mass = np.append(0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1])))
-        quantiles.append(np.interp(ndtr(_SCORES), mass / mass[-1], grid))
-    warp = Warp(np.array(quantiles), np.diff(quantiles) / _SPACING)
-    return warp, Shape(np.zeros(len(sd)), shape.root / sd[:, None])
+        quantiles[j] = np.interp(ndtr(_SCORES), mass / mass[-1], grid)
+    return Warp.through(quantiles)
 
 
 def _profile(
