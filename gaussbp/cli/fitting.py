@@ -12,6 +12,7 @@ from gaussbp.cli.bayes import add_bayes_options, sampler_options
 from gaussbp.errors import ModelError
 from gaussbp.graph.writing import write_atomically
 from gaussbp.learning.likelihood import Method
+from gaussbp.learning.priors.choice import sorted_out
 from gaussbp.learning.sampling.run import SamplerName
 from gaussbp.presets.multilevel.formula import Formula, parse
 from gaussbp.presets.multilevel.model import Multilevel, multilevel
@@ -71,10 +72,12 @@ def run_fit(args: argparse.Namespace) -> str:
 def _sample(
     model: Multilevel, options: dict[str, Any], level: float, args: argparse.Namespace
 ) -> str:
+    from gaussbp.presets.multilevel.bayes import for_each_stratum
+
     spec, priors = model._spec, options.pop("priors")
     if shared := priors.pop(None, None):
-        noise = ["residual"] if spec.strata else [c.name for c in spec.noise]
-        priors = dict.fromkeys([*(term.name for term in spec.terms), *noise], shared) | priors
+        every = sorted_out(shared, model._estimation.blocks.covariances)[0]
+        priors = every | for_each_stratum(spec, priors)
     keep = None if args.output is not None else [spec.root_name] * bool(spec.fixed.names)
     result = model.mcmc(priors, keep=keep, **options)
     if args.output is not None:

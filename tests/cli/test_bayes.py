@@ -67,6 +67,7 @@ def test_ctrl_c_prints_what_there_is(run, monkeypatch):
         (["--draws", "5"], "--draws needs --bayes"),
         (["--method", "gibbs"], "--method gibbs needs --bayes"),
         (["--bayes", "--method", "ml"], "not ml"),
+        (["--bayes", "--prior", "Normal(0, 1)"], "Normal needs the name"),
         (["--bayes", "--prior", "Subject"], "Write it as NAME=PRIOR"),
         (["--bayes", "--prior", "Subject=Halft(3, 1)"], "Did you mean 'HalfT'"),
         (["--bayes", "--prior", "HalfT(3)"], "HalfT missing 1 required"),

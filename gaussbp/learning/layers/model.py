@@ -35,6 +35,8 @@ def layout(data: Reduced) -> tuple[list[Ints], Ints]:
 class LayeredModel:
     """See `Model` for the interface. The likelihood must be the restricted one."""
 
+    has_subsets = False
+
     def __init__(self, likelihood: LayeredLikelihood, naming: Naming) -> None:
         self._likelihood, self.blocks, self.score = likelihood, likelihood.blocks, likelihood.score
         self.units, self.outputs, self._columns = naming

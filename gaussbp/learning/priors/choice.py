@@ -20,6 +20,8 @@ def sorted_out(
     priors: Priors, unknowns: Mapping[str, Covariance]
 ) -> tuple[dict[str, Prior], dict[Any, Normal]]:
     """Those for covariances, by name; and the normal ones, which the model must check."""
+    if isinstance(priors, Normal):
+        raise ModelError("Normal needs the name of the variable or fixed effect that it is for.")
     if isinstance(priors, Prior):
         return dict.fromkeys(unknowns, priors), {}
     if not isinstance(priors, Mapping | None):

@@ -83,7 +83,10 @@ class JointPrior:
         for at in np.ndindex(roots.shape[:-1]) if self._own else ():
             values = self._blocks.values(self._blocks.squared(roots[at], self._units), self._own)
             for name, (block, prior) in self._own.items():
-                result[(*at, block)] = _checked(prior.function(values[name]), name, values[name])
+                value = (
+                    np.asarray(values[name]).item() if np.size(values[name]) == 1 else values[name]
+                )
+                result[(*at, block)] = _checked(prior.function(value), name, value)
         return result
 
     def reaches_zero(self, roots: Floats) -> Bools:

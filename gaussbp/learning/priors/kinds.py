@@ -13,6 +13,9 @@ from gaussbp.graph.covariances import Covariance
 from gaussbp.learning.priors.families import Family, FoldedNormal, MixedWishart, Separated, Wishart
 from gaussbp.messages.noise import decorrelate
 
+# Beyond these, a density would be lost to rounding or overflow.
+_RANGES = {"df": 1e8, "shape": 1e8, "eta": 1e8, "scale": 1e140, "sd": 1e140}
+
 
 @dataclass(frozen=True, repr=False)
 class Prior:
@@ -21,13 +24,25 @@ class Prior:
     def _store(self, field: str, most_axes: int = 0, *, signed: bool = False) -> None:
         """Check a parameter, and keep it as a float or as tuples."""
         what = f"The {field} of {type(self).__name__}"
-        array = as_floats(getattr(self, field), what)
+        value = getattr(self, field)
+        if any(list(labels) != [*range(len(labels))] for labels in getattr(value, "axes", ())):
+            raise ModelError(
+                f"{what} has labels, but a prior goes by position. Pass .to_numpy() in the order "
+                "of the coordinates, or give each fixed effect a prior of its own."
+            )
+        array = as_floats(value, what)
         if array.ndim > most_axes or not array.size:
             kinds = ["a number", "a vector", "a matrix"][: most_axes + 1]
             raise ModelError(f"{what} must be {' or '.join(kinds)}, but has shape {array.shape}.")
         # In a vector, a zero may stand for a coordinate that is held at zero.
         if not signed and array.ndim < 2 and (bad := array < 0 if array.ndim else array <= 0).any():
             raise ModelError(f"{what} must be positive, but holds {first_entry(array, bad)}.")
+        most = _RANGES.get(field, np.inf)
+        if array.ndim < 2 and (bad := (array > most) | ((array > 0) & (array < 1 / most))).any():
+            raise ModelError(
+                f"{what} must lie between {1 / most:g} and {most:g}, "
+                f"but holds {first_entry(array, bad)}."
+            )
         rows = array.tolist() if array.ndim < 2 else map(tuple, array.tolist())
         object.__setattr__(self, field, tuple(rows) if array.ndim else rows)
 
@@ -224,7 +239,7 @@ class LKJ(Prior):
 class LogDensity(Prior):
     """Your own prior, for the marginal sampler.
 
-    `function` takes the covariance, a float or a matrix as `Fit.covariances` has it, and returns
+    `function` takes the covariance, as a float if it has one entry and else a matrix, and returns
     the log density of its distinct entries, up to a constant; −inf rules a value out. It is a
     density of *variances*: from one of an sd, subtract log(sd). It must be proper, or at least
     give a proper posterior.

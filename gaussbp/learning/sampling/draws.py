@@ -34,7 +34,7 @@ class Draws(Mapping[str, Floats]):
     """Posterior draws by name, each of shape (chains, draws, ...). Made by `mcmc`.
 
     A covariance's draws are variances, or matrices. A wholly observed variable's are a read-only
-    view, which takes no memory.
+    view, which takes no memory. `result["theta[A]"]` and `result[theta[:2]]` pick members.
 
     Attributes
     ----------
@@ -61,6 +61,8 @@ class Draws(Mapping[str, Floats]):
         return MappingProxyType(self._run.priors)
 
     def __getitem__(self, key: str | Members | Covariance) -> Floats:
+        if key not in self and (part := self._part(key)) is not None:
+            return part
         name = self._name(key)
         if name in self._run.values:
             return self._run.values[name]
@@ -150,6 +152,20 @@ class Draws(Mapping[str, Floats]):
 
     def _is_shown(self, variable: str) -> bool:
         return bool(self._run.outputs[variable].latent.sum() <= report.ROWS)
+
+    def _part(self, key: object) -> Floats | None:
+        """For members of a plate, or for a name with a label, such as "theta[A]"."""
+        if isinstance(key, Members) and key._variable.size is not None:
+            values = self[key._variable.name][:, :, key._members]
+            return values[:, :, 0] if key.size is None else values
+        for name, own in self._run.outputs.items():
+            if isinstance(key, str) and own.axes and key.startswith(f"{name}["):
+                spellings = [
+                    f"{name}[{label}]" for label in own.axes[0].labels or range(len(own.at))
+                ]
+                if key in spellings:
+                    return self[name][:, :, spellings.index(key)]
+        return None
 
     def _name(self, key: object) -> str:
         if (name := _as_name(key)) in self:

@@ -5,10 +5,9 @@ from collections.abc import Iterable
 from gaussbp._arrays import Seed
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, resolve
-from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, VariableLike
-from gaussbp.graph.variables import Members, Variable
+from gaussbp.graph.variables import Members
 from gaussbp.inference.posterior import Posterior
 from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.priors.choice import Priors, sorted_out
@@ -77,7 +76,7 @@ def mcmc(
     >>> result.method, result["noise"].shape, round(result["mu"].mean())
     ('marginal', (4, 200), 3)
     """
-    from gaussbp.learning.sampling.tree import TreeModel, with_priors
+    from gaussbp.learning.sampling.tree import TreeModel, whole_or_single, with_priors
 
     settings = Settings.of(method, (draws, chains, warmup), rng, workers, progress)
     if subsets is not None:
@@ -89,7 +88,11 @@ def mcmc(
     flat = flatten(graph)
     given, normal = sorted_out(priors, flat.covariances)
     flat, shown = with_priors(flat, normal)
-    kept = _kept(flat, keep)
+    kept = list[Members](flat.variables.values())
+    if keep is not None:
+        names, keys = Names(flat), [k for k in as_names(keep, "keep") if k not in flat.covariances]
+        kept = [whole_or_single(names.members(key), "keep") for key in keys]
+        kept += [variable for variable in flat.variables.values() if not variable._is_latent]
     # What is wrong at full rank is wrong everywhere, and this says it in the user's names.
     blocks = Blocks(flat.covariances.values())
     values = resolve(flat.covariances, blocks.values(blocks.identity()))
@@ -99,18 +102,3 @@ def mcmc(
     outputs = {members._describe(): model.output(members) for members in kept}
     given |= dict(zip(shown, normal.values(), strict=True))
     return Draws(run(model, given, outputs, settings))
-
-
-def _kept(graph: FlatGraph, keep: object) -> list[Members]:
-    variables = list[Members](graph.variables.values())
-    if keep is None:
-        return variables
-    names = Names(graph)
-    kept = [names.members(key) for key in as_names(keep, "keep") if key not in graph.covariances]
-    for members in kept:
-        if members.size is not None and not isinstance(members, Variable):
-            raise ModelError(
-                f"keep takes whole variables and single members, not {members._describe()!r}. "
-                "List the members one by one."
-            )
-    return kept + [v for v in graph.variables.values() if not v._is_latent]

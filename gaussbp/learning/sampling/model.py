@@ -47,6 +47,10 @@ class Model(Protocol):
         """For each block, the matrix that takes its root to the user's units."""
 
     @property
+    def has_subsets(self) -> bool:
+        """Whether `update` spares the cost of a whole upward pass."""
+
+    @property
     def outputs(self) -> Mapping[str, Output]: ...
 
     @property

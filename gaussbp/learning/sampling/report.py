@@ -147,8 +147,10 @@ def _section(title: str, table: pd.DataFrame, level: float) -> Section:
 
     rows = []
     for label, mean, sd, lower, upper, error, _, bulk, tail, r_hat in table.itertuples():
+        # A long tail inflates the sd, and must not blur the interval.
         place = 0.0 if np.isnan(sd) else sd
-        cells = [rounded(v, place) if np.isfinite(v) else "" for v in (mean, sd, lower, upper)]
+        cells = [rounded(v, place) if np.isfinite(v) else "" for v in (mean, sd)]
+        cells += [rounded(v, min(place, (upper - lower) / 2)) for v in (lower, upper)]
         cells += [cell(error, ".2g"), cell(bulk, ".0f"), cell(tail, ".0f"), cell(r_hat, ".2f")]
         rows.append([label, *cells])
     tails = [f"{100 * share:.4g}%" for share in ((1 - level) / 2, (1 + level) / 2)]

@@ -15,7 +15,13 @@ from gaussbp.learning.priors.choice import default, lacks_scale
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.priors.kinds import Prior
 from gaussbp.learning.sampling.model import Model, Output
-from gaussbp.learning.sampling.start import Spread, require_full_rank, spread_of, starting_values
+from gaussbp.learning.sampling.start import (
+    Spread,
+    require_bounded,
+    require_full_rank,
+    spread_of,
+    starting_values,
+)
 
 SamplerName = Literal["auto", "gibbs", "marginal"]
 
@@ -127,6 +133,7 @@ def run(
             stacklevel=3,
         )
     roots, values = chains.roots[:, : chains.finished], chains.values[:, : chains.finished]
+    require_bounded(blocks, roots)
     require_full_rank(blocks, roots[0, -100:])
     named = _named(outputs, stored, values)
     return Run(

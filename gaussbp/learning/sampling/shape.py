@@ -63,7 +63,7 @@ def peaks(target: Target, blocks: Blocks, start: Start) -> list[Shape]:
             root = _root_of_curvature(target, mode, sd)
             found.append((target.value(mode) + np.linalg.slogdet(root)[1], Shape(mode, root)))
     found.sort(key=lambda pair: -pair[0])
-    return [shape for mass, shape in found if mass >= found[0][0] + math.log(_SLIGHT)]
+    return [shape for mass, shape in found if not mass < found[0][0] + math.log(_SLIGHT)]
 
 
 def _mode(target: Target, shape: Shape) -> Floats:

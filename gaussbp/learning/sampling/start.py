@@ -16,6 +16,7 @@ from gaussbp.learning.start import CollapseError, starting_point
 
 _RANGE = 1e145  # of an sd whose variance the engines can hold
 _COLLAPSED = 1e-6  # of a coordinate's sd, given the others; below 2e-7 a matrix counts as singular
+_ORDERS = 40  # of magnitude, which the draws of an sd may span
 _EASE = 1e4  # a start is at most so many times below a prior that keeps away from zero
 
 
@@ -112,6 +113,19 @@ def require_full_rank(blocks: Blocks, roots: Floats) -> None:
     )
     if (left < _COLLAPSED).any():
         raise _improper(blocks, left < _COLLAPSED)
+
+
+def require_bounded(blocks: Blocks, roots: Floats) -> None:
+    """Raises if only the floating-point range confines these (chains, draws, places) roots."""
+    logs = np.log10(roots[:, :, blocks.diagonal])
+    at_wall = (abs(logs) > np.log10(_RANGE) - 2).any(axis=(0, 1))
+    if (roams := at_wall | (np.ptp(logs, axis=(0, 1)) > _ORDERS)).any():
+        names = blocks.names(np.bincount(blocks.block[blocks.diagonal], roams) > 0)
+        raise ImproperPosteriorError(
+            f"The draws of {listed(names)} run off towards zero or infinity, so the posterior is "
+            "improper, or as good as that. The prior is too vague for what the data say: "
+            "1/variance, for one, has infinite mass near zero. Use HalfT, as the default does."
+        )
 
 
 def breakdown(blocks: Blocks, roots: Floats, start: Start) -> GaussBPError:

@@ -12,7 +12,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
-from gaussbp.graph.variables import Members
+from gaussbp.graph.variables import Members, Variable
 from gaussbp.inference.compiled.engine import ReusableEngine
 from gaussbp.inference.equations import Equations
 from gaussbp.inference.rewrite import rewritten
@@ -38,7 +38,8 @@ class TreeModel:
         self.blocks, self.score = self._likelihood.blocks, self._likelihood.score
         self.outputs = {name: self.output(v) for name, v in graph.variables.items()}
         self._whole, self._parts = _Sweeper(graph, self.blocks), list[_Sweeper]()
-        if subsets is not None:
+        self.has_subsets = subsets is not None
+        if self.has_subsets:
             part = partition(graph, subsets, self.noises)
             self._parts = [
                 _Sweeper(graph, self.blocks, np.flatnonzero(part == number))
@@ -77,7 +78,7 @@ class TreeModel:
         return self._whole.draw_into(self.graph.value.copy(), rng)
 
     def update(self, x: Floats | None, roots: Floats, rng: np.random.Generator) -> Floats | None:
-        if x is None or not self._parts:
+        if x is None or not self.has_subsets:
             return self.draw(rng) if math.isfinite(self.condition(roots)) else None
         for part in self._parts:
             # An exact row on other coordinates is a mere number here, so a clash means nothing.
@@ -132,11 +133,21 @@ class _Sweeper:
         return {name: value for name, value in vars(self).items() if name != "_engine"}
 
 
+def whole_or_single(members: Members, argument: str) -> Members:
+    """Other members have no name to be found by."""
+    if members.size is not None and not isinstance(members, Variable):
+        raise ModelError(
+            f"{argument} takes whole variables and single members, not {members._describe()!r}. "
+            "List the members one by one."
+        )
+    return members
+
+
 def with_priors(graph: FlatGraph, priors: Mapping[Any, Normal]) -> tuple[FlatGraph, list[str]]:
     """The graph with a factor on those members that have none, and a name for each prior."""
     names, is_flat, factors, shown = Names(graph), graph.latent & ~graph.defined, [], []
     for key, prior in priors.items():
-        members = names.members(key)
+        members = whole_or_single(names.members(key), "priors")
         shown.append(members._describe())
         own = is_flat[graph.nodes(members)]
         if not own.any():

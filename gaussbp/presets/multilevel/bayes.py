@@ -106,12 +106,12 @@ def _rows(estimation: Estimation, prior: Normal, columns: list[int], what: str) 
     fixed, count = estimation.spec.fixed, len(columns)
     mean, sd, back = np.array(prior.mean), np.array(prior.sd), fixed.basis.back[columns]
     fits = mean.shape in ((), (count,)) and sd.shape in ((), (count,))
-    if not fits or (prior.cov is not None and np.shape(prior.cov) != (count, count)):
+    if not fits or (prior.cov is not None and np.atleast_2d(prior.cov).shape != (count, count)):
         names = listed([fixed.names[j] for j in columns], 20)
         raise ModelError(f"The shapes in {what} must match its columns: {names}.")
     rows = np.column_stack([back, mean - back @ estimation.shift])
     if prior.cov is not None:
-        whiten, variance = decorrelate(np.array([prior.cov]), lambda _: f"The cov in {what}")
+        whiten, variance = decorrelate(np.array(prior.cov, ndmin=3), lambda _: f"The cov in {what}")
         if not variance.all():
             raise ModelError(f"The cov in {what} is singular. Use an offset to fix an effect.")
         rows, sd = whiten[0] @ rows, np.sqrt(variance[0])

@@ -59,11 +59,9 @@ def features(cov):
 
 
 class Weighted:
-    """The posterior of y ~ N(0, V), for V drawn from the prior."""
+    """Points of the prior, weighed by their likelihood."""
 
-    def __init__(self, y, V):
-        self._V, self._solved = V, np.linalg.solve(V, y)
-        log_weights = -(np.linalg.slogdet(V)[1] + self._solved @ y) / 2
+    def __init__(self, log_weights):
         weights = np.exp(log_weights - log_weights.max())
         self._weights = weights / weights.sum()
         assert 1 / (self._weights**2).sum() > 500
@@ -76,6 +74,14 @@ class Weighted:
         assert array_stats.ess(own).min() > 100
         z = (own.mean(axis=(1, 2)) - mean) / np.hypot(error, array_stats.mcse(own))
         assert abs(z).max() < 4.5
+
+
+class Dense(Weighted):
+    """The posterior of y ~ N(0, V), for V drawn from the prior."""
+
+    def __init__(self, y, V):
+        self._V, self._solved = V, np.linalg.solve(V, y)
+        super().__init__(-(np.linalg.slogdet(V)[1] + self._solved @ y) / 2)
 
     def check_variable(self, draws, cross, own):
         """The means and products of a vector with the covariance `own`, and `cross` with y."""

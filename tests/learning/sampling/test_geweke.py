@@ -15,6 +15,7 @@ from gaussbp.learning.sampling.approximate import Approximate
 from gaussbp.learning.sampling.gibbs import Gibbs, GibbsState
 from gaussbp.learning.sampling.hamiltonian import Hamiltonian
 from gaussbp.learning.sampling.shape import Shape
+from gaussbp.learning.sampling.start import Start
 from gaussbp.learning.sampling.target import Target
 from gaussbp.learning.sampling.tree import TreeModel
 from gaussbp.learning.sampling.warp import _SCORES, Warp
@@ -68,7 +69,11 @@ def worst_change(before, after):
 def gibbs_change(dim, matrix_prior, noise_prior, subsets=None, spoil=None, count=600):
     rng = np.random.default_rng(0)
     case = Replicates(count, dim, matrix_prior, noise_prior, rng, subsets)
-    sampler, state = Gibbs(case.model, case.prior, None), GibbsState(rng, case.roots, case.x.copy())
+    start = Start([case.roots], np.ones(len(case.model.blocks.diagonal)))
+    sampler, state = (
+        Gibbs(case.model, case.prior, start),
+        GibbsState(rng, case.roots, case.x.copy()),
+    )
     moves = sampler._interweaver._moves
     assert len(moves) == dim * (dim + 1) // 2 + dim - 1
     moves[:] = map(spoil, moves) if spoil else moves

@@ -1,6 +1,7 @@
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from numpy.testing import assert_allclose
@@ -142,6 +143,12 @@ def test_a_covariance_that_the_data_ignore_keeps_its_prior(method):
         (lambda: HalfT(3, [1, -1]), r"scale of HalfT must be positive, but holds -1.0 at \[1\]"),
         (lambda: HalfNormal(np.inf), "must be finite"),
         (lambda: InverseGamma([1, 2], 1), "shape of InverseGamma must be a number"),
+        (lambda: HalfT(1e17, 1), "must lie between"),
+        (
+            lambda: Normal(pd.Series({"b": 1, "a": 2}), 1),
+            "has labels, but a prior goes by position",
+        ),
+        (lambda: brief(vectors(), Normal(0, 1)), "Normal needs the name"),
         (lambda: LKJ(1, 2.5), "sd of LKJ must be a HalfT"),
         (lambda: LogDensity(3), "takes a function"),
         (lambda: Normal(0), "exactly one of sd= and cov="),
@@ -185,6 +192,12 @@ def test_an_exact_fit_needs_a_prior_that_keeps_away_from_zero(method, structure,
     squares = 6 * np.var(column)
     mean = (1 + squares) / (6 + 5 - (3 if structure == "full" else 2))
     assert_allclose(result["S"][..., 1, 1].mean(), mean, rtol=0.15)
+
+
+@pytest.mark.parametrize("power", [-1, 3])
+def test_an_improper_posterior_from_a_users_density_is_an_error(power):
+    with pytest.raises(gbp.ImproperPosteriorError, match="'between' run off"):
+        gbp.mcmc(eight_schools(), LogDensity(lambda v: power * np.log(v)), chains=1, rng=0)
 
 
 def test_a_log_density_that_cannot_travel_stays_in_this_process():

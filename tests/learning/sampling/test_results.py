@@ -36,6 +36,8 @@ def test_a_result_is_a_mapping_by_name(result):
     assert (result.method, result.chains, result.draws, result.warmup) == ("marginal", 4, 1000, 200)
     assert (result["y"] == EFFECTS).all()
     assert (result.sd(gbp.Covariance("between")) == np.sqrt(result["between"])).all()
+    assert (result["theta[C]"] == result["theta"][..., 2]).all()
+    assert (result[eight_schools()["theta"][[4, 1]]] == result["theta"][..., [4, 1]]).all()
     assert result.get("tau") is None
     assert same(pickle.loads(pickle.dumps(result)), result)
     with pytest.raises(gbp.ModelError, match="Did you mean 'theta'"):

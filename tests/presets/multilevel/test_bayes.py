@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import gaussbp as gbp
 from gaussbp.priors import LKJ, HalfNormal, HalfT, HuangWand, InverseGamma, Normal
-from tests.learning.sampling.reference import Weighted, features, from_prior
+from tests.learning.sampling.reference import Dense, features, from_prior
 from tests.models import assert_draws_match
 from tests.presets.multilevel.data import SLEEP
 
@@ -54,7 +54,7 @@ def test_against_the_dense_posterior(method, prior, noise):
         residual = from_prior(InverseGamma(3, 2), N, rng, 2).diagonal(0, 1, 2)
         variance = residual[:, levels] / variance
     V = X @ COV @ X.T + together("a") * (X @ a @ X.T) + together("a", "b") * b
-    weighted = Weighted(
+    weighted = Dense(
         (SMALL["y"] - SMALL["w"]).to_numpy() - X @ MEAN, V + variance[:, None] * np.eye(10)
     )
 
@@ -72,7 +72,7 @@ def test_against_the_dense_posterior(method, prior, noise):
 def test_the_gradient_allows_for_priors_on_fixed_effects():
     from gaussbp.presets.multilevel.bayes import model_of
 
-    priors = {"x": Normal(1, 0.1), "beta[Intercept]": Normal(0, 2)}
+    priors = {"x": Normal(1, 0.1), "beta[Intercept]": Normal(0, cov=4)}
     model = model_of(gbp.multilevel("y ~ x + (1 | a)", SMALL)._estimation, priors)
     v, steps = np.array([0.7, 1.3]), 1e-6 * np.eye(2)
     slopes = [model.condition((v + h) ** 0.5) - model.condition((v - h) ** 0.5) for h in steps]
@@ -109,6 +109,7 @@ def test_results_carry_the_names_of_columns_and_groups():
     result = sleep()
     assert list(result) == ["Subject", "residual", "beta", "b_Subject", "Reaction"]
     assert (result.fixed.loc[1, "Days"] == result["beta"][1, :, 1]).all()
+    assert (result["beta[Days]"] == result["beta"][..., 1]).all()
     tree = result.to_arviz(predictive=True, rng=0)
     effects = tree["posterior"]["b_Subject"].sel(Subject_group=309, Subject_column="Days")
     assert (effects == result["b_Subject"][:, :, 1, 1]).all()
