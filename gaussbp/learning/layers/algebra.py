@@ -4,12 +4,20 @@ A table is a set of rows N(aᵀx − z; 0, 1), held column by column: (columns, 
 rows, and (columns, rows, nodes) where each node has equally many.
 """
 
+import math
+
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints
 from gaussbp.messages.rows import ROUNDING
 
 _WORN = 1e-4  # of a column's sum of squares: with less left, products would lose digits
+
+
+def mixed(matrix: Floats, table: Floats) -> Floats:
+    """The matrix times the table's first axis, at a third of the overhead of `np.tensordot`."""
+    flat = table.reshape(len(table), math.prod(table.shape[1:]))
+    return (matrix @ flat).reshape(len(matrix), *table.shape[1:])
 
 
 def split_off(
@@ -36,14 +44,14 @@ def triangle(table: Floats) -> Floats:
     """Loose rows as one square table: the lower triangle L with L Lᵀ = table · tableᵀ."""
     lower, products = np.zeros((len(table),) * 2), table @ table.T
     used = np.flatnonzero(products.diagonal())
-    products = products[np.ix_(used, used)]
+    products = products[used[:, None], used]
     try:
         root = np.linalg.cholesky(products)
     except np.linalg.LinAlgError:
         root = np.zeros_like(products)
     if (root.diagonal() ** 2 < _WORN * products.diagonal()).any():
         root = np.transpose(np.linalg.qr(table[used].T, mode="r"))
-    lower[np.ix_(used, used[: root.shape[1]])] = root
+    lower[used[:, None], used[: root.shape[1]]] = root
     return lower
 
 
@@ -53,6 +61,8 @@ def root_beside_identity(table: Floats) -> Floats:
     By Gram–Schmidt on the rows of [F, I], since forming F Fᵀ could drown the I.
     """
     _, count, nodes = table.shape
+    if count == 1:
+        return np.asarray(np.sqrt(1 + np.einsum("cig,cig->ig", table, table)))[None]
     rows = np.concatenate(
         [table, np.broadcast_to(np.eye(count)[:, :, None], (count, count, nodes))]
     )
@@ -68,6 +78,8 @@ def root_beside_identity(table: Floats) -> Floats:
 
 def solve_lower(lower: Floats, table: Floats) -> Floats:
     """L⁻¹ times each node's rows."""
+    if len(lower) == 1:
+        return table / lower[:, 0]
     solved = np.empty((len(table), *lower.shape[1:]))
     for i in range(len(lower)):
         rest = (

@@ -12,7 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints
-from gaussbp.learning.layers.algebra import root_beside_identity, solve_lower, split_off, triangle
+from gaussbp.learning.layers.algebra import (
+    mixed,
+    root_beside_identity,
+    solve_lower,
+    split_off,
+    triangle,
+)
 from gaussbp.learning.layers.reduction import Reduced
 
 
@@ -31,7 +37,7 @@ class Conditional(NamedTuple):
     def gain(self) -> Floats:
         """(a, i, g): the mean of the effects is this times the rows' residuals."""
         F = self.prior_root
-        return np.tensordot(F, np.tensordot(F.T, self.table[: len(F)], 1), 1)
+        return mixed(F, mixed(F.T, self.table[: len(F)]))
 
     @property
     def root(self) -> Floats:
@@ -86,7 +92,7 @@ class Sweep:
             self.log_det += 2 * float(np.log(lower.diagonal()).sum())
             self.conditionals.append(Conditional(own, F, spread))
             loose = np.hstack([loose, own[count:].reshape(len(loose), -1)])
-            node = np.concatenate([parent[node], np.tile(parent, count)])
+            node = np.concatenate([parent[node], *[parent] * count])
 
         top = triangle(np.hstack([loose, self.piles[-1], data.prior]))
         self.squares = float(top[-1, -1] ** 2)
@@ -103,7 +109,7 @@ class Sweep:
         """Rows on effects, root and z, as z − the rest: the (x, …) weights on (ξ, 1)."""
         effects, weights = len(mean), np.eye(len(self.fixed) + 1)
         weights[:-1, :-1], weights[-1, :-1] = -self.fixed_root.T, -self.fixed
-        result = np.tensordot(weights, table[effects:], 1)
+        result = mixed(weights, table[effects:])
         if effects:
             result -= np.einsum("u...g,uxg->x...g", table[:effects], mean)
         return result
@@ -141,9 +147,9 @@ class Sweep:
         for own, (parent, count) in zip(
             reversed(self.conditionals), reversed(self.data.layers), strict=True
         ):
-            path, gain, rows = path[:, :, parent], own.gain, own.table[count:]
+            path, gain, rows = path.take(parent, axis=2), own.gain, own.table[count:]
             given = self.residuals(rows[path.shape[1] :], np.zeros(0))
-            residual = np.tensordot(xi.T, given, 1)
+            residual = mixed(xi.T, given)
             residual -= np.einsum("uig,nug->nig", rows[: path.shape[1]], path)
             effects = np.einsum("aig,nig->nag", gain, residual)
             effects += np.einsum("abg,nbg->nag", own.root, rng.standard_normal(effects.shape))

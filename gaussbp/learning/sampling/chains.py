@@ -91,8 +91,9 @@ class Chains:
         self._bar = tqdm(total=total, desc="sampling", unit=" steps", disable=not progress)
         with self._bar:
             self._states = [self._job.sampler.start(*own) for own in enumerate(self._streams)]
-            # The first steps run here, so that the workers find the kernels compiled.
-            self._run_here(stretches=2 if workers else 4)
+            # The first steps run here, so that the workers find the kernels compiled. The pace
+            # of a few steps says little, so workers that were not asked for wait for more.
+            self._run_here(stretches=2 if workers else 6)
             left = (total - sum(self._done)) * self._each
             count = min(workers or loky.cpu_count(), len(self._streams))
             if count > 1 and left > (0 if workers else _WORTH_WORKERS):

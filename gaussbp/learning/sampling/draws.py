@@ -51,6 +51,7 @@ class Draws(Mapping[str, Floats]):
         self._run, self._blocks = run, run.model.blocks
         self.method, self.warmup, self.interrupted = run.method, run.warmup, run.interrupted
         self.chains, self.draws = run.roots.shape[:2]
+        self._rows: dict[tuple[str, float], list[tuple[str, list[float]]]] = {}  # of `table`
         # The last entry serves whatever is held at zero.
         entries = self._blocks.squared(run.roots, run.model.units)
         self._entries = np.pad(entries, [(0, 0), (0, 0), (0, 1)])

@@ -52,11 +52,15 @@ def scalars(draws: Draws, name: str) -> Iterator[tuple[str, Floats]]:
 def table(draws: Draws, names: Sequence[str], level: float) -> pd.DataFrame:
     import pandas as pd
 
-    pairs = [pair for name in names for pair in scalars(draws, name)]
+    rows = []
+    for name in names:
+        if (name, level) not in draws._rows:
+            with warnings.catch_warnings(action="ignore"):  # too few draws give NaN
+                found = [(label, _row(values, level)) for label, values in scalars(draws, name)]
+            draws._rows[name, level] = found
+        rows += draws._rows[name, level]
     columns = ["mean", "sd", "lower", "upper", *_DIAGNOSTICS]
-    with warnings.catch_warnings(action="ignore"):  # too few draws give NaN, which is reported
-        rows = [_row(values, level) for _, values in pairs]
-    return pd.DataFrame(rows, [label for label, _ in pairs], columns, float)
+    return pd.DataFrame([row for _, row in rows], [label for label, _ in rows], columns, float)
 
 
 def _row(values: Floats, level: float) -> list[float]:
