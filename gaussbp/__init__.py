@@ -13,6 +13,7 @@ from gaussbp.errors import (
     NotATreeError,
     TooLargeError,
 )
+from gaussbp.graph.clumping.graph import Clumped, clump
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.expressions import dot
 from gaussbp.graph.model import FactorGraph
@@ -42,6 +43,7 @@ from gaussbp.visual.page.explanation import Explanation
 __version__ = "0.1.0"
 
 __all__ = [
+    "Clumped",
     "Covariance",
     "DegenerateEvidenceError",
     "Drawing",
@@ -64,6 +66,7 @@ __all__ = [
     "Posterior",
     "TooLargeError",
     "check_tree",
+    "clump",
     "dot",
     "draw",
     "explain",

@@ -34,12 +34,12 @@ def require_memory(numbers: float, what: str, remedy: str = "") -> None:
     """Raise `TooLargeError` unless `what`, which takes so many eight-byte numbers, fits."""
     if not fits(numbers):
         raise TooLargeError(
-            f"{what} would take about {_in_units(8 * numbers)} of memory, "
-            f"and this machine has {_in_units(memory_limit())}. {remedy}".rstrip()
+            f"{what} would take about {in_units(8 * numbers)} of memory, "
+            f"and this machine has {in_units(memory_limit())}. {remedy}".rstrip()
         )
 
 
-def _in_units(count: float) -> str:
+def in_units(count: float) -> str:
     amount = Decimal(int(count))  # a declared size may be beyond the range of a float
     for unit in ("bytes", "kB", "MB", "GB", "TB"):
         if amount < 999:

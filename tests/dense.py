@@ -107,8 +107,9 @@ def random_tree(
     rounded=False,
     stiffness=0,
     units=0,
+    cycles=False,
 ):
-    """A forest with mixed dims, whose data are drawn from it.
+    """A forest with mixed dims, whose data are drawn from it. With `cycles`, any graph.
 
     Entries are small multiples of 1/4, so that exact zeros and ties are common and the data
     fit noise-free factors to the last bit, unless `rounded`. Noise levels and units range
@@ -124,7 +125,7 @@ def random_tree(
         if i and (i >= count or rng.random() > polytree):
             for j in rng.permutation(min(i, count))[: 1 + rng.binomial(2, polytree)]:
                 cut = nodes[j].observed is not None and not np.isnan(nodes[j].observed).any()
-                if cut or component[j] not in [component[k] for k in node.parents]:
+                if cut or cycles or component[j] not in [component[k] for k in node.parents]:
                     node.parents[int(j)] = entries(node.dim, nodes[j].dim)
         joined = {component[j] for j in node.parents}
         component = [i if c in joined else c for c in component] + [i]

@@ -6,6 +6,7 @@ one defining factor, so a factor goes by the number of its child.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from numpy.typing import DTypeLike, NDArray
 from gaussbp._arrays import Bools, Floats, Ints, ranges, starts
 from gaussbp._memory import require_memory
 from gaussbp.errors import TooLargeError
+from gaussbp.graph.clumping.clumps import Clumps
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.variables import Members, Variable
@@ -100,7 +102,11 @@ class FlatGraph:
     factor_of : for each node, the position in `factors` of its defining factor, or −1
     parents : one link for each factor and distinct parent, into the pool `coef`
     minus_one : where in `coef` a run of −1 starts, long enough for any latent node's diagonal
+    clumps : the junction tree on which its cycles are to be solved, if it has been given one
     """
+
+    clumps: Clumps | None = None
+    _written: FlatGraph | None = None
 
     def __init__(
         self,
@@ -131,6 +137,18 @@ class FlatGraph:
         for at, child in enumerate(children):
             self.factor_of[child] = at
         self.parents, self.coef = self._link(children)
+
+    @property
+    def written(self) -> FlatGraph:
+        """The graph without its clumps."""
+        return self._written or self
+
+    def with_clumps(self, clumps: Clumps | None) -> FlatGraph:
+        if clumps is None:
+            return self
+        clumped = copy.copy(self)
+        clumped.clumps, clumped._written = clumps, self
+        return clumped
 
     def nodes(self, members: Members) -> Ints:
         nodes: Ints = self.first[members._variable.name] + members._members

@@ -94,7 +94,10 @@ class FactorGraph:
         """
         name = as_name(name, "a variable")
         self._require_unused(name)
-        variable = Variable(name, dim, size, observed, labels)
+        return self._adopt(Variable(name, dim, size, observed, labels))
+
+    def _adopt(self, variable: Variable) -> Variable:
+        name = variable.name
         what = f"{name!r}, of shape ({' × '.join(f'{length:,}' for length in variable.shape)})"
         coordinates = max(variable._count, 1) * variable._width
         self._extent = self._extent.plus(what, variable._count, coordinates)
@@ -167,7 +170,7 @@ class FactorGraph:
         """
         from gaussbp.graph.export import to_networkx
 
-        return to_networkx(self._flat())
+        return to_networkx(self._spelt_out()._flat())
 
     def __getitem__(self, name: str) -> Variable:
         if not isinstance(name, str) or name not in self._variables:
@@ -208,6 +211,13 @@ class FactorGraph:
         return ", flat prior" if flat.all() else f", flat prior on {flat.sum():,}"
 
     def _flat(self) -> FlatGraph:
+        return self._written()
+
+    def _spelt_out(self) -> FactorGraph:
+        """The graph whose nodes and edges are those along which messages go."""
+        return self
+
+    def _written(self) -> FlatGraph:
         if self._snapshot is None:
             self._snapshot = FlatGraph(self._variables, self._factors, self._covariances)
         return self._snapshot
@@ -241,8 +251,8 @@ class FactorGraph:
             raise ModelError(f"{unknown!r} differs from {known!r}, which the graph already uses.")
 
 
-def flatten(graph: FactorGraph) -> FlatGraph:
+def flatten(graph: FactorGraph, *, clumped: bool = True) -> FlatGraph:
     """The graph as it stands, in flat arrays. Later changes to the graph do not reach it."""
     if not isinstance(graph, FactorGraph):
         raise ModelError(f"Expected a FactorGraph, not {type(graph).__name__}.")
-    return graph._flat()
+    return graph._flat() if clumped else graph._written()

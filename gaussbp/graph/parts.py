@@ -1,7 +1,7 @@
 """Single nodes of a graph: one factor's numbers, and the smaller model behind a few nodes."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import TypeVar
 
 import numpy as np
@@ -48,14 +48,18 @@ def ancestry(graph: FlatGraph, nodes: Iterable[int], most: int) -> list[int]:
     return sorted(found)
 
 
+def unused_name(graph: FactorGraph, name: str, reserved: Container[str]) -> str:
+    while name in graph or name in graph._factor_names or name in reserved:
+        name += "'"
+    return name
+
+
 def submodel(graph: FlatGraph, nodes: list[int]) -> FactorGraph:
     """The model of nodes that include their own ancestors. Each keeps its name, as a variable."""
     names, part, made = Names(graph), FactorGraph(), {}
 
     def unused(name: str) -> str:
-        while name in part or name in part._factor_names or name in graph.covariances:
-            name += "'"
-        return name
+        return unused_name(part, name, graph.covariances)
 
     for node in nodes:
         variable, member = graph.member(node)

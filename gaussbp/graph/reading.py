@@ -15,6 +15,8 @@ from gaussbp._arrays import as_count, suggest
 from gaussbp._files import at, read_bytes, undecodable
 from gaussbp._memory import require_memory
 from gaussbp.errors import ModelError
+from gaussbp.graph.clumping.graph import Clumped
+from gaussbp.graph.clumping.search import MAX_DIM
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.expressions import Affine, as_expression
 from gaussbp.graph.model import FactorGraph
@@ -100,7 +102,7 @@ def _graph(document: Json) -> FactorGraph:
             f"It has format version {version}, and this gaussbp reads up to {VERSION}. "
             "Upgrade gaussbp."
         )
-    document = _fields(document, "format version variables", "covariances factors")
+    document = _fields(document, "format version variables", "covariances factors clump")
     graph, unknowns = FactorGraph(), dict[str, Covariance]()
     for i, entry in enumerate(_list(document["variables"], "variables")):
         with at(f"variables[{i}]"):
@@ -124,6 +126,11 @@ def _graph(document: Json) -> FactorGraph:
                 var=_spread(unknowns, fields.get("var")),
                 name=fields.get("name"),
             )
+    if "clump" in document:
+        with at("clump"):
+            limit = _fields(document["clump"], "", "max_dim").get("max_dim", MAX_DIM)
+            # The search waits for the first use, so that a file opens whatever it finds.
+            return Clumped(graph, as_count(limit, "max_dim", 1))
     return graph
 
 

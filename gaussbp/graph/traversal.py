@@ -30,6 +30,20 @@ def breadth_first(edges: Any, origin: int, *, directed: bool = False) -> tuple[I
     return order, before
 
 
+def spanning_forest(count: int, a: Ints, b: Ints, first: int | None = None) -> tuple[Ints, Ints]:
+    """All vertices in breadth-first order, and the one before each; `count` for a root.
+
+    Each component starts from its lowest vertex, or from `first`.
+    """
+    component = components(adjacency(count, a, b))[1]
+    roots = np.unique(component, return_index=True)[1]
+    if first is not None:
+        roots[component[first]] = first
+    edges = adjacency(count + 1, np.append(a, np.full(len(roots), count)), np.append(b, roots))
+    order, before = breadth_first(edges, count)
+    return order[1:], before[:-1]
+
+
 def path_to(vertex: int, before: Ints) -> list[int]:
     """From the origin of a breadth-first search to `vertex`."""
     path = [vertex]

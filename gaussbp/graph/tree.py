@@ -36,6 +36,8 @@ def check_tree(graph: FactorGraph) -> None:
     """
     flat = flatten(graph)
     require_well_founded(flat)
+    if flat.clumps is not None:
+        return
     if np.bincount(flat.parents.factor[flat.latent[flat.parents.node]]).max(initial=0) <= 1:
         return  # with one parent each, a cycle would have to be a directed one
     factor, node = joining_edges(flat)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from gaussbp._arrays import Floats, Ints
 from gaussbp.errors import ModelError
+from gaussbp.graph.clumping.graph import Clumped
 from gaussbp.graph.expressions import Term
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.model import FactorGraph, flatten
@@ -32,7 +33,7 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
 
     The file is replaced in one step: if writing fails, an earlier file stays as it was.
     """
-    flat = flatten(graph)
+    flat = flatten(graph, clumped=False)
     sections = {
         "variables": [_variable(variable) for variable in flat.variables.values()],
         "covariances": [
@@ -42,6 +43,8 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
         "factors": [_factor(factor) for factor in flat.factors],
     }
     parts = [f'"format": "{FORMAT}"', f'"version": {VERSION}']
+    if isinstance(graph, Clumped):
+        parts.append(f'"clump": {json.dumps({"max_dim": graph._max_dim})}')
     for key, items in sections.items():
         if items:
             lines = (json.dumps(item, ensure_ascii=False, allow_nan=False) for item in items)

@@ -58,6 +58,15 @@ def _factors_at(graph: FlatGraph, node: Node) -> Ints:
     return np.append(own, graph.parents.factor[graph.parents.node == node.number])
 
 
+def require_unmerged(graph: FlatGraph, names: Names, edge: Edge) -> None:
+    if graph.clumps and graph.clumps.on(np.array([edge.factor]), np.array([edge.variable])) >= 0:
+        raise ModelError(
+            f"The edge between {names.variable(edge.variable)!r} and {names.factor(edge.factor)!r} "
+            "was on a cycle, and clumping took it away. gbp.MessagePassing has the messages of "
+            "the clumped graph."
+        )
+
+
 def behind(equations: Equations, edge: Edge) -> Equations:
     """Cut the edge's variable off from all that the message does not speak for."""
     links = equations.links

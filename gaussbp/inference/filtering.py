@@ -14,6 +14,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.traversal import adjacency, components
 from gaussbp.graph.variables import Members
+from gaussbp.inference.clumped import clumped
 from gaussbp.inference.equations import Equations, Extension, equations_of
 from gaussbp.inference.rewrite import rewritten
 from gaussbp.inference.solution import EngineName, Solution
@@ -52,7 +53,12 @@ def filtered(
     if members.size == 0:
         return Filtered(np.zeros(shape), np.zeros(shape), np.zeros(cov_shape))
 
-    equations, past = equations_of(graph, values), graph.nodes(variable)
+    equations, past = clumped(equations_of(graph, values), graph), graph.nodes(variable)
+    if graph.clumps and np.isin(past, graph.clumps.member).any():
+        raise ModelError(
+            f"{variable.name!r} cannot be filtered, as clumping has merged its members. Hold the "
+            "lags in one state vector, as gbp.state_space does."
+        )
     cut = _cut(equations, past, predicted)
     future = len(equations.dim) + np.arange(len(past))
     tops = _first_members(cut, past, future, variable.name)

@@ -1,6 +1,6 @@
 """`MessagePassing`: belief propagation by hand."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from gaussbp._memory import require_memory
 from gaussbp._text import counted
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
 from gaussbp.graph.covariances import Values, resolve
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
 from gaussbp.graph.tree import check_tree
@@ -20,6 +21,7 @@ from gaussbp.inference.posterior import Posterior
 from gaussbp.inference.schedules import Pair, Schedule, TwoPass
 from gaussbp.inference.steps import Step, Steps
 from gaussbp.messages.message import Message
+from gaussbp.messages.noise import Noise
 
 
 class MessagePassing:
@@ -51,9 +53,12 @@ class MessagePassing:
 
     def __init__(self, graph: FactorGraph, covariances: Values = None) -> None:
         check_tree(graph)
-        self._graph = flatten(graph)
-        self._values = resolve(self._graph.covariances, covariances)
-        self._board = Board(self._graph, self._values)
+        flat = flatten(graph._spelt_out())
+        values = resolve(flat.covariances, covariances)
+        self._open(flat, values, Board(flat, values))
+
+    def _open(self, graph: FlatGraph, values: Mapping[str, Noise], board: Board) -> None:
+        self._graph, self._values, self._board = graph, values, board
         self._names = Names(self._graph)
         self._name = self._names.distinct()
         self._edges = {self._pair(edge): edge for edge in self._board.edges}

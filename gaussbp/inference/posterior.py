@@ -18,11 +18,12 @@ from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, NodeLike, VariableLike
 from gaussbp.graph.tree import joining_edges, require_well_founded
 from gaussbp.graph.variables import Members
+from gaussbp.inference.clumped import clumped
 from gaussbp.inference.diagnosis import blame, require_posterior
-from gaussbp.inference.edges import behind, point_mass, route
+from gaussbp.inference.edges import behind, point_mass, require_unmerged, route
 from gaussbp.inference.equations import equations_of
 from gaussbp.inference.filtering import Filtered, filtered
-from gaussbp.inference.rewrite import rewritten
+from gaussbp.inference.rewrite import as_tree, rewritten
 from gaussbp.inference.solution import EngineName, Solution, require_least_room
 from gaussbp.inference.tree import GROUND, CycleError, hang
 from gaussbp.messages.message import Message
@@ -85,7 +86,7 @@ class Posterior:
         top = None if root is None else self._names.variable_node(root)
         require_well_founded(graph)
         try:
-            self._tree = hang(rewritten(equations_of(graph, values), graph), top)
+            self._tree = hang(as_tree(equations_of(graph, values), graph), top)
         except CycleError:
             raise describe_cycle(graph, *joining_edges(graph)) from None
         self._solution = Solution(self._tree, graph, engine)
@@ -224,7 +225,8 @@ class Posterior:
         edge = route(self._graph, self._names, source, target)[-1]
         if not self._graph.latent[edge.variable]:
             return point_mass(self._graph, self._names, edge.variable)
-        equations = behind(equations_of(self._graph, self._values), edge)
+        require_unmerged(self._graph, self._names, edge)
+        equations = behind(clumped(equations_of(self._graph, self._values), self._graph), edge)
         tree = hang(rewritten(equations, self._graph, edge.variable), edge.variable, only_root=True)
         upward = Solution(tree, self._graph, self._solution.kind).engine.upward
         return Message._of(replace(upward.root, log_scale=upward.log_evidence, clash=upward.clash))

@@ -9,10 +9,16 @@ from gaussbp._memory import require_memory
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.traversal import grouped
 from gaussbp.graph.variables import Variable
+from gaussbp.inference.clumped import clumped
 from gaussbp.inference.equations import Equations, Extension
 
 LONG = 32
 _FAN_IN = 8
+
+
+def as_tree(equations: Equations, graph: FlatGraph) -> Equations:
+    """The whole graph's equations, ready to be hung."""
+    return rewritten(clumped(equations, graph), graph)
 
 
 def rewritten(equations: Equations, graph: FlatGraph, whole: int | None = None) -> Equations:

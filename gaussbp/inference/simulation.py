@@ -52,7 +52,7 @@ def simulate(
     from scipy.sparse import eye_array, safely_cast_index_arrays
     from scipy.sparse.linalg import spsolve_triangular
 
-    flat = flatten(graph)
+    flat = flatten(graph, clumped=False)
     n, generator = as_count(n, "The number of draws"), as_generator(rng)
     values, count = resolve(flat.covariances, covariances), len(flat.value)
     require_well_founded(flat)

@@ -57,7 +57,7 @@ def sparse_form(graph: FactorGraph, covariances: Values = None) -> SparseForm:
     """
     from scipy.sparse import csr_array, diags_array
 
-    flat = flatten(graph)
+    flat = flatten(graph, clumped=False)
     require_well_founded(flat)
     noise, is_latent = flat.noise(resolve(flat.covariances, covariances)), np.isnan(flat.value)
     has_row = np.repeat(flat.defined, flat.dim)

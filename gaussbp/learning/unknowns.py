@@ -9,7 +9,7 @@ import numpy as np
 from gaussbp._arrays import Floats, Ints, ranges, starts
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.inference.equations import Equations, equations_of
-from gaussbp.inference.rewrite import rewritten
+from gaussbp.inference.rewrite import as_tree
 from gaussbp.inference.tree import Tree
 from gaussbp.learning.blocks import Blocks, joined
 from gaussbp.messages.noise import decorrelate
@@ -27,7 +27,7 @@ class UnknownNoise:
         self,
         graph: FlatGraph,
         blocks: Blocks,
-        rewrite: Callable[[Equations, FlatGraph], Equations] = rewritten,
+        rewrite: Callable[[Equations, FlatGraph], Equations] = as_tree,
     ) -> None:
         self._blocks = blocks
         unknowns, units = blocks.covariances, blocks.values(blocks.identity())

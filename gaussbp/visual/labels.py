@@ -19,6 +19,7 @@ _GREEK = dict(zip(_NAMES.split(), "αβγδεζηθικλμνξοπρστυφχ�
 _GREEK |= {name.title(): letter.upper() for name, letter in _GREEK.items()}
 _SYMBOL = re.compile(rf"({'|'.join(_GREEK)}|[A-Za-zΑ-Ωα-ω])(?:([0-9]+)|_([A-Za-z0-9]+))?")
 _INDEXED = re.compile(r"([^\[\]]+)\[([^\[\]]+)\]")
+_LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _LONGEST = 60
 _IN_A_SQUARE = 5  # letters of a script; a longer one would swell the factor past its variable
 
@@ -35,6 +36,12 @@ class Label(NamedTuple):
         """Of the base and of the scripts, in points."""
         scripts = max(text_width(script, size * SCRIPT) for script in (self.sub, self.sup))
         return text_width(self.base, size), scripts
+
+    def inline(self) -> str:
+        """As plain text, for a note."""
+        if self.sub.isascii() and self.sub.isdecimal():
+            return self.base + self.sub.translate(_LOWERED)
+        return f"{self.base}[{self.sub}]" if self.sub else self.base
 
     def indexed(self, index: str) -> "Label":
         return self._replace(sub=",".join(filter(None, [self.sub, _shown(index)])))

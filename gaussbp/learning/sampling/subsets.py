@@ -11,6 +11,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.names import Names
 from gaussbp.graph.variables import Variable
+from gaussbp.inference.clumped import clumped
 from gaussbp.inference.equations import Equations, Extension
 from gaussbp.inference.rewrite import with_partial_sums
 from gaussbp.learning.sampling.noises import Noises
@@ -111,7 +112,7 @@ def restricted(
             _add_columns(equations, extension, own, columns, variable._width)
         done = extension.done()
         done = done.without(np.bincount(links.factor, minlength=len(done.rows)) == 0)
-        done = with_partial_sums(done)
+        done = with_partial_sums(clumped(done, graph))
         return replace(done, target=done.target.copy(), target_terms=abs(done.target_terms))
 
     return rewrite, (held, abs(held))

@@ -15,7 +15,7 @@ from gaussbp.graph.names import Names
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.inference.compiled.engine import ReusableEngine
 from gaussbp.inference.equations import Equations
-from gaussbp.inference.rewrite import rewritten
+from gaussbp.inference.rewrite import as_tree
 from gaussbp.inference.tree import hang
 from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.gradient import TreeLikelihood
@@ -92,7 +92,7 @@ class _Sweeper:
     """The tree of all coordinates, or of the `chosen` ones given the rest."""
 
     def __init__(self, graph: FlatGraph, blocks: Blocks, chosen: Ints | None = None) -> None:
-        rewrite: Callable[[Equations, FlatGraph], Equations] = rewritten
+        rewrite: Callable[[Equations, FlatGraph], Equations] = as_tree
         if chosen is None:
             chosen = np.arange(len(graph.value))
         else:
@@ -160,5 +160,6 @@ def with_priors(graph: FlatGraph, priors: Mapping[Any, Normal]) -> tuple[FlatGra
         variance = None if prior.sd is None else np.square(prior.sd)
         factors.append(Factor(child, prior.mean, prior.cov, variance, None))
     if factors:
-        graph = FlatGraph(graph.variables, [*graph.factors, *factors], graph.covariances)
+        grown = FlatGraph(graph.variables, [*graph.factors, *factors], graph.covariances)
+        graph = grown.with_clumps(graph.clumps)  # a factor without parents adds no cycle
     return graph, shown

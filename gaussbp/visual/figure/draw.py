@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from gaussbp._arrays import as_count, as_floats
 from gaussbp._text import counted, plus_minus
 from gaussbp.errors import ModelError, NotATreeError
+from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
@@ -20,6 +21,7 @@ from gaussbp.visual.figure.composing import compose
 from gaussbp.visual.figure.drawing import Drawing
 from gaussbp.visual.figure.folding import fold
 from gaussbp.visual.figure.layout import Direction, Gaps, place
+from gaussbp.visual.figure.merged import Merged
 from gaussbp.visual.figure.outline import Outline, Unrolled
 from gaussbp.visual.figure.plates import Plated
 from gaussbp.visual.figure.scene import Glyph, Scene
@@ -52,6 +54,7 @@ def draw(
     Parameters
     ----------
     graph : FactorGraph
+        A clumped one is drawn as its tree, with what each merged node holds.
     view : "factor" or "directed"
         The factor graph, or arrows from parents to children.
     plates : bool, optional
@@ -83,6 +86,10 @@ def draw(
     True
     """
     flat, most = _snapshot(graph), as_count(max_nodes, "max_nodes", 1)
+    if messages is not None and flat.clumps is not None:
+        _require_made_from(posterior, Posterior, "posterior", "gbp.infer(g)", flat)
+        flat = flatten(graph._spelt_out())
+        posterior = posterior and Posterior(flat, posterior._values, None, "auto")
     require_one_of(view, View, "view")
     require_one_of(direction, Direction, "direction")
     _require_made_from(posterior, Posterior, "posterior", "gbp.infer(g)", flat)
@@ -95,7 +102,7 @@ def draw(
         raise ModelError("A posterior is written on single members. Draw it with plates=False.")
 
     names, labels = Names(flat), Labeller(flat, typeset)
-    outline: Outline = Plated(flat, labels) if plates else Unrolled(flat, labels)
+    outline = _outline(flat, labels, plates)
     lit = [Node(outline.vertex(n.number), n.is_factor) for n in _lit(flat, highlight, most)]
     seeds = [node.number for node in lit]
     if around is not None:
@@ -105,12 +112,15 @@ def draw(
 
     size = counted(len(flat.dim), "variable node")
     scene.title = f"{'A factor' if view == 'factor' else 'A directed'} graph of {size}"
-    remarks = []
+    remarks = [] if flat.clumps is None else report(flat, listing=False)
     if piece.stubs:
-        whole = counted(len(flat.variables), "variable") if plates else size
+        count = len(outline.skeleton.family)
+        whole = (
+            counted(len(flat.variables), "variable") if plates else counted(count, "variable node")
+        )
         remarks.append(f"{len(piece.shown):,} of {whole} shown")
     if posterior is not None:
-        _write_moments(scene, posterior)
+        _write_moments(scene, posterior, labels)
         remarks.append("posterior mean ± sd")
     hints = _hints(scene, flat, positions, plates)
     place(scene, direction, Gaps() if messages is None else Gaps(42.0, 36.0, 4), hints)
@@ -127,12 +137,18 @@ def _snapshot(graph: FactorGraph | FlatGraph) -> FlatGraph:
     return graph if isinstance(graph, FlatGraph) else flatten(graph)
 
 
+def _outline(graph: FlatGraph, labels: Labeller, plates: bool) -> Outline:
+    if plates:
+        return Plated(graph, labels)
+    return Unrolled(graph, labels) if graph.clumps is None else Merged(graph, graph.clumps, labels)
+
+
 def _require_made_from(value: Any, kind: type, what: str, call: str, graph: FlatGraph) -> None:
     if value is None:
         return
     if not isinstance(value, kind):
         raise ModelError(f"{what}= takes the result of {call}, not {type(value).__name__}.")
-    if value._graph is not graph:  # type: ignore[attr-defined]
+    if value._graph.written is not graph.written:  # type: ignore[attr-defined]
         raise ModelError(
             f"{what}= was made from another graph, or before this one last changed. "
             f"Call {call} again."
@@ -151,16 +167,28 @@ def _lit(graph: FlatGraph, highlight: Any, most: int) -> list[Node]:
     return list(islice(nodes, 2 * most))
 
 
-def _write_moments(scene: Scene, posterior: Posterior) -> None:
+def _write_moments(scene: Scene, posterior: Posterior, labels: Labeller) -> None:
+    def readings(node: int) -> list[str]:
+        variable, member = posterior._graph.member(node)
+        own = variable if variable.size is None else variable[member]
+        mean, var = (np.ravel(m(own))[:_COORDINATES] for m in (posterior.mean, posterior.var))
+        return list(map(plus_minus, mean, np.sqrt(var)))
+
     for glyph in scene.glyphs:
-        if glyph.node and glyph.kind == "variable" and "observed" not in glyph.marks:
-            variable, member = posterior._graph.member(glyph.node.number)
-            own = variable if variable.size is None else variable[member]
-            mean, var = np.atleast_1d(posterior.mean(own), posterior.var(own))
-            shown = len(mean) if len(mean) <= _COORDINATES else _COORDINATES - 1
-            glyph.notes = list(map(plus_minus, mean[:shown], np.sqrt(var[:shown])))
-            if shown < len(mean):
-                glyph.notes.append(f"… {len(mean) - shown:,} more")
+        if glyph.members:
+            nodes, kept = glyph.members, glyph.notes[1:]
+            lines = [
+                f"{labels.node(Node(node)).inline()}: {reading}"
+                for node in nodes[:_COORDINATES]
+                for reading in readings(node)
+            ]
+        elif glyph.node and glyph.kind == "variable" and "observed" not in glyph.marks:
+            nodes, kept, lines = [glyph.node.number], [], readings(glyph.node.number)
+        else:
+            continue
+        if (count := int(posterior._graph.dim[nodes].sum())) > _COORDINATES:
+            lines[_COORDINATES - 1 :] = [f"… {count - _COORDINATES + 1:,} more"]
+        glyph.notes = lines + kept
 
 
 def _hints(scene: Scene, graph: FlatGraph, positions: Any, plates: bool) -> dict[Glyph, complex]:

@@ -62,11 +62,14 @@ class Unrolled:
     def factor(self, vertex: int) -> Glyph | None:
         if not self._graph.defined[vertex]:
             return None
-        factor, node = self._graph.factors[int(self._graph.factor_of[vertex])], Node(vertex, True)
-        position = factor._position(self._graph.member(vertex)[1])
-        marks: set[Mark] = {"singular"} if is_singular(factor, position) else set()
+        node = Node(vertex, True)
+        marks: set[Mark] = {"singular"} if self.is_singular(vertex) else set()
         label = compact(self._labels.node(node))
         return Glyph("factor", label, self._names.of(node), marks, node=node)
+
+    def is_singular(self, node: int) -> bool:
+        factor = self._graph.factors[int(self._graph.factor_of[node])]
+        return is_singular(factor, factor._position(self._graph.member(node)[1]))
 
 
 def variable_marks(graph: FlatGraph, variable: Variable, members: slice) -> set[Mark]:

@@ -39,6 +39,7 @@ class Glyph:
     marks: set[Mark] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
     node: Node | None = None
+    members: list[int] = field(default_factory=list)  # the nodes that a clump is the home of
     plate: "Plate | None" = None
     at: complex = 0j
     width: float = 0.0

@@ -1,0 +1,1 @@
+"""From a graph with cycles to a junction tree."""
