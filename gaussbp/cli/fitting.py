@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, get_args
 from gaussbp._arrays import as_level
 from gaussbp.cli import draws, results
 from gaussbp.cli.bayes import add_bayes_options, sampler_options
+from gaussbp.cli.clumping import add_clump_options, max_dim
 from gaussbp.errors import ModelError
 from gaussbp.graph.writing import write_atomically
 from gaussbp.learning.likelihood import Method
@@ -34,6 +35,7 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--weights", metavar="COLUMN", help="precision weights")
     add("--noise-var", metavar="COLUMN", help="known noise variances, as in a meta-analysis")
     add("--noise-by", metavar="COLUMN", help="fit a residual variance for each of its levels")
+    add_clump_options(parser, "allow crossed groups, by merging their effects into one node")
     add("--level", type=float, default=0.95, help="of the intervals; default: 0.95")
     add("--json", action="store_true", help="print JSON instead of the summary")
     add("-o", "--output", metavar="FOLDER", help="also write the summary, JSON and tables here")
@@ -59,7 +61,13 @@ def run_fit(args: argparse.Namespace) -> str:
     options = ("encoding", "delimiter", "decimal", "sheet", "missing")
     data = read_table(args.data, roles, **{option: getattr(args, option) for option in options})
     model = multilevel(
-        args.formula, data, args.weights, noise_var=args.noise_var, noise_by=args.noise_by
+        args.formula,
+        data,
+        args.weights,
+        noise_var=args.noise_var,
+        noise_by=args.noise_by,
+        clump=args.clump,
+        max_dim=max_dim(args),
     )
     if sampler is not None:
         return _sample(model, sampler, level, args)

@@ -10,13 +10,14 @@ from typing import Any, get_args
 
 from gaussbp import __version__
 from gaussbp._text import counted, printable
+from gaussbp.cli.clumping import add_clump_options, model_in
 from gaussbp.cli.covariances import add_covariance_option, covariance_values
 from gaussbp.cli.demo import FOLDER, demonstrate, eight_schools, illustrate
 from gaussbp.cli.fitting import add_fit_options, run_fit
 from gaussbp.cli.pictures import add_options, run_draw, run_explain
 from gaussbp.cli.report import as_json, as_table
 from gaussbp.errors import GaussBPError
-from gaussbp.graph.reading import load
+from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save
 from gaussbp.inference.posterior import infer
@@ -74,13 +75,14 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "-o", "--output", metavar="FOLDER", help=f"for the picture and page; default: {FOLDER}"
     )
-    add_fit_options(command("fit", run_fit, "fit a nested multilevel model to a table"))
+    add_fit_options(command("fit", run_fit, "fit a multilevel model to a table"))
     check = command("check", _check, "check that a model file is valid and is a tree")
     solve = command("infer", _infer, "print the posterior of a model file")
     picture = command("draw", run_draw, "draw a model file")
     page = command("explain", run_explain, "write a page that steps through belief propagation")
     for reader in (check, solve, picture, page):
         reader.add_argument("file", metavar="FILE", help="a model in gaussbp's JSON format")
+        add_clump_options(reader, "merge the nodes on cycles, to get a tree")
     solve.add_argument("--json", action="store_true", help="print JSON instead of a table")
     solve.add_argument("--engine", choices=get_args(EngineName), default="auto")
     solve.add_argument(
@@ -111,18 +113,18 @@ def _demo(args: argparse.Namespace) -> str:
 
 
 def _check(args: argparse.Namespace) -> str:
-    graph = load(args.file)
+    graph = model_in(args)
     check_tree(graph)
     flat = graph._flat()
     nodes, factors = len(flat.dim), int(flat.defined.sum())
-    return (
-        f"{printable(args.file)} is a valid model without cycles: "
-        f"{counted(nodes, 'variable node')} and {counted(factors, 'factor node')}."
-    )
+    size = f"{counted(nodes, 'variable node')} and {counted(factors, 'factor node')}"
+    if flat.clumps is not None:
+        return "\n".join([f"{printable(args.file)} is a valid model: {size}.", *report(flat)])
+    return f"{printable(args.file)} is a valid model without cycles: {size}."
 
 
 def _infer(args: argparse.Namespace) -> str:
-    graph = load(args.file)
+    graph = model_in(args)
     values = covariance_values(graph, args.covariance)
     latent = [variable for variable in graph.variables.values() if variable._is_latent]
     chosen = latent if args.variable is None else [graph[name] for name in args.variable]

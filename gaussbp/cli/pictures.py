@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, get_args
 
 from gaussbp._text import printable
+from gaussbp.cli.clumping import model_in
 from gaussbp.cli.covariances import covariance_values
 from gaussbp.errors import ModelError, NotATreeError
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
-from gaussbp.graph.reading import load
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.variables import Members
 from gaussbp.inference.passing import MessagePassing
@@ -65,7 +65,7 @@ def add_options(picture: argparse.ArgumentParser, page: argparse.ArgumentParser)
 
 
 def run_draw(args: argparse.Namespace) -> str:
-    graph, cycle, remark = load(args.file), None, ""
+    graph, cycle, remark = model_in(args), None, ""
     output = _output(args, ".svg")
     if args.cycle:
         try:
@@ -96,7 +96,7 @@ def run_draw(args: argparse.Namespace) -> str:
 
 
 def run_explain(args: argparse.Namespace) -> str:
-    graph = load(args.file)
+    graph = model_in(args)
     output = _output(args, ".html")
     explain(
         graph,

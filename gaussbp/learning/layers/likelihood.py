@@ -1,6 +1,6 @@
 """The likelihood of a layered tree, and its exact gradient. Subscripts are those of `sweep`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,7 +20,8 @@ class LayeredLikelihood:
     """
     Parameters
     ----------
-    effects : for each layer, the covariances of consecutive runs of its effects
+    effects : for each layer, the covariances of consecutive runs of its effects; then the one
+        covariance of each set of crossed effects
     noise : a variance for each stratum; none if the rows' variances are known to be 1
     offset : a constant to add to the log-likelihood
 
@@ -42,8 +43,8 @@ class LayeredLikelihood:
         self._restricted, self.offset = method == "reml", offset
         self.noise = np.array([blocks.places[c.name].item() for c in noise], int)
         self.places = []
-        for layer, unknowns in zip(data.layers, effects, strict=True):
-            places, at = np.full((layer.effects,) * 2, -1), 0
+        for (_, count), unknowns in zip([*data.layers, *data.crossed], effects, strict=True):
+            places, at = np.full((count, count), -1), 0
             for unknown in unknowns:
                 own = slice(at, at := at + len(unknown.mask))
                 places[own, own] = blocks.places[unknown.name]
@@ -64,8 +65,9 @@ class LayeredLikelihood:
         if not np.isfinite(value):
             return None
         sums = np.zeros((3, len(roots) + 1))  # the last place takes what is held at zero
-        for layer, places in enumerate(self.places):
-            sums[:, places] = self._of_effects(sweep, layer)
+        each = [self._of_effects(sweep, layer) for layer in range(len(self.data.layers))]
+        for places, own in zip(self.places, [*each, *self._of_crossed(sweep)], strict=True):
+            sums[:, places] = own
         sums = sums[:, :-1]
         if len(self.noise):
             variance = roots[self.noise] ** 2
@@ -75,10 +77,14 @@ class LayeredLikelihood:
                 # Scaling every covariance is scaling the data: the noise has what others leave.
                 others = sums[:2] @ self.blocks.squared(roots)
                 squares = sweep.squares - others[0]
-                free = self.data.rows - self._restricted * len(sweep.fixed) - others[1]
+                free = self.data.rows - (self._integrated(sweep) - sweep.crossed) - others[1]
             free = _beyond_rounding(free, self.data.rows)
             sums[:, self.noise] = squares / variance, free / variance, np.maximum(free, 1)
         return Score(value, *sums)
+
+    def _integrated(self, sweep: Sweep) -> int:
+        """How many of the root's coordinates are integrated out. ML holds the others."""
+        return len(sweep.fixed) if self._restricted else sweep.crossed
 
     def _of_effects(self, sweep: Sweep, layer: int) -> Sums:
         own, (mean, cov) = sweep.conditionals[layer], sweep.above(layer)
@@ -87,8 +93,8 @@ class LayeredLikelihood:
         r = np.einsum("aig,ig->ag", R, residuals[-1])
         # The rows have variance 1, of which the ancestors and the root can explain a part.
         left = np.repeat(np.eye(len(R))[:, :, None], R.shape[2], axis=2)
-        if self._restricted:
-            left -= np.einsum("xig,xjg->ijg", residuals[:-1], residuals[:-1])
+        if count := self._integrated(sweep):
+            left -= np.einsum("xig,xjg->ijg", residuals[:count], residuals[:count])
         if len(mean):
             B = rows[: len(mean)]
             left -= np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
@@ -99,6 +105,20 @@ class LayeredLikelihood:
         shares = np.einsum("ajg,ajg->ag", loading, R) / total[:, None]
         return r @ r.T, expected, np.diag(1 / np.einsum("ag,ag->a", shares, shares))
 
+    def _of_crossed(self, sweep: Sweep) -> Iterator[Sums]:
+        if not sweep.crossed:
+            return
+        rows = sweep.arrived
+        along = sweep.residuals(rows @ rows[: sweep.crossed].T, np.zeros(0)).T
+        for R, own in zip(sweep.of_crossed(rows), sweep.of_crossed(along), strict=True):
+            r, explained, whole = own[:, :, -1], own[:, :, : self._integrated(sweep)], R @ R.mT
+            each = whole - explained @ explained.mT
+            expected = each.sum(axis=0)
+            total = _beyond_rounding(expected.diagonal(), whole.sum(axis=0).diagonal())
+            np.fill_diagonal(expected, total)
+            shares = each.diagonal(0, 1, 2) / total
+            yield r.T @ r, expected, np.diag(1 / (shares**2).sum(axis=0))
+
     def _of_strata(self, sweep: Sweep) -> tuple[Floats, Floats]:
         """Per stratum, the sum of squared residuals, and the rows less their leverage."""
         strata = len(self.noise)
@@ -107,8 +127,8 @@ class LayeredLikelihood:
             mean, cov = sweep.belief(layer).of(pile.node)
             residuals, Z = sweep.residuals(table, mean), table[: len(mean)]
             leverage = np.einsum("ug,uvg,vg->g", Z, cov, Z)
-            if self._restricted:
-                leverage += np.einsum("xg,xg->g", residuals[:-1], residuals[:-1])
+            if count := self._integrated(sweep):
+                leverage += np.einsum("xg,xg->g", residuals[:count], residuals[:count])
             squares += np.bincount(pile.stratum, residuals[-1] ** 2, strata)
             free -= np.bincount(pile.stratum, leverage, strata)
         return squares, free

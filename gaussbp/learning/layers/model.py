@@ -23,13 +23,11 @@ class Naming(NamedTuple):
 
 
 def layout(data: Reduced) -> tuple[list[Ints], Ints]:
-    """Where in x each layer's (nodes, effects) lie, and the root's coordinates."""
-    bounds = starts(np.array([len(parent) * count for parent, count in data.layers], int))
-    effects = [
-        np.arange(bounds[k], bounds[k + 1]).reshape(-1, layer.effects)
-        for k, layer in enumerate(data.layers)
-    ]
-    return effects, bounds[-1] + np.arange(len(data.piles[-1].table) - 1)
+    """Where in x the (groups, effects) of each layer and crossed set lie, and the root's."""
+    shapes = [*((len(parent), count) for parent, count in data.layers), *data.crossed]
+    bounds = starts(np.array([groups * count for groups, count in shapes], int))
+    effects = [np.arange(bounds[k], bounds[k + 1]).reshape(shape) for k, shape in enumerate(shapes)]
+    return effects, bounds[len(data.layers)] + np.arange(len(data.piles[-1].table) - 1)
 
 
 class LayeredModel:
@@ -71,7 +69,10 @@ class LayeredModel:
         likelihood, data, blocks = self._likelihood, self._likelihood.data, self.blocks
         effects, root = layout(data)
         count = sum(own.size for own in effects)
-        width, noise = count + len(root), likelihood.noise
+        width, noise = (
+            sum(own.size for own in effects[: len(data.layers)]) + len(root),
+            likelihood.noise,
+        )
         parts, offsets = [eye_array(count, width, format="csr")], [np.zeros(count)]
         places = [
             np.tile(p.diagonal(), len(e)) for p, e in zip(likelihood.places, effects, strict=True)
@@ -79,11 +80,13 @@ class LayeredModel:
         nodes = [own[:, 0].repeat(own.shape[1]) for own in effects]
         for k, (table, node, stratum) in enumerate(data.piles):
             columns: list[Ints] = []
-            for own, layer in zip(effects[k:], data.layers[k:], strict=True):
+            for own, layer in zip(effects[k:], data.layers[k:], strict=False):
                 columns, node = [*columns, own[node]], layer.parent[node]
             at = np.hstack([*columns, np.tile(root, (len(node), 1))])
             rows = np.arange(len(at) + 1) * at.shape[1]
-            parts.append(csr_array((table[:-1].T.ravel(), at.ravel(), rows), (len(at), width)))
+            parts.append(csr_array((table[:-1].T.flatten(), at.ravel(), rows), (len(at), width)))
+            if data.crossed:
+                parts[-1].eliminate_zeros()
             offsets.append(-table[-1])
             places.append(noise[stratum] if len(noise) else np.full(len(stratum), -1))
         place = np.concatenate(places)

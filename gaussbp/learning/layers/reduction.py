@@ -18,6 +18,13 @@ class Layer(NamedTuple):
     effects: int
 
 
+class Crossed(NamedTuple):
+    """Independent groups of effects, side by side in the root."""
+
+    groups: int
+    effects: int
+
+
 class Pile(NamedTuple):
     """Loose rows, each on one node of a layer and with the noise of one stratum."""
 
@@ -37,6 +44,7 @@ class Reduced(NamedTuple):
     spare : per stratum, how many of them the layers' effects cannot fit
     is_exact : per stratum, whether the effects and the root leave no residual to call noise
     prior : further rows on the root, whose variance is 1 whatever the noise
+    crossed : what the root's leading columns are
     """
 
     layers: Sequence[Layer]
@@ -45,9 +53,12 @@ class Reduced(NamedTuple):
     spare: Ints
     is_exact: Bools
     prior: Floats
+    crossed: Sequence[Crossed] = ()
 
 
-def reduce_rows(data: Pile, layers: Sequence[Layer], z_terms: Floats) -> Reduced:
+def reduce_rows(
+    data: Pile, layers: Sequence[Layer], z_terms: Floats, crossed: Sequence[Crossed] = ()
+) -> Reduced:
     """`data` has rows on the leaves, and is used up. Each z came from terms of size `z_terms`."""
     table, node, stratum = data
     rows = np.bincount(stratum)
@@ -73,13 +84,24 @@ def reduce_rows(data: Pile, layers: Sequence[Layer], z_terms: Floats) -> Reduced
     width, residual = len(table), abs(roots[-1]).T
     # Rows that the root's columns do not reach hold the residual.
     residual = np.linalg.norm(np.where(roots[:-1].any(axis=0).T, 0.0, residual), axis=1)
-    beyond = spare > roots[:-1].any(axis=1).sum(axis=0)
+    rank = roots[:-1].any(axis=1).sum(axis=0)
+    if crossed:
+        residual, rank = np.transpose([_unreached(root) for root in roots.transpose(2, 0, 1)])
+    beyond = spare > rank
     pile = Pile(
         roots.reshape(width, -1), np.zeros(width * strata, int), np.tile(range(strata), width)
     )
     piles.append(_some(pile, np.flatnonzero(pile.table.any(axis=0))))
     is_exact = (residual <= floor[-1]) & (beyond | (strata == 1))
-    return Reduced(layers, piles, rows, spare, is_exact, np.zeros((width, 0)))
+    return Reduced(layers, piles, rows, spare, is_exact, np.zeros((width, 0)), crossed)
+
+
+def _unreached(table: Floats) -> tuple[float, int]:
+    """The residual and the rank. Crossed columns are collinear, which a triangle does not show."""
+    lengths = np.linalg.norm(table[:-1], axis=1)
+    columns = (table[:-1] / np.where(lengths > 0, lengths, 1.0)[:, None]).T
+    solution, _, rank, _ = np.linalg.lstsq(columns, table[-1], ROUNDING)
+    return float(np.linalg.norm(table[-1] - columns @ solution)), int(rank)
 
 
 def _lengths(columns: Floats | list[Floats], stratum: Ints, strata: int) -> Floats:

@@ -67,10 +67,14 @@ class Sweep:
     ----------
     log_det : of the covariance of the data
     squares : the sum of squared residuals, weighed by that covariance
-    fixed, fixed_root : the root's mean, and an upper triangular root of its covariance
+    fixed, fixed_root : the root's mean, and a root of its covariance
+    crossed : how many of the root's coordinates are crossed effects. The others do not depend on
+        so many leading columns of `fixed_root`, and are upper triangular in the rest.
+    arrived : all rows that reach the root
     """
 
     def __init__(self, data: Reduced, prior_roots: Sequence[Floats], noise_sd: Floats) -> None:
+        """`prior_roots` has one for each layer, and then for each set of crossed effects."""
         self.data, self.conditionals = data, list[Conditional]()
         self.log_det = 2 * float(data.rows @ np.log(noise_sd))
         self.piles = [
@@ -94,15 +98,41 @@ class Sweep:
             loose = np.hstack([loose, own[count:].reshape(len(loose), -1)])
             node = np.concatenate([parent[node], *[parent] * count])
 
-        top = triangle(np.hstack([loose, self.piles[-1], data.prior]))
+        self.arrived = rows = np.hstack([loose, self.piles[-1], data.prior])
+        self.crossed = sum(groups * count for groups, count in data.crossed)
+        self.prior_roots, roots = prior_roots, prior_roots[len(data.layers) :]
+        if self.crossed:  # as F times standard normals, which allows a singular F
+            standard = self._by_group([F.T for F in roots], rows)
+            rows = np.hstack([standard, np.eye(len(rows), self.crossed)])
+        top = triangle(rows)
         self.squares = float(top[-1, -1] ** 2)
-        self.fixed_root = np.linalg.inv(top[:-1, :-1].T)
+        self.fixed_root = np.asarray(np.linalg.inv(top[:-1, :-1].T), float)
+        if self.crossed:
+            self.log_det += 2 * float(np.log(abs(top.diagonal()[: self.crossed])).sum())
+            self.fixed_root = self._by_group(roots, self.fixed_root)
         self.fixed = self.fixed_root @ top[-1, :-1]
+
+    def _by_group(self, matrices: Sequence[Floats], table: Floats) -> Floats:
+        """Each crossed group's part of a table on the root, times its set's matrix."""
+        parts = [F @ part for F, part in zip(matrices, self.of_crossed(table), strict=True)]
+        return np.vstack(
+            [*(part.reshape(-1, table.shape[1]) for part in parts), table[self.crossed :]]
+        )
+
+    def of_crossed(self, table: Floats) -> list[Floats]:
+        """For each set of crossed effects, its (groups, effects, …) part of the first axis."""
+        parts, at = [], 0
+        for groups, count in self.data.crossed:
+            parts.append(
+                table[at : (at := at + groups * count)].reshape(groups, count, *table.shape[1:])
+            )
+        return parts
 
     def log_likelihood(self, restricted: bool) -> float:
         value = -(self.data.rows.sum() * math.log(2 * math.pi) + self.log_det + self.squares) / 2
         if restricted:
-            value += np.log(math.sqrt(2 * math.pi) * abs(self.fixed_root.diagonal())).sum()
+            flat = self.fixed_root.diagonal()[self.crossed :]
+            value += np.log(math.sqrt(2 * math.pi) * abs(flat)).sum()
         return float(value)
 
     def residuals(self, table: Floats, mean: Floats) -> Floats:

@@ -25,15 +25,17 @@ def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> LayeredMod
     likelihood = estimation.likelihood("reml", _prior_rows(estimation, priors))
     effects, root = layout(likelihood.data)
     units = np.append(blocks.identity(), 0.0)
-    outputs = {}
-    if len(root):
+    outputs, fixed = {}, root[len(root) - len(spec.fixed.names) :]
+    if len(fixed):
         axes = (Axis(f"{spec.root_name}_column", spec.fixed.names),)
-        outputs[spec.root_name] = Output(root, axes, None, estimation.shift, spec.fixed.basis.back)
+        outputs[spec.root_name] = Output(fixed, axes, None, estimation.shift, spec.fixed.basis.back)
     for term in spec.terms:
         back, grouping = term.columns.basis.back, term.grouping
         units[blocks.places[term.name]] = back
         outputs[spec.effect_names[term.name]] = Output(
-            effects[term.layer][:, term.span],
+            [*effects[: len(spec.layers)], root][term.layer][..., term.span].reshape(
+                len(grouping), -1
+            ),
             (
                 Axis(f"{grouping.name}_group", grouping.labels),
                 Axis(f"{term.name}_column", term.columns.names),
@@ -99,7 +101,8 @@ def _prior_rows(estimation: Estimation, priors: Mapping[Any, Normal]) -> Floats:
             raise ModelError(f"The fixed effect {names[twice.pop()]!r} has two priors.")
         taken |= set(columns)
         tables.append(_rows(estimation, prior, columns, f"the prior of {key!r}"))
-    return np.vstack(tables).T
+    crossed = max((term.span.stop for term in estimation.spec.crossed), default=0)
+    return np.pad(np.vstack(tables).T, ((crossed, 0), (0, 0)))
 
 
 def _rows(estimation: Estimation, prior: Normal, columns: list[int], what: str) -> Floats:

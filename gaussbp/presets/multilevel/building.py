@@ -2,18 +2,39 @@
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._arrays import Floats, Ints
+from gaussbp.graph.clumping.graph import clump
 from gaussbp.graph.expressions import Affine, dot
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.traversal import grouped
 from gaussbp.graph.variables import Members, Variable
-from gaussbp.presets.multilevel.specification import Columns, Specification
+from gaussbp.presets.multilevel.specification import Columns, Specification, Term
+
+Source = tuple[Floats, Variable, Ints]
+"""A part of the response's mean: its (rows, columns), their coefficients, and each row's member."""
 
 
 def graph_of(spec: Specification) -> FactorGraph:
+    graph, root = FactorGraph(), None
+    if spec.fixed.names:
+        root = graph.add_variable(spec.root_name, dim=len(spec.fixed.names))
+    sources = _crossed(graph, spec, root) if spec.crossed else _nested(graph, spec, root)
+    y = graph.add_variable(spec.response, size=len(spec.y), observed=spec.y)
+    order, bounds = grouped(spec.stratum, max(len(spec.noise), 1))
+    for stratum, rows in enumerate(np.split(order, bounds[1:-1])):
+        terms = (dot(X[rows], _members(variable, group[rows])) for X, variable, group in sources)
+        variance = 1 / spec.weights[rows]
+        graph.add_factor(
+            y if len(rows) == len(y) else y[rows],
+            mean=sum(terms, spec.offset[rows]),
+            var=spec.noise[stratum] * variance if spec.noise else variance,
+        )
+    return clump(graph, spec.max_dim) if spec.crossed and spec.max_dim else graph
+
+
+def _nested(graph: FactorGraph, spec: Specification, above: Variable | None) -> list[Source]:
     """Each group's coefficients are its parent's, copied without noise, plus its own effects."""
-    graph, design = FactorGraph(), _by_name(spec.fixed)
-    above = graph.add_variable(spec.root_name, dim=len(design)) if design else None
+    design = _by_name(spec.fixed)
     for layer, grouping in reversed(list(enumerate(spec.layers))):
         inherited, terms = list(design), spec.in_layer(layer)
         for term in terms:
@@ -21,27 +42,29 @@ def graph_of(spec: Specification) -> FactorGraph:
         parts: list[Affine] = []
         if above is not None:
             parts.append(_placed(_members(above, spec.parents[layer]), inherited, list(design)))
-        for term in terms:
-            name, dim = spec.effect_names[term.name], term.covariance.dim
-            effects = graph.add_variable(name, dim=dim, labels=grouping.labels)
-            graph.add_factor(effects, cov=term.covariance)
-            parts.append(_placed(effects, term.columns.names, list(design)))
+        parts += [_placed(_effects(graph, spec, t), t.columns.names, list(design)) for t in terms]
         above = graph.add_variable(spec.layer_names[layer], len(design), labels=grouping.labels)
         graph.add_factor(above, mean=sum(parts[1:], parts[0]), var=0)
+    return [] if above is None else [(_matrix(design), above, spec.leaf)]
 
-    y = graph.add_variable(spec.response, size=len(spec.y), observed=spec.y)
-    X = np.reshape(list(design.values()), (len(design), len(spec.y))).T
-    order, bounds = grouped(spec.stratum, max(len(spec.noise), 1))
-    for stratum, rows in enumerate(np.split(order, bounds[1:-1])):
-        offset, variance = spec.offset[rows], 1 / spec.weights[rows]
-        graph.add_factor(
-            y if len(rows) == len(y) else y[rows],
-            mean=offset
-            if above is None
-            else dot(X[rows], _members(above, spec.leaf[rows])) + offset,
-            var=spec.noise[stratum] * variance if spec.noise else variance,
-        )
-    return graph
+
+def _crossed(graph: FactorGraph, spec: Specification, root: Variable | None) -> list[Source]:
+    sources = [] if root is None else [(_matrix(_by_name(spec.fixed)), root, spec.leaf)]
+    return sources + [
+        (_matrix(_by_name(term.columns)), _effects(graph, spec, term), term.grouping.codes)
+        for term in spec.terms
+    ]
+
+
+def _effects(graph: FactorGraph, spec: Specification, term: Term) -> Variable:
+    name, dim = spec.effect_names[term.name], term.covariance.dim
+    effects = graph.add_variable(name, dim=dim, labels=term.grouping.labels)
+    graph.add_factor(effects, cov=term.covariance)
+    return effects
+
+
+def _matrix(design: dict[str, Floats]) -> Floats:
+    return np.array(list(design.values())).T
 
 
 def _by_name(columns: Columns) -> dict[str, Floats]:

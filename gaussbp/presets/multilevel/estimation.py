@@ -3,11 +3,13 @@
 import numpy as np
 
 from gaussbp._arrays import Floats
+from gaussbp._memory import require_memory
 from gaussbp._text import counted, listed
 from gaussbp.errors import ModelError
+from gaussbp.graph.clumping.search import too_costly
 from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.layers.likelihood import LayeredLikelihood
-from gaussbp.learning.layers.reduction import Layer, Pile, reduce_rows
+from gaussbp.learning.layers.reduction import Crossed, Layer, Pile, reduce_rows
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
@@ -27,6 +29,7 @@ class Estimation:
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
+        _require_room(spec)
         self.blocks = Blocks([*(term.covariance for term in spec.terms), *spec.noise])
         parts = [columns.basis.apply(columns.table) for columns in spec.in_sweep_order()]
         y, root_weight = spec.y - spec.offset, np.sqrt(spec.weights)
@@ -44,7 +47,12 @@ class Estimation:
             Layer(parent, spec.in_layer(layer)[-1].span.stop)
             for layer, parent in enumerate(spec.parents)
         ]
-        self._reduced = reduce_rows(Pile(table, spec.leaf, spec.stratum), layers, z_terms)
+        if spec.crossed:
+            table = np.vstack(
+                [spec.widened(table[:-1], [t.grouping.codes for t in spec.crossed]), table[-1]]
+            )
+        crossed = [Crossed(len(t.grouping), len(t.columns.names)) for t in spec.crossed]
+        self._reduced = reduce_rows(Pile(table, spec.leaf, spec.stratum), layers, z_terms, crossed)
 
     def likelihood(self, method: Method, prior: Floats | None = None) -> LayeredLikelihood:
         spec = self.spec
@@ -53,6 +61,7 @@ class Estimation:
         if method == "reml":  # the flat prior has density 1 in the user's units
             offset += np.log(spec.fixed.basis.mixing.diagonal()).sum()
         effects = [[t.covariance for t in spec.in_layer(k)] for k in range(len(spec.layers))]
+        effects += [[term.covariance] for term in spec.crossed]
         return LayeredLikelihood(data, effects, spec.noise, self.blocks, method, offset)
 
     def maximise(self, likelihood: LayeredLikelihood) -> Optimum:
@@ -107,3 +116,19 @@ class Estimation:
                 f"The effects fit {spec.response!r} exactly, which leaves no noise from which to "
                 f"estimate {listed(names)}. {remedy}"
             )
+
+
+def _require_room(spec: Specification) -> None:
+    """A leaf holds its own path's effects, all crossed effects and the fixed ones."""
+    if not spec.crossed or spec.max_dim is None:
+        return
+    nested = [term for term in spec.terms if term.layer < len(spec.layers)]
+    count = spec.crossed[-1].span.stop
+    dim = count + sum(len(columns.names) for columns in (spec.fixed, *(t.columns for t in nested)))
+    rows = sum(len(t.grouping) * len(t.columns.names) for t in nested)
+    rows = (rows + 2 * dim) * max(len(spec.noise), 1)
+    numbers = 4.0 * dim * (len(spec.y) + 2 * rows)
+    what = f"the {count:,} effects of {listed([term.name for term in spec.crossed])}"
+    if dim > spec.max_dim:
+        raise too_costly(what, (dim, spec.max_dim), (4.0 * rows * dim**2, numbers))
+    require_memory(numbers, f"Clumping {what}, on {counted(len(spec.y), 'row')},")

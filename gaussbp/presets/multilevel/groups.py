@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Ints
+from gaussbp._arrays import Bools, Ints
 from gaussbp.errors import ModelError, NotATreeError
 from gaussbp.presets.multilevel.tables import Column
 
@@ -73,14 +73,34 @@ def _codes(column: Column, levels: "pd.Index[Any]") -> Ints:
     return codes
 
 
+def _by_fineness(groupings: Sequence[Grouping]) -> list[Grouping]:
+    return sorted(groupings, key=lambda grouping: (-len(grouping), -len(grouping.columns)))
+
+
+def _strays(inner: Grouping, outer: Grouping) -> Bools:
+    """The rows that show `inner` not to lie within `outer`."""
+    return np.asarray(outer.codes[inner.row][inner.codes] != outer.codes)
+
+
+def heaviest_nest(effects: Mapping[Grouping, int]) -> list[Grouping]:
+    """The groupings that nest and have the most effects, so that fewest are left to clump."""
+
+    def weight(chain: list[Grouping]) -> int:
+        return sum(effects[grouping] for grouping in chain)
+
+    chains: list[list[Grouping]] = [[]]
+    for outer in _by_fineness(list(effects)):
+        inside = [chain for chain in chains if not chain or not _strays(chain[-1], outer).any()]
+        chains.append([*max(inside, key=weight), outer])
+    return max(chains, key=weight)
+
+
 def nest(groupings: Sequence[Grouping]) -> tuple[list[Grouping], list[Ints]]:
     """The groupings from the finest up, and each group's parent. Raises `NotATreeError`."""
-    order = sorted(groupings, key=lambda grouping: (-len(grouping), -len(grouping.columns)))
-    parents = []
+    order, parents = _by_fineness(groupings), []
     for inner, outer in pairwise(order):
         parents.append(outer.codes[inner.row])
-        strays = parents[-1][inner.codes] != outer.codes
-        if strays.any():
+        if (strays := _strays(inner, outer)).any():
             raise _crossed(inner, outer, int(strays.argmax()), groupings)
     return order, parents + [np.zeros(len(top), np.intp) for top in order[-1:]]
 
@@ -92,7 +112,7 @@ def _crossed(
         one, other = (b.labels[b.codes[at]] for at in (a.row[a.codes[row]], row))
         return f"{a.name} {a.labels[a.codes[row]]!r} occurs with {b.name} {one!r} and {other!r}"
 
-    back = int((inner.codes[outer.row][outer.codes] != inner.codes).argmax())
+    back = int(_strays(outer, inner).argmax())
     first, second = (grouping.name for grouping in written if grouping in (inner, outer))
     shared = f"beta_{inner.name}[{inner.labels[inner.codes[row]]}]"
     one, other = (
@@ -104,6 +124,7 @@ def _crossed(
         f"{first!r} and {second!r} are crossed effects, not nested ones, so the model is not a "
         f"tree: {witness(inner, outer, row)}, while {witness(outer, inner, back)}. If the labels "
         f"of {second!r} restart within each {first!r}, write (1 | {first}/{second}), or the other "
-        "way round. Otherwise make one of them a fixed effect.",
+        "way round. Otherwise pass clump=True, or --clump on the command line, which is exact "
+        "and suits a design in which all but one of them have some hundreds of groups at most.",
         ["beta", f"f_{one}", one, ends[0], shared, ends[1], other, f"f_{other}"],
     )

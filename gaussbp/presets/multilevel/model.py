@@ -4,10 +4,13 @@ from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Seed
+from gaussbp._arrays import Seed, as_count
 from gaussbp._text import counted, printable
+from gaussbp.errors import ModelError
+from gaussbp.graph.clumping.search import MAX_DIM
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.learning.likelihood import Method, as_method
@@ -29,6 +32,8 @@ def multilevel(
     *,
     noise_var: str | ArrayLike | None = None,
     noise_by: str | None = None,
+    clump: bool = False,
+    max_dim: int = MAX_DIM,
 ) -> "Multilevel":
     """A linear mixed model with nested groups, from a formula in lme4's syntax.
 
@@ -46,11 +51,15 @@ def multilevel(
         Known noise variances, as in a meta-analysis. No residual variance is then estimated.
     noise_by : column name, optional
         Each of its levels gets a residual variance of its own.
+    clump : bool
+        Allow crossed groups. Their effects are merged into one node, so the result is exact.
+    max_dim : int
+        As in `gbp.clump`. Past it, `fit` and `mcmc` raise `TooLargeError` with the cost.
 
     Raises
     ------
     NotATreeError
-        If the data show two grouping factors to be crossed.
+        If the data show two grouping factors to be crossed, and `clump` is false.
 
     Examples
     --------
@@ -63,7 +72,10 @@ def multilevel(
     from gaussbp.presets.multilevel.specification import Specification
 
     scales = Scales.of(weights, noise_var, noise_by)
-    return Multilevel(formula, Specification(parse(formula), data, scales, noise_by))
+    if not isinstance(clump, bool | np.bool_):
+        raise ModelError(f"clump must be True or False, not {clump!r}. The limit is max_dim=.")
+    limit = as_count(max_dim, "max_dim", 1) if clump else None
+    return Multilevel(formula, Specification(parse(formula), data, scales, noise_by, limit))
 
 
 class Multilevel:
@@ -83,6 +95,7 @@ class Multilevel:
 
         It has the flat fixed effects "beta"; for each term, such as "school", the effects
         "b_school"; for each grouping factor, the coefficients "beta_school"; and the response.
+        With crossed groups it has no such coefficients, and is clumped.
         """
         return self._built[0]
 

@@ -23,6 +23,7 @@ class Cases(NamedTuple):
     ----------
     table : the columns in sweep order, centred and scaled as in the fit
     layer, node : the finest layer in which a row's group is known, and that group
+    crossed : for each crossed term, a row's group, or −1
     weights, stratum : of the noise; 1 and 0 unless it is asked for
     """
 
@@ -32,6 +33,7 @@ class Cases(NamedTuple):
     offset: Floats
     layer: Ints
     node: Ints
+    crossed: list[Ints]
     weights: Floats
     stratum: Ints
 
@@ -40,8 +42,9 @@ def fitted_cases(spec: Specification, random: bool) -> Cases:
     count = len(spec.y)
     table = np.vstack([columns.basis.apply(columns.table) for columns in spec.in_sweep_order()])
     layer, node = np.full(count, 0 if random else len(spec.layers)), spec.leaf * random
-    complete = np.ones(count, bool)
-    return Cases(spec.index, complete, table, spec.offset, layer, node, spec.weights, spec.stratum)
+    crossed = [term.grouping.codes if random else np.full(count, -1) for term in spec.crossed]
+    complete, noise = np.ones(count, bool), (spec.weights, spec.stratum)
+    return Cases(spec.index, complete, table, spec.offset, layer, node, crossed, *noise)
 
 
 def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None) -> Cases:
@@ -51,7 +54,7 @@ def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None
     inputs = [name for d in [*(c.design for c in needed), *spec.offsets] for name in d.inputs]
     strata = spec.strata if noise else None
     inputs += [*(noise.inputs if noise else ()), *(strata.columns if strata else ())]
-    groups = [name for layer in spec.layers for name in layer.columns] if random else []
+    groups = [name for term in spec.terms for name in term.grouping.columns] if random else []
     every = tables.select(data, [*inputs, *groups])
     scales = (noise or Scales("weights", None)).column(every)
     complete = ~(every[inputs].isna().any(axis=1) | scales.isna()).to_numpy()
@@ -60,18 +63,20 @@ def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None
     table = np.zeros((sum(len(columns.names) for columns in parts), count))
     offset, stratum = np.zeros(count), np.zeros(count, np.intp)
     layer, node, weights = stratum + len(spec.layers), stratum, offset + 1
+    crossed = [np.full(count, -1) for _ in spec.crossed]
     if count:
         known = np.vstack([c.basis.apply(c.design.encode(rows)) for c in needed])
         table[len(table) - len(known) :] = known
         offset = sum((design.encode(rows)[0] for design in spec.offsets), offset)
         if random:
             layer, node = _locate(spec, rows)
+            crossed = [term.grouping.find(rows) for term in spec.crossed]
         if noise:
             weights = noise.precisions(scales[complete])
         if strata and ((stratum := strata.find(rows)) < 0).any():
             unseen = rows[strata.name][stratum < 0].unique().tolist()
             raise ModelError(f"No noise variance was fitted for {strata.name} {listed(unseen)}.")
-    return Cases(every.index, complete, table, offset, layer, node, weights, stratum)
+    return Cases(every.index, complete, table, offset, layer, node, crossed, weights, stratum)
 
 
 def _locate(spec: Specification, rows: pd.DataFrame) -> tuple[Ints, Ints]:
@@ -95,8 +100,12 @@ def _locate(spec: Specification, rows: pd.DataFrame) -> tuple[Ints, Ints]:
 
 
 def means(sweep: Sweep, shift: Floats, cases: Cases) -> Floats:
-    effects = len(cases.table) - len(shift)
-    mean = cases.offset + (shift + sweep.fixed) @ cases.table[effects:]
+    effects = at = sum(layer.effects for layer in sweep.data.layers)
+    fixed = shift + sweep.fixed[sweep.crossed :]
+    mean = cases.offset + fixed @ cases.table[len(cases.table) - len(shift) :]
+    for own, group in zip(sweep.of_crossed(sweep.fixed), cases.crossed, strict=True):
+        Z = cases.table[at : (at := at + own.shape[1])]
+        mean += np.where(group < 0, 0.0, np.einsum("ag,ga->g", Z, own[group]))
     for k in np.unique(cases.layer):
         own, rows = sweep.belief(k).mean[:, -1], np.flatnonzero(cases.layer == k)
         Z = cases.table[effects - len(own) : effects, rows]
@@ -104,18 +113,22 @@ def means(sweep: Sweep, shift: Floats, cases: Cases) -> Floats:
     return mean
 
 
-def variances(sweep: Sweep, cases: Cases, *, new_groups: bool) -> Floats:
+def variances(spec: Specification, sweep: Sweep, cases: Cases, *, new_groups: bool) -> Floats:
     """Those of the known groups' posterior, jointly with the fixed effects; and of new priors."""
     variance, first = np.zeros(len(cases.layer)), 0
     for k in range(len(sweep.conditionals) + 1):
         belief, here = sweep.belief(k), np.flatnonzero(cases.layer == k)
         for rows in np.split(here, range(_BATCH, len(here), _BATCH)):
             mean, cov = belief.of(cases.node[rows])
-            table = np.vstack([cases.table[first:, rows], np.zeros(len(rows))])
+            table = spec.widened(cases.table[:, rows], [group[rows] for group in cases.crossed])
+            table = np.vstack([table[first:], np.zeros(len(rows))])
             loading, Z = sweep.residuals(table, mean)[:-1], table[: len(mean)]
             variance[rows] += (loading**2).sum(axis=0) + np.einsum("ug,uvg,vg->g", Z, cov, Z)
-        if k < len(sweep.conditionals):
-            F = sweep.conditionals[k].prior_root
-            prior = ((F.T @ cases.table[first : (first := first + len(F))]) ** 2).sum(axis=0)
-            variance += np.where(new_groups & (cases.layer > k), prior, 0.0)
+        first += sum(layer.effects for layer in sweep.data.layers[k : k + 1])
+
+    is_new = [cases.layer > k for k in range(len(spec.layers))] + [g < 0 for g in cases.crossed]
+    first = 0
+    for F, new in zip(sweep.prior_roots, is_new, strict=True):
+        prior = ((F.T @ cases.table[first : (first := first + len(F))]) ** 2).sum(axis=0)
+        variance += np.where(new_groups & new, prior, 0.0)
     return variance

@@ -11,6 +11,7 @@ from gaussbp._memory import require_memory
 from gaussbp._text import counted
 from gaussbp.presets.multilevel import prediction, tables
 from gaussbp.presets.multilevel.draws import MultilevelDraws
+from gaussbp.presets.multilevel.groups import Grouping
 from gaussbp.presets.multilevel.noise import Scales
 from gaussbp.presets.multilevel.prediction import Cases
 from gaussbp.presets.multilevel.specification import Columns, Specification
@@ -32,7 +33,7 @@ def responses(
     groups, at, terms = _groups(spec, data, cases), 0, []
     for term in sorted(spec.terms, key=lambda term: term.layer):
         table = cases.table[at : (at := at + len(term.columns.names))]
-        group, known = groups[term.layer], len(term.grouping)
+        group, known = groups[term.grouping], len(term.grouping)
         effects = draws[spec.effect_names[term.name]] if (group < known).any() else None
         new = max(group.max(initial=0) + 1 - known, 0)
         terms.append((term, table, group, effects, new))
@@ -60,17 +61,18 @@ def _centred(columns: Columns, coefficients: Floats) -> Floats:
     return np.asarray(np.linalg.solve(columns.basis.back, coefficients.T), float).T
 
 
-def _groups(spec: Specification, data: Any, cases: Cases) -> list[Ints]:
-    """Each row's group in each layer. New ones come after the known; a missing one is its own."""
-    node, groups = np.full(len(cases.layer), -1), list[Ints]()
+def _groups(spec: Specification, data: Any, cases: Cases) -> dict[Grouping, Ints]:
+    """Each row's group. New ones come after the known; a missing one is its own."""
+    groups = {t.grouping: own.copy() for t, own in zip(spec.crossed, cases.crossed, strict=True)}
+    node = np.full(len(cases.layer), -1)
     for k, grouping in enumerate(spec.layers):
-        node = np.where(cases.layer == k, cases.node, node)
-        groups.append(node.copy())
-        if (is_new := node < 0).any():
+        groups[grouping] = node = np.where(cases.layer == k, cases.node, node)
+        node = np.where(node < 0, -1, spec.parents[k][node])
+    for grouping, group in groups.items():
+        if (is_new := group < 0).any():
             keys = tables.select(data, grouping.columns)[cases.complete][is_new]
             labels = keys.reset_index(drop=True).groupby(list(keys), sort=False, observed=True)
             codes = labels.ngroup().to_numpy(float)
             codes = np.where(codes >= 0, codes, -1 - np.arange(len(codes)))
-            groups[k][is_new] = len(grouping) + pd.factorize(codes)[0]
-        node = np.where(is_new, -1, spec.parents[k][node])
+            group[is_new] = len(grouping) + pd.factorize(codes)[0]
     return groups

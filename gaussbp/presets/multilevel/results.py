@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
     from gaussbp.learning.layers.likelihood import LayeredLikelihood
     from gaussbp.presets.multilevel.model import Multilevel
+    from gaussbp.presets.multilevel.specification import Term
 
 
 class MultilevelFit(Fit):
@@ -48,21 +49,23 @@ class MultilevelFit(Fit):
         self._model, self._spec, self._likelihood = model, model._spec, likelihood
         super().__init__(likelihood.blocks, optimum, method)
         self._sweep, self._shift = likelihood.sweep(self._roots), model._estimation.shift
-        spec = self._spec
+        spec, self._flat_part = self._spec, slice(self._sweep.crossed, None)
         self.n_obs, self.n_dropped = len(spec.y), spec.dropped
         self.aliased = spec.aliased
 
     @cached_property
     def fixed(self) -> pd.Series[float]:
         """The fixed effects, by column."""
-        return self._by_column(self._spec.fixed.basis.back @ (self._shift + self._sweep.fixed))
+        return self._by_column(
+            self._spec.fixed.basis.back @ (self._shift + self._sweep.fixed[self._flat_part])
+        )
 
     @cached_property
     def fixed_cov(self) -> pd.DataFrame:
         """Their covariance, with the estimated covariances taken as known."""
         import pandas as pd
 
-        root = self._spec.fixed.basis.back @ self._sweep.fixed_root
+        root = self._spec.fixed.basis.back @ self._sweep.fixed_root[self._flat_part]
         return pd.DataFrame(root @ root.T, self.fixed.index, self.fixed.index)
 
     @cached_property
@@ -75,7 +78,8 @@ class MultilevelFit(Fit):
         back = self._spec.fixed.basis.back / self.fixed_se.to_numpy()[:, None]
 
         def relative_variance(roots: Floats) -> Floats:
-            return np.asarray(((back @ self._likelihood.sweep(roots).fixed_root) ** 2).sum(axis=1))
+            root = self._likelihood.sweep(roots).fixed_root[self._flat_part]
+            return np.asarray(((back @ root) ** 2).sum(axis=1))
 
         with np.errstate(divide="ignore"):
             return self._by_column(2 / self._optimum.curvature.error_of(relative_variance) ** 2)
@@ -97,7 +101,7 @@ class MultilevelFit(Fit):
 
         return {
             term.name: pd.DataFrame(
-                (term.columns.basis.back @ self._sweep.belief(term.layer).mean[term.span, -1]).T,
+                self._effects(term)[0] @ term.columns.basis.back.T,
                 term.grouping.index,
                 term.columns.names,
             )
@@ -112,8 +116,8 @@ class MultilevelFit(Fit):
         """
         result = {}
         for term in self._spec.terms:
-            cov, back = self._sweep.belief(term.layer).cov, term.columns.basis.back
-            result[term.name] = back @ cov[term.span, term.span].transpose(2, 0, 1) @ back.T
+            back = term.columns.basis.back
+            result[term.name] = back @ self._effects(term)[1] @ back.T
         return result
 
     @cached_property
@@ -200,14 +204,28 @@ class MultilevelFit(Fit):
             "Draw in batches, passing the same Generator each time.",
         )
         fixed, layers = self._sweep.sample(n, as_generator(rng))
-        return {spec.root_name: (self._shift + fixed) @ spec.fixed.basis.back.T} | {
-            spec.effect_names[t.name]: layers[t.layer][:, :, t.span] @ t.columns.basis.back.T
-            for t in spec.terms
+        draws = {
+            spec.root_name: (self._shift + fixed[:, self._flat_part]) @ spec.fixed.basis.back.T
         }
+        for term in spec.terms:
+            own = [*layers, fixed][term.layer][..., term.span]
+            own = own.reshape(n, len(term.grouping), len(term.columns.names))
+            draws[spec.effect_names[term.name]] = own @ term.columns.basis.back.T
+        return draws
 
     def summary(self, level: float = 0.95) -> Summary:
         """Text, which has `.to_html()` and shows as tables in a notebook."""
         return summarise(self, as_level(level))
+
+    def _effects(self, term: Term) -> tuple[Floats, Floats]:
+        """Each group's mean, and covariance given the fixed effects, in the sweep's units."""
+        sweep, shape = self._sweep, (len(term.grouping), len(term.columns.names))
+        if term.layer == len(self._spec.layers):
+            root = sweep.fixed_root[term.span, : sweep.crossed].reshape(*shape, -1)
+            return sweep.fixed[term.span].reshape(shape), root @ root.mT
+        mean, cov = (moment[term.span].transpose(2, 0, 1) for moment in sweep.belief(term.layer))
+        root = mean[:, :, : sweep.crossed]
+        return mean[:, :, -1], cov[:, :, term.span] + root @ root.mT
 
     def _predict(
         self, data: Any, random: bool, interval: str | None, level: float, scales: Any
@@ -223,7 +241,9 @@ class MultilevelFit(Fit):
             cases = prediction.new_cases(self._spec, data, random, scales if with_noise else None)
         columns = {"mean": (mean := prediction.means(self._sweep, self._shift, cases))}
         if interval:
-            variance = prediction.variances(self._sweep, cases, new_groups=random or with_noise)
+            variance = prediction.variances(
+                self._spec, self._sweep, cases, new_groups=random or with_noise
+            )
             se = np.sqrt(variance + with_noise * self._noise[cases.stratum] / cases.weights)
             half = -NormalDist().inv_cdf((1 - level) / 2) * se
             columns |= {"se": se, "lower": mean - half, "upper": mean + half}

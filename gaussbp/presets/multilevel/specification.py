@@ -1,6 +1,6 @@
 """A formula applied to a table: the rows, columns and groups of one model."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.basis import Basis
 from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.formula import Formula, Part
-from gaussbp.presets.multilevel.groups import Grouping, nest
+from gaussbp.presets.multilevel.groups import Grouping, heaviest_nest, nest
 from gaussbp.presets.multilevel.noise import Scales
 
 
@@ -41,7 +41,10 @@ class Columns(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A random term. Its effects are `span` of those of a node in `layer`."""
+    """A random term. Its effects are `span` of those of a node in `layer`.
+
+    A crossed term lies in the root, which is the layer after the last, group by group.
+    """
 
     covariance: Covariance
     columns: Columns
@@ -61,13 +64,17 @@ class Specification:
     index : of the rows that are used
     y, offset, weights : per row; known noise variances are held as their inverses
     terms : in the formula's order
-    layers, parents : the distinct groupings from the finest up, and each group's parent
+    layers, parents : the nested groupings from the finest up, and each group's parent
+    crossed : the terms of all other groupings
+    max_dim : the most coordinates that clumping may merge; None if it may not
     strata : the groups that have a noise variance of their own, if any
     noise : the unknown noise variances
     root_name, response, effect_names, layer_names : the names of the graph's variables
     """
 
-    def __init__(self, formula: Formula, data: Any, scales: Scales, noise_by: str | None) -> None:
+    def __init__(
+        self, formula: Formula, data: Any, scales: Scales, noise_by: str | None, max_dim: int | None
+    ) -> None:
         by = [] if noise_by is None else [noise_by]
         rows = tables.select(data, [*(name for name, _ in formula.uses()), *scales.inputs, *by])
         rows, given = self._complete(rows, scales.column(rows))
@@ -84,25 +91,38 @@ class Specification:
         for bar in formula.bars:
             if frozenset(bar.groups) not in groupings:
                 groupings[frozenset(bar.groups)] = Grouping({n: factors[n] for n in bar.groups})
-        self.layers, self.parents = nest(list(groupings.values()))
+        bars = [
+            (
+                groupings[frozenset(bar.groups)],
+                Columns.of(bar.columns, rows, self.weights, bar.diagonal),
+            )
+            for bar in formula.bars
+        ]
+        effects = dict.fromkeys(groupings.values(), 0)
+        for grouping, columns in bars:
+            effects[grouping] += len(grouping) * max(len(columns.names), 1)
+        self.max_dim = max_dim
+        self.layers, self.parents = nest(
+            list(effects) if max_dim is None else heaviest_nest(effects)
+        )
 
         self.strata = None if noise_by is None else Grouping({noise_by: factors[noise_by]})
         self._taken: set[str] = set()
         self.noise = [Covariance(self._unused(name)) for name in self._noise_names()]
         self.terms: list[Term] = []
-        for bar in formula.bars:
-            grouping = groupings[frozenset(bar.groups)]
-            columns = Columns.of(bar.columns, rows, self.weights, bar.diagonal)
+        for bar, (grouping, columns) in zip(formula.bars, bars, strict=True):
             if not columns.names:
                 raise ModelError(
                     f"The term ({columns.design.text} | {grouping.name}) has no column that is "
                     "not zero. For a random intercept, write a 1."
                 )
-            layer, count = self.layers.index(grouping), len(columns.names)
+            layer, count = [*self.layers, grouping].index(grouping), len(columns.names)
             structure = "diagonal" if bar.diagonal else "full"
             covariance = Covariance(self._unused(":".join(bar.groups)), count, structure)
-            at = sum(len(term.columns.names) for term in self.in_layer(layer))
-            self.terms.append(Term(covariance, columns, grouping, layer, slice(at, at + count)))
+            at = max((term.span.stop for term in self.in_layer(layer)), default=0)
+            span = slice(at, at + count * (1 if grouping in self.layers else len(grouping)))
+            self.terms.append(Term(covariance, columns, grouping, layer, span))
+        self.crossed = self.in_layer(len(self.layers))
 
         self.root_name, self.response = self._unused("beta"), self._unused(self.response)
         self.effect_names = {term.name: self._unused(f"b_{term.name}") for term in self.terms}
@@ -141,6 +161,23 @@ class Specification:
         """The effects from the finest layer up, and then the fixed effects."""
         yield from (term.columns for term in sorted(self.terms, key=lambda term: term.layer))
         yield self.fixed
+
+    def widened(self, table: Floats, groups: Sequence[Ints]) -> Floats:
+        """Columns in sweep order, with those of crossed terms once for each group.
+
+        `groups` has each row's group for each such term; with −1, the row is in none.
+        """
+        if not self.crossed:
+            return table
+        at = first = sum(len(t.columns.names) for t in self.terms if t.layer < len(self.layers))
+        fixed = first + self.crossed[-1].span.stop
+        wide = np.zeros((fixed + len(self.fixed.names), table.shape[1]))
+        for term, group in zip(self.crossed, groups, strict=True):
+            (rows,), count = np.nonzero(group >= 0), len(term.columns.names)
+            columns = first + term.span.start + count * group[rows] + np.arange(count)[:, None]
+            wide[columns, rows] = table[at : (at := at + count), rows]
+        wide[:first], wide[fixed:] = table[:first], table[at:]
+        return wide
 
     @property
     def aliased(self) -> tuple[str, ...]:

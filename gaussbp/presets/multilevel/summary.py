@@ -29,7 +29,8 @@ def summarise(fit: MultilevelFit, level: float) -> Summary:
 
 
 def sizes(spec: Specification) -> str:
-    groups = [f"{counted(len(layer), 'group')} of {layer.name}" for layer in reversed(spec.layers)]
+    groupings = dict.fromkeys([*(term.grouping for term in spec.crossed), *reversed(spec.layers)])
+    groups = [f"{counted(len(grouping), 'group')} of {grouping.name}" for grouping in groupings]
     return ", ".join([counted(len(spec.y), "row"), *groups])
 
 
