@@ -20,6 +20,9 @@ from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.reading import load
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save
+from gaussbp.inference.loopy.linear import solve
+from gaussbp.inference.loopy.run import Loopy, loopy
+from gaussbp.inference.loopy.summability import walk_summability
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.inference.simulation import simulate
@@ -55,6 +58,7 @@ __all__ = [
     "ImproperPosteriorError",
     "InconsistentObservationsError",
     "Level",
+    "Loopy",
     "Message",
     "MessagePassing",
     "ModelError",
@@ -73,6 +77,7 @@ __all__ = [
     "fit",
     "infer",
     "load",
+    "loopy",
     "mcmc",
     "multilevel",
     "nested",
@@ -82,6 +87,8 @@ __all__ = [
     "save",
     "schedules",
     "simulate",
+    "solve",
     "sparse_form",
     "state_space",
+    "walk_summability",
 ]

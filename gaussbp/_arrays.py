@@ -60,6 +60,15 @@ def as_count(value: object, what: str, least: int = 0) -> int:
     return int(value)
 
 
+def as_amount(value: object, what: str, below: float = np.inf) -> float:
+    """One number that is not negative."""
+    amount = as_floats(value, what)
+    if amount.ndim or isinstance(value, bool) or not 0 <= amount < below:
+        bound = "" if below == np.inf else f" and less than {below:g}"
+        raise ModelError(f"{what} must be a number of at least 0{bound}, not {value!r}.")
+    return float(amount)
+
+
 def as_level(level: object) -> float:
     """The probability in an interval."""
     value = as_floats(level, "level")

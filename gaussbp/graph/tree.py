@@ -36,14 +36,16 @@ def check_tree(graph: FactorGraph) -> None:
     """
     flat = flatten(graph)
     require_well_founded(flat)
-    if flat.clumps is not None:
-        return
-    if np.bincount(flat.parents.factor[flat.latent[flat.parents.node]]).max(initial=0) <= 1:
-        return  # with one parent each, a cycle would have to be a directed one
-    factor, node = joining_edges(flat)
-    nodes = len(flat.dim)
-    if len(node) != 2 * nodes - components(adjacency(2 * nodes, nodes + factor, node))[0]:
-        raise describe_cycle(flat, factor, node)
+    if flat.clumps is None and has_cycle(flat):
+        raise describe_cycle(flat, *joining_edges(flat))
+
+
+def has_cycle(graph: FlatGraph) -> bool:
+    """In a well-founded graph, as it was written."""
+    if np.bincount(graph.parents.factor[graph.latent[graph.parents.node]]).max(initial=0) <= 1:
+        return False  # with one parent each, a cycle would have to be a directed one
+    (factor, node), nodes = joining_edges(graph), len(graph.dim)
+    return len(node) != 2 * nodes - components(adjacency(2 * nodes, nodes + factor, node))[0]
 
 
 def require_well_founded(graph: FlatGraph) -> None:

@@ -12,13 +12,17 @@ from gaussbp.messages.rows import Clash
 
 
 def require_posterior(upward: Upward, tree: Tree, graph: FlatGraph) -> None:
-    if upward.clash and upward.clash.contradiction:
-        raise InconsistentObservationsError(
-            f"{blame(upward.clash, graph)} cannot hold under the model: no value of the "
-            "latent variables fits exactly. Correct the data, or give the noise a variance."
-        )
+    require_consistent(upward.clash, graph)
     if upward.flat is not None:
         raise _improper(upward.flat, tree, graph)
+
+
+def require_consistent(clash: Clash | None, graph: FlatGraph) -> None:
+    if clash and clash.contradiction:
+        raise InconsistentObservationsError(
+            f"{blame(clash, graph)} cannot hold under the model: no value of the "
+            "latent variables fits exactly. Correct the data, or give the noise a variance."
+        )
 
 
 def blame(clash: Clash, graph: FlatGraph) -> str:

@@ -96,13 +96,7 @@ class MessagePassing:
 
     def run(self, schedule: Schedule | Iterable[Any] | None = None) -> "MessagePassing":
         """Follow a schedule, `TwoPass()` by default, or a list of edges. Returns self."""
-        schedule = TwoPass() if schedule is None else schedule
-        if isinstance(schedule, type):
-            raise ModelError(f"Pass a schedule, not its class: {schedule.__name__}().")
-        items = schedule(self) if callable(schedule) else schedule
-        if isinstance(items, str) or not isinstance(items, Iterable):
-            raise ModelError(f"A schedule must give (source, target) pairs, not {items!r}.")
-        for item in items:
+        for item in self._items(TwoPass() if schedule is None else schedule):
             if _is_pair(item):
                 self.send(*item)
             elif isinstance(item, list | tuple) and all(map(_is_pair, item)):
@@ -188,6 +182,14 @@ class MessagePassing:
 
     def _repr_svg_(self) -> str:
         return markup(self)
+
+    def _items(self, schedule: Schedule | Iterable[Any]) -> Iterable[Any]:
+        if isinstance(schedule, type):
+            raise ModelError(f"Pass a schedule, not its class: {schedule.__name__}().")
+        items = schedule(self) if callable(schedule) else schedule
+        if isinstance(items, str) or not isinstance(items, Iterable):
+            raise ModelError(f"A schedule must give (source, target) pairs, not {items!r}.")
+        return items
 
     def _pair(self, edge: Edge) -> Pair:
         source, target = edge.ends

@@ -103,7 +103,7 @@ class Elimination:
         for below in lower:
             below.above = clique
         if lower:
-            self._merge(max(lower, key=lambda below: below.dim - below.own_dim), clique)
+            self._merge(max(lower[::-1], key=lambda below: below.dim - below.own_dim), clique)
         number = self._given + len(self.cliques)
         self._scopes[number] = members
         for variable in members:

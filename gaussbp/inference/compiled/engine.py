@@ -8,20 +8,12 @@ import numpy as np
 
 from gaussbp._arrays import Floats, Ints, starts
 from gaussbp.inference.compiled import backward, sweeps
-from gaussbp.inference.compiled.lanes import LANES
 from gaussbp.inference.compiled.plan import Plan, plan_of
-from gaussbp.inference.compiled.stack import (
-    CLASH,
-    LAST,
-    LEADS,
-    ROW_EXTRAS,
-    SPARE_ROWS,
-    VARIANCES,
-    Stack,
-)
+from gaussbp.inference.compiled.space import clash_in, new_stack, new_tally, new_work, stored_rows
+from gaussbp.inference.compiled.stack import CLASH, ROW_EXTRAS
 from gaussbp.inference.engine import Moments, Upward, joint_draws
 from gaussbp.inference.tree import Tree
-from gaussbp.messages.rows import ROUNDING, Clash, Rows
+from gaussbp.messages.rows import ROUNDING, Rows
 
 
 class CompiledEngine:
@@ -30,15 +22,14 @@ class CompiledEngine:
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
         self._widest = int((tree.dim[tree.above] + tree.width).max())
-        plan, tally = plan_of(tree), _tally()
+        plan, tally = plan_of(tree), new_tally()
         # A node's message is spent by the time its conditional is known, so they share a slot.
         mail = np.empty(plan.slot[-1])
         self._conditionals = self._empty_conditionals(plan.slot, mail)
         root, flat = self._collect(plan, mail, tally, self._conditionals)
-        clash, first, last = tally[CLASH:].tolist()
         self.upward = Upward(
             _log_evidence(tally),
-            Clash(clash == 2, int(first), int(last)) if clash else None,
+            clash_in(tally),
             self._flat_direction(*flat),
             root,
         )
@@ -94,36 +85,22 @@ class CompiledEngine:
         dim = int(plan.dim[:2].max())
         stored = np.zeros(1 + dim * (dim + plan.targets.shape[1] + ROW_EXTRAS))
         flat = sweeps.upward(plan, mail, self._work(plan, tally), out, stored)
-        return _rows(stored, dim, plan.targets.shape[1]), flat
+        return stored_rows(stored, dim, plan.targets.shape[1]), flat
 
     def _both_sides(self, plan: Plan, marginals: backward.Marginals) -> tuple[Floats, Floats]:
         """The means, and the mail that holds each node's message from above."""
-        tally = _tally()
+        tally = new_tally()
         below, block = np.empty(plan.slot[-1]), self._conditionals.block
         self._collect(plan, below, tally, self._empty_conditionals(block, np.empty(block[-1])))
         branches = np.bincount(self._tree.above, minlength=len(plan.dim))
         later = np.empty((branches * np.diff(plan.slot)).max())
-        work, spare = self._work(plan, tally), self._stack(plan, tally)
+        work, spare = self._work(plan, tally), new_stack(self._widest, plan.targets.shape[1], tally)
         means, above = np.empty((self._tree.start[-1], plan.targets.shape[1])), np.zeros(len(below))
         sweeps.downward(plan, below, above, later, work, spare, means, marginals.roots)
         return means, above
 
     def _work(self, plan: Plan, tally: Floats) -> sweeps.Work:
-        equations = self._tree.equations
-        mixed = int(equations.rows.max(initial=0, where=equations.whiten_at >= 0))
-        joint, inbox = self._stack(plan, tally), self._stack(plan, tally)
-        return sweeps.Work(
-            joint, inbox, self._stack(plan, tally, mixed), _aligned(joint.table.shape)
-        )
-
-    def _stack(self, plan: Plan, tally: Floats, rows: int | None = None) -> Stack:
-        rows = 2 * self._widest + SPARE_ROWS if rows is None else rows
-        width = self._widest + plan.targets.shape[1]
-        table, terms = _aligned((2, rows, width + -width % LANES))
-        variance, blur, share = np.empty((3, rows))
-        origin, column = np.empty((rows, 2)), np.empty(rows, int)
-        scratch = column, share, _aligned(table.shape[1:])
-        return Stack(table, terms, variance, blur, origin, *scratch, tally)
+        return new_work(self._tree.equations, self._widest, plan.targets.shape[1], tally)
 
     def _empty_conditionals(self, block: Ints, matrix: Floats) -> backward.Conditionals:
         tree = self._tree
@@ -148,8 +125,8 @@ class ReusableEngine(CompiledEngine):
 
     def __init__(self, tree: Tree) -> None:
         super().__init__(tree)
-        self._plan, self._blank = plan_of(tree), _tally()
-        self._space = self._work(self._plan, _tally())
+        self._plan, self._blank = plan_of(tree), new_tally()
+        self._space = self._work(self._plan, new_tally())
         self._root, self._marginals = np.empty(np.diff(self._plan.slot).max()), self._solved[1]
         self._error = _trial_error(tree)
 
@@ -178,22 +155,3 @@ def _log_evidence(tally: Floats) -> float:
 
 def _trial_error(tree: Tree) -> Floats:
     return np.random.default_rng(0).uniform(-1, 1, int(tree.start[-1]))
-
-
-def _rows(stored: Floats, dim: int, sides: int) -> Rows:
-    rows = stored[1:].reshape(dim, dim + sides + ROW_EXTRAS)[: int(stored[0])]
-    table, extras = np.hsplit(rows, [dim + sides])
-    return Rows(dim, table, abs(table), extras[:, 1], extras[:, 0], extras[:, 2:].astype(np.int64))
-
-
-def _tally() -> Floats:
-    tally = np.zeros(LAST + 1)
-    tally[[LEADS, VARIANCES]] = 1.0
-    return tally
-
-
-def _aligned(shape: tuple[int, ...]) -> Floats:
-    """An empty array in which no set of lanes straddles two cache lines."""
-    space = np.empty(math.prod(shape) + LANES)
-    skip = -(space.ctypes.data // space.itemsize) % LANES
-    return space[skip : skip - LANES].reshape(shape)

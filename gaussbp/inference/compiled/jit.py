@@ -40,3 +40,8 @@ def kernel(function: F) -> F:
 def step(function: F) -> F:
     """A function that only kernels call."""
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def routine(function: F) -> F:
+    """The same, compiled once rather than into each place that calls it."""
+    return cast(F, register_jitable(**_OPTIONS)(function))

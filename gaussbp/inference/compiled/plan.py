@@ -9,6 +9,7 @@ from gaussbp._arrays import Floats, Ints, starts
 from gaussbp.graph.flat import Links
 from gaussbp.inference.compiled.jit import kernel
 from gaussbp.inference.compiled.stack import ROW_EXTRAS
+from gaussbp.inference.equations import Equations
 from gaussbp.inference.tree import Tree
 
 _FACTOR = np.dtype(
@@ -62,19 +63,29 @@ def plan_of(tree: Tree, targets: Floats | None = None) -> Plan:
         factors,
         links,
     )
-    return Plan(
-        dim=tree.dim,
-        slot=starts(1 + tree.dim.astype(np.int64) * columns),
-        first_factor=tree.first_factor,
-        factors=factors,
-        links=links,
-        coef=equations.coef,
-        whiten=equations.whiten,
-        target=equations.target,
-        target_terms=equations.target_terms,
-        variance=equations.variance,
-        targets=targets,
+    slot = starts(1 + tree.dim.astype(np.int64) * columns)
+    return _plan(equations, tree.dim, slot, tree.first_factor, factors, links, targets=targets)
+
+
+def plan_by_edge(equations: Equations, links: Links, first_link: Ints, slot: Ints) -> Plan:
+    """With a node for each of the `links`, which are sorted by factor."""
+    factors = np.zeros(len(first_link), _FACTOR)
+    for name in ("row_at", "whiten_at", "rows", "observes"):
+        factors[name][:-1] = getattr(equations, name)
+    factors["first_link"] = first_link
+    edges = np.zeros(len(links.node), _LINK)
+    edges["at"], edges["node"], edges["diagonal"] = (
+        links.coef_at,
+        np.arange(len(edges)),
+        links.diagonal,
     )
+    return _plan(equations, equations.dim[links.node], slot, first_link[:0], factors, edges)
+
+
+def _plan(equations: Equations, *layout: Any, targets: Floats | None = None) -> Plan:
+    numbers = "coef", "whiten", "target", "target_terms", "variance"
+    targets = np.empty((0, 1)) if targets is None else targets
+    return Plan._make([*layout, *(getattr(equations, name) for name in numbers), targets])
 
 
 @kernel

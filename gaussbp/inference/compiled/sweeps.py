@@ -98,7 +98,7 @@ def _append_factor(
 
 
 @step
-def _send(
+def through_factor(
     plan: Plan, factor: int, to: int, mail: Floats, work: Work, inbox: Stack, held: int
 ) -> tuple[int, int]:
     """Multiply a factor's message to node `to` into the `held` rows of `inbox`.
@@ -167,7 +167,7 @@ def upward(
         own, held, is_leaf = wide(plan.dim[node]), 0, True
         for factor in range(wide(plan.first_factor[node]), plan.first_factor[node + 1]):
             _fetch(plan, max(factor - _AHEAD, 0))
-            held, rank = _send(plan, factor, node, mail, work, inbox, held)
+            held, rank = through_factor(plan, factor, node, mail, work, inbox, held)
             first = 0
             for link in range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link):
                 source = wide(plan.links[link].node)
@@ -231,10 +231,12 @@ def downward(
         held = load(earlier, 0, own, width, above, slot, 0, own)
         for factor in range(stop - 1, first - 1, -1):
             if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
-                held = _send(plan, factor, node, below, work, earlier, held)[0]
+                held = through_factor(plan, factor, node, below, work, earlier, held)[0]
             else:
                 store(spare, n, own, width, later, at)
-                n = compress(spare, _send(plan, factor, node, below, work, spare, n)[0], own, width)
+                n = compress(
+                    spare, through_factor(plan, factor, node, below, work, spare, n)[0], own, width
+                )
                 at += size
         for factor in range(first, stop):
             if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
@@ -249,8 +251,8 @@ def downward(
                 source = wide(plan.links[link].node)
                 if source != node:
                     dim = wide(plan.dim[source])
-                    n = _send(plan, factor, source, below, work, spare, 0)[0]
+                    n = through_factor(plan, factor, source, below, work, spare, 0)[0]
                     n = compress(spare, n, dim, dim + sides)
                     store(spare, n, dim, dim + sides, above, plan.slot[source])
             if at > 0:
-                held = _send(plan, factor, node, below, work, earlier, held)[0]
+                held = through_factor(plan, factor, node, below, work, earlier, held)[0]

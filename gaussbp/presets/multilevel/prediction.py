@@ -110,7 +110,7 @@ def means(sweep: Sweep, shift: Floats, cases: Cases) -> Floats:
         own, rows = sweep.belief(k).mean[:, -1], np.flatnonzero(cases.layer == k)
         Z = cases.table[effects - len(own) : effects, rows]
         mean[rows] += np.einsum("ug,ug->g", Z, own[:, cases.node[rows]])
-    return mean
+    return np.asarray(mean)
 
 
 def variances(spec: Specification, sweep: Sweep, cases: Cases, *, new_groups: bool) -> Floats:

@@ -1,0 +1,1 @@
+"""Belief propagation round cycles: on a factor graph, and on a matrix."""

@@ -1,0 +1,235 @@
+"""`loopy`, and the `Loopy` result that it returns."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from gaussbp._arrays import Floats, as_amount, as_count
+from gaussbp._text import counted
+from gaussbp.errors import TooLargeError
+from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
+from gaussbp.graph.covariances import Values, resolve
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.names import Names, VariableLike
+from gaussbp.graph.tree import has_cycle, require_well_founded
+from gaussbp.inference.diagnosis import require_consistent
+from gaussbp.inference.equations import Equations
+from gaussbp.inference.posterior import Posterior
+from gaussbp.inference.schedules import Schedule
+from gaussbp.inference.solution import Solution
+from gaussbp.inference.tree import hang
+from gaussbp.messages.noise import Noise
+
+if TYPE_CHECKING:
+    from gaussbp.inference.loopy.circuit import Circuit
+
+TOL, MAX_ITER = 1e-9, 1000
+
+_DIVERGED = 1e12  # times the residual of the iteration in which the last message arrived
+_EXACT = "gbp.clump(g) is exact."
+
+
+def loopy(
+    graph: FactorGraph,
+    schedule: Schedule | Iterable[Any] | None = None,
+    damping: float = 0.0,
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    *,
+    covariances: Values = None,
+) -> "Loopy":
+    """Pass messages round a graph's cycles until they stop changing.
+
+    If they do, the means are exact and the variances approximate. If they do not, a
+    `RuntimeWarning` says why. On a tree, both are exact.
+
+    Parameters
+    ----------
+    graph : FactorGraph
+    schedule : optional
+        Any that `MessagePassing.run` takes, run over and over. The default is `TwoPass()`.
+    damping : float
+        From 0 up to, but not including, 1: the share of a factor's old C and u in its next message.
+    tol : float
+        It has converged once an iteration's residual is at most this.
+    max_iter : int
+    covariances : dict, optional
+        A value for each `Covariance` in the graph, by name.
+
+    Raises
+    ------
+    ImproperPosteriorError, InconsistentObservationsError, ModelError
+
+    Examples
+    --------
+    >>> g = FactorGraph()
+    >>> a, b = g.add_variable("a", size=2), g.add_variable("b", size=2)
+    >>> y = g.add_variable("y", size=4, observed=[1, 2, 0, 3])
+    >>> _ = g.add_factor(a, var=1), g.add_factor(b, var=1)
+    >>> _ = g.add_factor(y, mean=a[[0, 0, 1, 1]] + b[[0, 1, 0, 1]], var=1)
+    >>> result = loopy(g)
+    >>> result.converged, result.mean(b).round(2), result.var(b).round(3)
+    (True, array([-0.07,  1.27]), array([0.447, 0.447]))
+    """
+    flatten(graph, clumped=False)
+    flat = flatten(graph._spelt_out())
+    limits = Limits(as_damping(damping), as_amount(tol, "tol"), as_count(max_iter, "max_iter", 1))
+    result = Loopy(flat, resolve(flat.covariances, covariances), schedule, limits)
+    if not result.converged:
+        warnings.warn(
+            f"Loopy propagation did not converge, so its means are not the posterior's. "
+            f"{result._failure} {_EXACT}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return result
+
+
+def as_damping(value: object) -> float:
+    return as_amount(value, "damping", below=1)
+
+
+class Limits(NamedTuple):
+    damping: float
+    tol: float
+    max_iter: int
+
+
+class Loopy:
+    """The beliefs after loopy propagation. Made by `loopy`. It has no evidence, and no draws.
+
+    Attributes
+    ----------
+    converged : bool
+        If true, the means are the posterior's.
+    approximate : bool
+        Whether the graph has a cycle, so that even converged variances are only approximate.
+    residuals : array
+        For each iteration, the largest change in any message's C or u, in units in which its
+        variable's belief is standard normal. It is divided by 1 − damping, and is at least 1
+        while messages still gain directions.
+    """
+
+    def __init__(
+        self,
+        graph: FlatGraph,
+        values: Mapping[str, Noise],
+        schedule: Any,
+        limits: Limits,
+        watch: Callable[["Circuit"], None] | None = None,
+    ) -> None:
+        from gaussbp.inference.loopy.rounds import rounds
+
+        require_well_founded(graph)
+        self._graph, self._names, self.approximate = graph, Names(graph), has_cycle(graph)
+        circuit, iterations = rounds(graph, values, schedule, limits.damping)
+        _require_consistent_constants(circuit.equations, graph)
+        beliefs, residuals, start = circuit.beliefs, list[float](), 1.0
+        for unsent in islice(iterations, limits.max_iter):
+            residual, has_grown, has_collapsed, clash = circuit.progress(unsent)
+            require_consistent(clash, graph)
+            residuals.append(residual)
+            if watch is not None:
+                watch(circuit)
+            start = max(start, residual) if has_grown else start
+            if np.isinf(beliefs.variance).any() and not has_grown:
+                self._failure = self._flat_belief(values, circuit)
+            elif has_collapsed:
+                self._failure = (
+                    "Noise-free factors on a cycle repeat each other, and drive a variance to zero."
+                )
+            elif not residual < _DIVERGED * start:
+                self._failure = f"The messages grow without bound. {_more(limits.damping)}"
+            elif residual <= limits.tol and not has_grown:
+                self._failure = ""
+            else:
+                continue
+            break
+        else:
+            self._failure = _unfinished(residuals, limits, len(unsent))
+        self.converged, self.residuals = not self._failure, np.array(residuals)
+        self._split, self._start = circuit.equations.split, beliefs.start
+        self._mean, self._variance = np.append(beliefs.mean, 0.0), np.append(beliefs.variance, 0.0)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.residuals)
+
+    def mean(self, variable: VariableLike) -> Floats:
+        """The mean of each belief, in the variable's shape. It is NaN for a flat one."""
+        return self._read(variable, self._mean, is_mean=True)
+
+    def var(self, variable: VariableLike) -> Floats:
+        """The variances of each belief. With cycles they are approximate, and often too small."""
+        return self._read(variable, self._variance, is_mean=False)
+
+    def _read(self, key: VariableLike, values: Floats, *, is_mean: bool) -> Floats:
+        members = self._names.members(key)
+        variable, each = members._variable, np.arange(members._variable._width)
+        at = self._start[self._graph.nodes(members), None] + each
+        if (first := self._split.get(variable.name)) is not None:
+            at = self._start[first + members._members[:, None] * len(each) + each]
+        observed = self._graph.view(self._graph.value, variable)[members._members]
+        known = observed if is_mean else 0.0
+        return np.where(np.isnan(observed), values.take(at, mode="clip"), known).reshape(
+            members.shape
+        )[()]
+
+    def _flat_belief(self, values: Mapping[str, Noise], circuit: "Circuit") -> str:
+        """Messages cannot tell an improper posterior from one that only a whole cycle informs."""
+        with suppress(TooLargeError):
+            Posterior(
+                self._graph.with_clumps(find_clumps(self._graph, MAX_DIM)), values, None, "auto"
+            )
+        flat = np.isinf(circuit.beliefs.variance).argmax()
+        node = int(np.searchsorted(circuit.beliefs.start, flat, side="right")) - 1
+        return (
+            f"The belief in {self._names.variable(node)!r} stays flat: each of its factors "
+            "involves another flat variable. Give those a wide prior."
+        )
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            hint = f" Loopy propagation cannot give it; {_EXACT}"
+            hint *= name in ("log_evidence", "sample", "cov")
+            raise AttributeError(f"A Loopy result has no {name!r}.{hint}")
+
+    def __repr__(self) -> str:
+        count = counted(self.iterations, "iteration")
+        if not self.converged:
+            return f"<Loopy: NOT converged after {count}; means and variances are approximate>"
+        quality = "exact means, approximate variances" if self.approximate else "exact on this tree"
+        return f"<Loopy: converged in {count}; {quality}>"
+
+
+def _require_consistent_constants(equations: Equations, graph: FlatGraph) -> None:
+    """A factor on observed nodes alone sends no message, but its data may still be impossible."""
+    constants = equations.without(equations.links.factor)
+    if constants.rows.any() and not equations.variance.all():
+        tree = hang(replace(constants, dim=np.zeros_like(constants.dim)))
+        require_consistent(Solution(tree, graph, "auto").engine.upward.clash, graph)
+
+
+def _unfinished(residuals: list[float], limits: Limits, unsent: int) -> str:
+    state = (
+        f"After {counted(len(residuals), 'iteration')} the residual is {residuals[-1]:.2g}, "
+        f"and tol is {limits.tol:.2g}."
+    )
+    if unsent:
+        return f"{state} The schedule leaves out {counted(unsent, 'message')}."
+    quarter = max(len(residuals) // 4, 1)
+    late, earlier = residuals[-quarter:], residuals[-2 * quarter : -quarter]
+    if len(residuals) < 8 or max(late) < max(earlier):
+        return f"{state} Raise max_iter."
+    return f"{state} It is not falling. {_more(limits.damping)}"
+
+
+def _more(damping: float) -> str:
+    return f"Try damping={(1 + damping) / 2:.3g}, or another schedule."
