@@ -55,6 +55,9 @@ def add_options(picture: argparse.ArgumentParser, page: argparse.ArgumentParser)
         metavar="NODES",
         help="only these nodes, such as y[3] or y[:5], and their ancestors; may be repeated",
     )
+    page.add_argument(
+        "--damping", type=float, default=0.0, metavar="D", help="for a graph with cycles"
+    )
     page.add_argument("--draws", type=int, default=5, metavar="N", help="in backward sampling")
     page.add_argument("--title", help="default: FILE's name")
     for parser in (picture, page):
@@ -104,6 +107,7 @@ def run_explain(args: argparse.Namespace) -> str:
         covariances=covariance_values(graph, args.covariance),
         root=args.root,
         part=args.part and [_members(graph, text) for text in args.part],
+        damping=args.damping,
         draws=args.draws,
         rng=args.seed,
         title=Path(args.file).stem if args.title is None else args.title,

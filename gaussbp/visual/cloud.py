@@ -8,6 +8,7 @@ from gaussbp._arrays import Floats
 from gaussbp._text import number, plus_minus
 from gaussbp.messages.elimination import integrate
 from gaussbp.messages.message import Message
+from gaussbp.messages.rows import Rows
 
 
 class Cloud(NamedTuple):
@@ -19,8 +20,19 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, message: Message) -> "Cloud":
-        conditional = integrate(message._rows, message.dim)[1]
+        return cls.of_rows(message._rows)
+
+    @classmethod
+    def of_rows(cls, rows: Rows) -> "Cloud":
+        conditional = integrate(rows, rows.dim)[1]
         return cls(conditional.offset[:, 0], conditional.root, conditional.flat)
+
+    @classmethod
+    def normal(cls, mean: Floats, cov: Floats) -> "Cloud":
+        sd = np.sqrt(cov.diagonal())
+        unit = np.where(sd > 0, sd, 1.0)
+        squares, axes = np.linalg.eigh(cov / unit / unit[:, None])
+        return cls(mean, sd[:, None] * axes * np.sqrt(squares.clip(0)), np.zeros((len(mean), 0)))
 
     def take(self, coordinates: list[int]) -> "Cloud":
         """The marginal of some coordinates."""

@@ -166,7 +166,7 @@ class Loopy:
         return self._read(variable, self._mean, is_mean=True)
 
     def var(self, variable: VariableLike) -> Floats:
-        """The variances of each belief. With cycles they are approximate, and often too small."""
+        """The variances of each belief. With cycles they are approximate: too small or too large."""
         return self._read(variable, self._variance, is_mean=False)
 
     def _read(self, key: VariableLike, values: Floats, *, is_mean: bool) -> Floats:

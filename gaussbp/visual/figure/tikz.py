@@ -52,6 +52,7 @@ _ESCAPES = {c: f"\\{c}" for c in "#$%&_"} | {
     "±": r"$\pm$",
     "−": r"$-$",
 }
+_ESCAPES |= {lowered: f"${{}}_{digit}$" for digit, lowered in enumerate("₀₁₂₃₄₅₆₇₈₉")}
 # Greek letters that look like Latin ones have no command of their own.
 _LOOK_ALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 

@@ -18,13 +18,10 @@ EVERY_SUBSET = 10
 
 
 class Card:
-    def __init__(self, board: Board, node: int, observed: Floats) -> None:
-        """`board` has every final message."""
-        self._board, self.node, self.inputs = board, node, board.into(node)
-        self._latent = np.flatnonzero(np.isnan(observed)).tolist()
-        self._finals = [board.latest(edge) for edge in self.inputs]
-        self._exact = Cloud.of(board.belief(node))
-        self._plots = plots_for(self._exact, list(map(Cloud.of, self._finals)), self._latent)
+    def __init__(self, exact: Cloud, others: Sequence[Cloud], observed: Floats) -> None:
+        """Its plots leave room for the `others`."""
+        self._exact, self._latent = exact, np.flatnonzero(np.isnan(observed)).tolist()
+        self._plots = plots_for(exact, others, self._latent)
 
     def markup(self, name: str, symbol: str) -> str:
         plots = [
@@ -53,10 +50,24 @@ class Card:
             aria_label=f"The belief in {printable(name)}",
         )
 
-    def belief(self, messages: Sequence[Message]) -> list[str]:
-        """What goes into each of the card's `belief` slots, when these messages have arrived."""
-        cloud = Cloud.of(self._board.product(self.node, messages))
+    def shapes(self, cloud: Cloud) -> list[str]:
+        """What goes into each of the card's `belief` slots."""
         return [*(plot.shape(cloud) for plot in self._plots), self._words(cloud)]
+
+    def _words(self, cloud: Cloud) -> str:
+        readings = cloud.readings()
+        return "<br>".join(readings[k] for k in self._latent)
+
+
+class TreeCard(Card):
+    def __init__(self, board: Board, node: int, observed: Floats) -> None:
+        """`board` has every final message."""
+        self._board, self.node, self.inputs = board, node, board.into(node)
+        self._finals = [board.latest(edge) for edge in self.inputs]
+        super().__init__(Cloud.of(board.belief(node)), list(map(Cloud.of, self._finals)), observed)
+
+    def belief(self, messages: Sequence[Message]) -> list[str]:
+        return self.shapes(Cloud.of(self._board.product(self.node, messages)))
 
     def draws(self, values: Floats) -> list[str]:
         return [plot.draws(values.reshape(len(values), -1)) for plot in self._plots]
@@ -73,7 +84,3 @@ class Card:
         return {
             key: [m for m, bit in zip(self._finals, key, strict=True) if bit == "1"] for key in keys
         }
-
-    def _words(self, cloud: Cloud) -> str:
-        readings = cloud.readings()
-        return "<br>".join(readings[k] for k in self._latent)

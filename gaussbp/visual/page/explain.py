@@ -1,6 +1,6 @@
 """`explain`: run the library under each schedule, and put what it did on a page."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,41 +8,35 @@ import numpy as np
 from gaussbp._arrays import Seed, as_count, as_generator
 from gaussbp._text import counted
 from gaussbp.errors import ModelError, TooLargeError
+from gaussbp.graph.clumping.clumps import Clumps
+from gaussbp.graph.clumping.graph import Clumped, clump
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, VariableLike
 from gaussbp.graph.parts import ancestry, submodel
-from gaussbp.inference.passing import MessagePassing
+from gaussbp.graph.tree import has_cycle, require_well_founded
+from gaussbp.inference.loopy.run import as_damping
 from gaussbp.inference.schedules import (
     BackwardSampling,
-    Flooding,
-    Random,
-    Residual,
     Schedule,
-    TwoPass,
 )
 from gaussbp.visual.figure.layout import Direction
 from gaussbp.visual.labels import Labeller
-from gaussbp.visual.markup import element, text
-from gaussbp.visual.mathml import math
+from gaussbp.visual.markup import text
 from gaussbp.visual.options import require_one_of
 from gaussbp.visual.page.explanation import Explanation
+from gaussbp.visual.page.loopy import LoopyStory
+from gaussbp.visual.page.request import Request
 from gaussbp.visual.page.rules import MOST_DIM
-from gaussbp.visual.page.stage import stage
-from gaussbp.visual.page.story import Story
+from gaussbp.visual.page.tree import tree_page
 
-MOST_NODES, MOST_DRAWS, MOST_STEPS = 50, 9, 10_000
+MOST_NODES, MOST_DRAWS = 50, 9
 
-_KINDS: dict[type, tuple[str, str]] = {
-    TwoPass: ("Two passes", "They go in to the root and back out, each once."),
-    Flooding: ("Flooding", "Each step sends all that are not final, at once."),
-    Random: ("Random", "They go in a random order, over and over, until all are final."),
-    Residual: ("Residual", "Each step sends the one that would change most."),
-    BackwardSampling: ("Backward sampling", "They go in to the root, and draws come back out."),
-}
-_OWN = "Your schedule", "They go in the order that you gave."
-_BY_HAND = "Do it yourself", "Click an edge to send its message."
+_CYCLES = (
+    "This graph has cycles, so this is loopy belief propagation, whose variances are approximate. "
+    "The exact marginals come from gbp.clump."
+)
 
 
 def explain(
@@ -52,15 +46,18 @@ def explain(
     covariances: Values = None,
     root: VariableLike | None = None,
     part: VariableLike | Iterable[VariableLike] | None = None,
+    damping: float = 0.0,
     draws: int = 5,
     rng: Seed = 0,
     title: str = "Belief propagation, step by step",
     direction: Direction = "down",
     typeset: bool = True,
 ) -> Explanation:
-    """A page that steps through belief propagation on a tree, with its own numbers.
+    """A page that steps through belief propagation with the graph's own numbers.
 
-    It takes up to 50 variable nodes, with latent ones of up to 6 coordinates.
+    On a tree it goes message by message. With cycles it goes through the iterations of `loopy`,
+    beside the exact marginals. It takes up to 50 variable nodes, with latent ones of up to 6
+    coordinates.
 
     Parameters
     ----------
@@ -73,6 +70,8 @@ def explain(
         Where the evidence gathers and sampling starts. By default, the schedule's root.
     part : members, or a list of them, optional
         Explain the smaller model of these nodes and their ancestors. All other data are left out.
+    damping : float
+        For a graph with cycles, the one to open on. 0 and 0.5 are always there.
     draws : int
         The number of joint draws in backward sampling, up to 9.
     rng : int or numpy.random.Generator
@@ -83,7 +82,7 @@ def explain(
 
     Raises
     ------
-    TooLargeError, and whatever `infer` raises
+    TooLargeError, and whatever `infer` raises for the clumped graph
 
     Examples
     --------
@@ -93,7 +92,8 @@ def explain(
     >>> "A part of the model: 4 of its 1,001" in explain(g, part=y[:3]).to_html()
     True
     """
-    flat, remark = flatten(graph), ""
+    flat, remarks, damping = flatten(graph, clumped=False), [], as_damping(damping)
+    limit = graph._max_dim if isinstance(graph, Clumped) else None
     require_one_of(direction, Direction, "direction")
     root = getattr(schedule, "root", None) if root is None else root
     if isinstance(schedule, BackwardSampling):
@@ -106,55 +106,38 @@ def explain(
         nodes = _part(flat, part, top)
         graph, top = submodel(flat, nodes), None if top is None else nodes.index(top)
         covariances = _used(graph, covariances)
-        remark = (
+        remarks.append(
             f"A part of the model: {len(nodes)} of its {counted(len(flat.dim), 'variable node')}. "
             "The other data are left out, so these numbers differ from the whole model's."
         )
         flat = flatten(graph)
     _require_small(flat)
+    if limit is not None and (tree := flatten(graph := clump(graph, limit))).clumps is not None:
+        graph = graph._spelt_out()
+        _require_small(flat := flatten(graph))
+        remarks.append(_holdings(tree, tree.clumps))
 
-    done = MessagePassing(graph, covariances)
-    root = None if top is None else done._name[Node(top)]
-    done._infer(root)  # a model without a posterior fails here, in the user's names
-    labels, generator = Labeller(flat, typeset), as_generator(rng)
-    story = Story(done.run(TwoPass(root)), root, labels)
-    sampling = story.sampling(done.sample(int(draws), generator, root))
+    require_well_founded(flat)
+    root = None if top is None else Names(flat).distinct()[Node(top)]
+    request = Request(schedule, root, as_generator(rng), Labeller(flat, typeset), direction)
+    if has_cycle(flat):
+        kind, remarks = "loopy", [_CYCLES, *remarks]
+        parts, data = LoopyStory(flat, resolve(flat.covariances, covariances), request).page(
+            damping
+        )
+    else:
+        kind, (parts, data) = "tree", tree_page(graph, covariances, request, int(draws))
+    parts |= {"title": text(str(title)), "remark": text(" ".join(remarks))}
+    return Explanation(parts, data, kind)
 
-    plans: dict[tuple[str, str], Any] = {
-        _KINDS[TwoPass]: TwoPass(root),
-        _KINDS[Flooding]: Flooding(),
-        _KINDS[Random]: Random(generator),
-        _KINDS[Residual]: Residual(),
-        _KINDS[BackwardSampling]: done.inward(root),
-    }
-    first = _KINDS[TwoPass] if schedule is None else _KINDS.get(type(schedule), _OWN)
-    if first is _OWN or (isinstance(schedule, Random) and schedule.rng is not None):
-        plans[first] = _bounded(schedule)
-    schedules = [
-        story.frames(MessagePassing(graph, covariances).run(plan).steps, how, sampling)
-        for (_, how), plan in plans.items()
-    ]
-    schedules.append([story.opening(_BY_HAND[1])])
-    options = (
-        element("option", kind[0], selected="" if kind is first else None)
-        for kind in (*plans, _BY_HAND)
+
+def _holdings(graph: FlatGraph, clumps: Clumps) -> str:
+    names = Names(graph)
+    each = (
+        f"clump[{k}] holds {', '.join(map(names.variable, clumps.member[clumps.span(k)].tolist()))}"
+        for k in range(len(clumps.above))
     )
-    cards = (
-        card.markup(done._name[Node(node)], math(story.rules.name(Node(node))))
-        for node, card in story.cards.items()
-    )
-    picture, keys = stage(flat, labels, story.edges, direction)
-    parts = {
-        "title": text(str(title)),
-        "remark": text(remark),
-        "options": "".join(options),
-        "graph": picture,
-        "keys": keys,
-        "cards": "".join(cards),
-        "terms": story.ledger.markup(story.rules),
-    }
-    by_hand = story.by_hand()
-    return Explanation(parts, {"schedules": schedules, **by_hand, "pieces": list(story.pieces)})
+    return f"The graph is clumped: {'; '.join(each)}."
 
 
 def _part(graph: FlatGraph, part: Any, root: int | None) -> list[int]:
@@ -199,21 +182,3 @@ def _require_small(graph: FlatGraph) -> None:
             f"{Names(graph).variable(widest)!r} has dim {graph.dim[widest]:,}. Pass part= to "
             "leave it out, or print gbp.MessagePassing(g).run().steps."
         )
-
-
-def _bounded(schedule: Any) -> Any:
-    """A user's schedule may never end."""
-    if isinstance(schedule, type | str) or not (
-        callable(schedule) or isinstance(schedule, Iterable)
-    ):
-        return schedule  # `run` says what is wrong with it
-
-    def items(mp: MessagePassing) -> Iterator[Any]:
-        for count, item in enumerate(schedule(mp) if callable(schedule) else schedule):
-            if max(count, len(mp._steps)) >= MOST_STEPS:
-                raise TooLargeError(
-                    f"A page has room for {MOST_STEPS:,} messages, and the schedule sends more."
-                )
-            yield item
-
-    return items

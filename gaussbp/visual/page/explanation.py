@@ -13,14 +13,17 @@ from gaussbp.visual.markup import element
 class Explanation:
     """A page that steps through belief propagation. Made by `explain`, and shown by a notebook."""
 
-    def __init__(self, parts: dict[str, str], data: dict[str, Any]) -> None:
+    def __init__(self, parts: dict[str, str], data: dict[str, Any], kind: str) -> None:
         folder = files(__package__)
-        html, style, script = (
-            folder.joinpath(f"page.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
+        html, main, style, *scripts = (
+            folder.joinpath(name).read_text("utf-8")
+            for name in ("page.html", f"{kind}.html", "page.css", "controls.js", f"{kind}.js")
         )
         # With every "<" spelt out, nothing in the data can end its <script> element.
         written = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-        self._html = Template(html).substitute(parts, style=style, script=script, data=written)
+        self._html = Template(html.replace("$main", main)).substitute(
+            {"choices": ""} | parts, style=style, script="\n".join(scripts), data=written
+        )
 
     def to_html(self) -> str:
         """The whole page. It needs no network, and no other file."""

@@ -1,6 +1,6 @@
 """The graph on the page: its picture, with an arrow for each message and a button on each edge."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from gaussbp._text import printable
 from gaussbp.graph.flat import FlatGraph
@@ -23,9 +23,7 @@ def stage(
     graph: FlatGraph, labels: Labeller, edges: Mapping[Edge, int], direction: Direction
 ) -> tuple[str, str]:
     """The SVG, and the items of its legend."""
-    whole = Fold(list(range(len(graph.dim))), [])
-    scene = compose(Unrolled(graph, labels), whole, labels, directed=False)
-    place(scene, direction, Gaps(26.0, 30.0, 5))
+    scene = _placed(graph, labels, (), direction)
     number: dict[tuple[Node | None, ...], int] = {edge.ends: k for edge, k in edges.items()}
     arrows, buttons = [], []
     for link, share in zip(scene.links, clearest(scene), strict=True):
@@ -40,6 +38,26 @@ def stage(
         words = printable(f"The edge between {link.tail.name} and {link.head.name}")
         button = {"role": "button", "aria_label": words, "data_edges": " ".join(both)}
         buttons.append(element("path", d=path_data(link.path), class_="edge", **button))
+    return _framed(scene, buttons, arrows)
+
+
+def still(
+    graph: FlatGraph, labels: Labeller, lit: Collection[Node], direction: Direction
+) -> tuple[str, str]:
+    """The same without messages, and with some nodes highlighted."""
+    return _framed(_placed(graph, labels, lit, direction), [], [])
+
+
+def _placed(
+    graph: FlatGraph, labels: Labeller, lit: Collection[Node], direction: Direction
+) -> Scene:
+    whole = Fold(list(range(len(graph.dim))), [])
+    scene = compose(Unrolled(graph, labels), whole, labels, directed=False, lit=lit)
+    place(scene, direction, Gaps(26.0, 30.0, 5))
+    return scene
+
+
+def _framed(scene: Scene, buttons: list[str], arrows: list[str]) -> tuple[str, str]:
     box = view_box(scene)
     picture = element(
         "svg",
@@ -53,11 +71,13 @@ def stage(
         style=f"min-width:{box[2] * _LEAST_ZOOM:.0f}px;min-height:{box[3] * _LEAST_ZOOM:.0f}px;"
         f"max-width:{box[2] / 7:.1f}rem",
     )
-    return picture, "".join(_key(*entry) for entry in legend_entries(scene, ""))
+    entries = legend_entries(scene, "")
+    return picture, "".join(
+        _key(sample, words) for sample, words in entries if isinstance(sample, Glyph)
+    )
 
 
-def _key(sample: object, words: str) -> str:
-    assert isinstance(sample, Glyph)
+def _key(sample: Glyph, words: str) -> str:
     shape = contents(Scene(keys=[sample]))
     icon = element("svg", *shape, viewBox="-10 -10 20 20", class_="picture", aria_hidden="true")
     return element("li", icon, words, class_="key")

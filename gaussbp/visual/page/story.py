@@ -14,7 +14,7 @@ from gaussbp.inference.steps import Step
 from gaussbp.messages.message import Message
 from gaussbp.visual.labels import Labeller
 from gaussbp.visual.mathml import math
-from gaussbp.visual.page.cards import Card
+from gaussbp.visual.page.cards import TreeCard
 from gaussbp.visual.page.evidence import Ledger
 from gaussbp.visual.page.panels import Panels
 from gaussbp.visual.page.rules import Rules
@@ -36,7 +36,9 @@ class Story:
         self._panels, self.pieces = Panels(graph, self.rules), dict[str, int]()
         self.edges = {edge: number for number, edge in enumerate(self._board.edges)}
         self.cards = {
-            node: Card(self._board, node, graph.value[graph.start[node] : graph.start[node + 1]])
+            node: TreeCard(
+                self._board, node, graph.value[graph.start[node] : graph.start[node + 1]]
+            )
             for node in graph.latent.nonzero()[0].tolist()
         }
         self._card_number = {node: number for number, node in enumerate(self.cards)}

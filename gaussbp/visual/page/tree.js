@@ -1,19 +1,9 @@
-// Shows frames that the library computed. It keeps track of what was sent, and does no algebra.
-"use strict";
-
-const byId = (id) => document.getElementById(id);
-const all = (selector, within = document) => [...within.querySelectorAll(selector)];
-const data = JSON.parse(byId("data").textContent);
-const markup = (pieces) => pieces.map((piece) => data.pieces[piece]).join("");
-
-const BEAT = 1600; // milliseconds between steps while playing
+// The page of a tree. It keeps track of what was sent, and does no algebra.
 const picture = document.querySelector("#graph svg");
 const cards = all(".card");
 const arrows = new Map(all(".arrow").map((arrow) => [Number(arrow.dataset.edge), arrow]));
 const circles = new Map(all(".picture .variable").map((node) => [node.firstChild.textContent, node]));
 const calm = matchMedia("(prefers-reduced-motion: reduce)");
-
-let frames, position, timer = null;
 
 const byHand = () => frames === data.schedules.at(-1);
 const edgeName = (edge) => markup([data.edges[edge].name]);
@@ -53,11 +43,7 @@ function show(step, picked = 0) {
 }
 
 function showControls(frame, picked) {
-  const last = frames.length - 1, words = `${position} of ${last}`;
-  Object.assign(byId("scrub"), { max: last, value: position, ariaValueText: `Step ${words}` });
-  byId("count").textContent = words;
-  byId("back").ariaDisabled = position === 0;
-  byId("next").ariaDisabled = position === last;
+  showPosition(`${position} of ${frames.length - 1}`);
   const sends = frame.sends ?? [];
   byId("among").hidden = sends.length < 2;
   byId("pick").replaceChildren(...sends.map((send) => new Option(data.edges[send.edge].ends.join(" → "))));
@@ -193,31 +179,6 @@ function notify(lines) {
   byId("notice").innerHTML = lines.map((line) => `<p>${line}</p>`).join("");
 }
 
-function pause() {
-  clearInterval(timer);
-  timer = null;
-  byId("play").textContent = "Play";
-  byId("spoken").ariaLive = "polite";
-}
-
-function togglePlay() {
-  if (timer !== null) return pause();
-  const advance = () => {
-    show(position + 1);
-    if (position === frames.length - 1) pause();
-  };
-  timer = setInterval(advance, BEAT);
-  byId("play").textContent = "Pause";
-  byId("spoken").ariaLive = "off";
-  if (position === frames.length - 1 && position) show(0);
-  else advance();
-}
-
-function go(step) {
-  pause();
-  show(step);
-}
-
 function chooseSchedule() {
   frames = data.schedules[byId("schedule").selectedIndex];
   document.body.classList.toggle("by-hand", byHand());
@@ -225,55 +186,7 @@ function chooseSchedule() {
   go(byHand() ? frames.length - 1 : 0);
 }
 
-function setTheme(dark) {
-  document.documentElement.classList.toggle("dark", dark);
-  byId("theme").ariaPressed = dark;
-}
-
 byId("schedule").onchange = chooseSchedule;
-byId("back").onclick = () => go(position - 1);
-byId("next").onclick = () => go(position + 1);
-byId("play").onclick = togglePlay;
-byId("scrub").oninput = (event) => go(Number(event.target.value));
 byId("pick").onchange = (event) => show(position, event.target.selectedIndex);
-byId("theme").onclick = () => setTheme(!document.documentElement.classList.contains("dark"));
 for (const button of all(".edge")) button.onclick = () => clickEdge(button);
-
-document.addEventListener("keydown", (event) => {
-  const { target, key } = event;
-  if (event.altKey || event.ctrlKey || event.metaKey) return;
-  if (target.matches("select") && !["ArrowLeft", "ArrowRight"].includes(key)) return;
-  if (target.matches(".scroll") && target.scrollWidth > target.clientWidth) return;
-  const pressEdge = target.matches(".edge") ? () => clickEdge(target) : undefined;
-  const action = {
-    ArrowLeft: () => go(position - 1),
-    ArrowRight: () => go(position + 1),
-    Home: () => go(0),
-    End: () => go(frames.length - 1),
-    Enter: pressEdge,
-    " ": target.matches("button") ? undefined : pressEdge ?? togglePlay,
-  }[key];
-  if (!action) return;
-  event.preventDefault();
-  action();
-});
-
-// Without a mathematics font, Chromium leaves subscripts on the baseline.
-const [base, script] = all("#probe mi").map((letter) => letter.getBoundingClientRect());
-document.body.classList.toggle("no-math-font", script.bottom - base.bottom < 0.1 * base.height);
-
-const night = matchMedia("(prefers-color-scheme: dark)");
-night.onchange = () => setTheme(night.matches);
-setTheme(night.matches);
 chooseSchedule();
-
-// In a notebook, the frame grows with the page. It never shrinks, so the cells below keep still.
-if (window.frameElement) {
-  let height = 0, width = 0;
-  new ResizeObserver(() => {
-    const box = document.body.getBoundingClientRect();
-    height = Math.max(Math.abs(box.width - width) > 30 ? 0 : height, Math.ceil(box.height));
-    width = box.width;
-    requestAnimationFrame(() => { window.frameElement.style.height = `${height}px`; });
-  }).observe(document.body);
-}
