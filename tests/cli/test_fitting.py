@@ -25,6 +25,14 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+def test_crossed_groups_are_clumped_on_request(run):
+    formula = "Reaction ~ (1 | Days) + (1 | Subject)"
+    summary = fit(formula, SLEEP, clump=True).summary()
+    assert run("sleep.csv", formula, "--clump", "-o", "out") == (0, f"{summary}\n", "")
+    assert len(rows_of("out/random.csv")) == 28
+    assert "Pass max_dim=12" in run("sleep.csv", formula, "--clump", "--max-dim", "5")[2]
+
+
 def test_every_format_prints_the_summary_of_the_library(run):
     SLEEP.to_excel("sleep.xlsx", startrow=2)
     SLEEP.to_parquet("sleep.parquet")

@@ -10,6 +10,7 @@ import pytest
 
 import gaussbp as gbp
 from gaussbp.cli.main import main
+from tests.models import crossing, sums
 
 
 @pytest.fixture
@@ -108,6 +109,17 @@ def test_names_cannot_act_on_the_terminal_or_crash_a_narrow_one(run):
     assert rb"\u5b66\x1b[2J\n" in out
 
 
+def test_cycles_are_clumped_on_request(run):
+    gbp.save(sums(crossing(2, 2), [1, 2, 0, 3]), "g.json")
+    assert "2 merged nodes; the largest has dim 3" in run("check", "g.json", "--clump")[1]
+    result = json.loads(run("infer", "g.json", "--clump", "--json")[1])
+    assert result["variables"]["x"]["var"] == pytest.approx([7 / 15] * 4)
+    assert run("draw", "g.json", "--clump", "--posterior")[0] == 0
+    assert "copies: " in Path("g.svg").read_text("utf-8")
+    assert run("explain", "g.json", "--damping", "0.25")[0] == 0
+    assert 'selected="">0.25<' in Path("g.html").read_text("utf-8")
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -125,7 +137,9 @@ def test_names_cannot_act_on_the_terminal_or_crash_a_narrow_one(run):
         (["draw", "g.json", "-o", "g.jpg"], "End the name with"),
         (["draw", "g.json", "--position", "x=1"], "Cannot read --position"),
         (["draw", "g.json", "--posterior"], "Pass --covariance noise=VALUE"),
-        (["explain", "crossed.json"], "crossed effects"),
+        (["explain", "crossed.json"], "The posterior is improper"),
+        (["check", "crossed.json", "--clump", "--max-dim", "2"], "Pass max_dim=3"),
+        (["check", "crossed.json", "--max-dim", "2"], "needs it"),
         (["explain", "g.json", "-o", "./g.json"], "the model itself"),
         (["explain", "crossed.json", "--part", "z[:2]"], "no variable 'z'"),
         (["demo", "--save", "absent/g.json"], "absent/g.json: No such file"),

@@ -178,7 +178,7 @@ def wide():
         (wide(), {}, gbp.TooLargeError, "'x' has dim 7"),
         (models.chain(99), {"part": "y[80]"}, gbp.TooLargeError, "nearer the start"),
         (models.chain(99), {"part": "y[1]", "root": "x[5]"}, gbp.ModelError, "not in the part"),
-        (models.crossed(2, 2), {}, gbp.NotATreeError, "crossed effects"),
+        (models.crossed(2, 2), {}, gbp.ImproperPosteriorError, "'alpha"),
         (models.nested(2), {}, gbp.ImproperPosteriorError, "'top'"),
         (gbp.FactorGraph(), {}, gbp.ModelError, "nothing to explain"),
         (schools(), {"draws": 10}, gbp.ModelError, "room for 9 draws"),

@@ -166,7 +166,7 @@ class Loopy:
         return self._read(variable, self._mean, is_mean=True)
 
     def var(self, variable: VariableLike) -> Floats:
-        """The variances of each belief. With cycles they are approximate: too small or too large."""
+        """The variances of each belief. With cycles they may be too small, or too large."""
         return self._read(variable, self._variance, is_mean=False)
 
     def _read(self, key: VariableLike, values: Floats, *, is_mean: bool) -> Floats:
@@ -226,9 +226,9 @@ def _unfinished(residuals: list[float], limits: Limits, unsent: int) -> str:
         return f"{state} The schedule leaves out {counted(unsent, 'message')}."
     quarter = max(len(residuals) // 4, 1)
     late, earlier = residuals[-quarter:], residuals[-2 * quarter : -quarter]
-    if len(residuals) < 8 or max(late) < max(earlier):
+    if len(residuals) < 8 or max(late) < 0.8 * max(earlier):
         return f"{state} Raise max_iter."
-    return f"{state} It is not falling. {_more(limits.damping)}"
+    return f"{state} It falls slowly, if at all. {_more(limits.damping)}"
 
 
 def _more(damping: float) -> str:

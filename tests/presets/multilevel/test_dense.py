@@ -14,12 +14,16 @@ from tests.models import assert_draws_match
 from tests.presets.multilevel.data import SLEEP, fit, unbalanced
 
 DATA = unbalanced()
+DATA["k"] = np.arange(len(DATA)) % 7
+DATA["y"] += np.sin(DATA["k"]) + np.cos(2 * DATA["k"]) * DATA["z"]
 MODELS = {
     "three levels": ("y ~ x + (x | a) + (z || b) + (1 | c) + (0 + x | c)", {}),
     "weights": ("y ~ x + z + (1 | a/b/c)", {"weights": "w"}),
     "known noise": ("y ~ x + (z | b) + (1 | c)", {"noise_var": "w"}),
     "strata across groups": ("y ~ x + (1 | a) + (x | c)", {"weights": "w", "noise_by": "s"}),
     "strata of groups": ("y ~ 1 + (0 + z | b) + (1 | c)", {"noise_by": "a"}),
+    "crossed": ("y ~ x + (1 | b) + (z | k) + (1 | c) + (1 | s)", {"clump": True}),
+    "crossed strata": ("y ~ 0 + (z || k) + (x | b)", {"clump": True, "noise_by": "s"}),
     "no fixed effects": ("y ~ 0 + (x | b)", {}),
     "no random effects": ("y ~ x + z", {"noise_by": "s"}),
 }
@@ -119,6 +123,7 @@ def test_predictions_for_known_and_new_groups(name, method):
     result, new = fitted(name, method), DATA[:8].assign(x=np.arange(8.0), z=-1.0)
     new.iloc[2:, new.columns.get_loc("c")] = 90 + np.arange(6)
     new.iloc[4:, new.columns.get_loc("b")] = 90 + np.arange(4)
+    new.iloc[1::3, new.columns.get_loc("k")] = 90
     if name != "strata of groups":
         new.iloc[6:, new.columns.get_loc("a")] = 90
     dense = Dense(name, result, new)
@@ -142,7 +147,9 @@ def test_predictions_for_known_and_new_groups(name, method):
     )
 
 
-@pytest.mark.parametrize("name", ["three levels", "strata across groups", "no fixed effects"])
+@pytest.mark.parametrize(
+    "name", ["three levels", "strata across groups", "crossed", "no fixed effects"]
+)
 def test_joint_draws(name, method):
     result = fitted(name, method)
     draws, dense = result.sample(20_000, rng=0), Dense(name, result)
