@@ -89,6 +89,7 @@ def test_the_reference_lists_every_public_name():
         ("examples/benchmarks/scale.py --nodes 100 --repeats 1", "random tree"),
         ("examples/benchmarks/fits.py --rows 2000 --repeats 1", "30 fixed effects"),
         ("examples/benchmarks/bayes.py --alone --draws 20 --repeats 1", "smallest bulk ESS"),
+        ("examples/benchmarks/cycles.py --steps 100 --repeats 1 --no-insteval", "gbp.solve"),
         ("examples/benchmarks/pictures.py --nodes 4 --repeats 1", "explain a star"),
     ],
 )

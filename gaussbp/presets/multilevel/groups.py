@@ -124,7 +124,6 @@ def _crossed(
         f"{first!r} and {second!r} are crossed effects, not nested ones, so the model is not a "
         f"tree: {witness(inner, outer, row)}, while {witness(outer, inner, back)}. If the labels "
         f"of {second!r} restart within each {first!r}, write (1 | {first}/{second}), or the other "
-        "way round. Otherwise pass clump=True, or --clump on the command line, which is exact "
-        "and suits a design in which all but one of them have some hundreds of groups at most.",
+        "way round. If they really are crossed, pass clump=True, or --clump on the command line.",
         ["beta", f"f_{one}", one, ends[0], shared, ends[1], other, f"f_{other}"],
     )

@@ -35,7 +35,7 @@ def multilevel(
     clump: bool = False,
     max_dim: int = MAX_DIM,
 ) -> "Multilevel":
-    """A linear mixed model with nested groups, from a formula in lme4's syntax.
+    """A linear mixed model, from a formula in lme4's syntax.
 
     A formula is code, as in R: its calls are evaluated, so never pass one that you do not trust.
 
