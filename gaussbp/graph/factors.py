@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Floats, Ints, as_floats
 from gaussbp._memory import require_memory
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown, as_variances
 from gaussbp.graph.expressions import Affine, Expression, Term, as_expression

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from gaussbp._arrays import Bools, Floats, Ints, ranges, starts
 from gaussbp._memory import require_memory
+from gaussbp._threads import cached_property
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.clumps import Clumps
 from gaussbp.graph.covariances import Covariance

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from gaussbp._arrays import Ints, suggest
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.factors import Factor, FactorNode
 from gaussbp.graph.flat import FlatGraph

@@ -1,13 +1,13 @@
 """Picking members of a plate, by position or by label."""
 
 from collections.abc import Hashable, Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gaussbp._arrays import Ints, suggest
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 
 

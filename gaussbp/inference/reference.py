@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints
+from gaussbp._threads import cached_property
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD, Moments, Upward
 from gaussbp.inference.tree import GROUND, Tree
 from gaussbp.messages.elimination import Conditional, compress, integrate

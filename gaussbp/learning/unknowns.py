@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints, ranges, starts
+from gaussbp._threads import cached_property
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.inference.equations import Equations, equations_of
 from gaussbp.inference.rewrite import as_tree

@@ -1,7 +1,6 @@
 """`Message`: the paper's triplet (c, C, u) and its algebra."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from gaussbp._arrays import Floats, Ints, as_count, as_floats
 from gaussbp._display import markup
 from gaussbp._text import one_line
+from gaussbp._threads import cached_property
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
 from gaussbp.messages.elimination import Conditional, compress, integrate
 from gaussbp.messages.noise import SLACK, decorrelate

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints, starts
+from gaussbp._threads import cached_property
 from gaussbp.inference.compiled import backward, sweeps
 from gaussbp.inference.compiled.plan import Plan, plan_of
 from gaussbp.inference.compiled.space import clash_in, new_stack, new_tally, new_work, stored_rows

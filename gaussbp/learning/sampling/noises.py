@@ -1,12 +1,12 @@
 """Each factor's noise as a linear function of the variables."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gaussbp._arrays import Bools, Floats, Ints, ranges
+from gaussbp._threads import cached_property
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.tree import parents_first
 from gaussbp.learning.blocks import Blocks

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
