@@ -33,6 +33,7 @@ def spelt_out(graph: FlatGraph, clumps: Clumps) -> FactorGraph:
     for variable in graph.variables.values():
         tree._adopt(variable)
     taken = {*graph.covariances, *(factor.name for factor in graph.factors if factor.name)}
+    stem = unused_name(tree, "clump", taken)  # a plate of that name has members called "clump[0]"
     held: list[tuple[Variable, dict[int, int]]] = []
 
     def picked(clump: int, node: int) -> Floats:
@@ -45,7 +46,7 @@ def spelt_out(graph: FlatGraph, clumps: Clumps) -> FactorGraph:
         columns = dict(
             zip(nodes.tolist(), graph.dim[nodes].cumsum() - graph.dim[nodes], strict=True)
         )
-        name = unused_name(tree, f"clump[{clump}]", taken)
+        name = unused_name(tree, f"{stem}[{clump}]", taken)
         held.append((tree.add_variable(name, int(dims[clump])), columns))
         terms, copies = [], nodes[clumps.is_copy[span]].tolist()
         if copies:

@@ -67,6 +67,8 @@ def solve(
     limit = max(10 * len(b), 1000) if maxiter is None else as_count(maxiter, "maxiter", 1)
     goal = max(as_amount(rtol, "rtol") * norm(b), as_amount(atol, "atol"))
     damping = as_damping(damping)
+    if callback is not None and not callable(callback):
+        raise ModelError(f"callback must be a function of x, not {callback!r}.")
     if not b.any():
         return b, 0
 

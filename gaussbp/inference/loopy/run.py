@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,6 +19,7 @@ from gaussbp.graph.names import Names, VariableLike
 from gaussbp.graph.tree import has_cycle, require_well_founded
 from gaussbp.inference.diagnosis import require_consistent
 from gaussbp.inference.equations import Equations
+from gaussbp.inference.loopy.constraints import breaks_a_constraint
 from gaussbp.inference.posterior import Posterior
 from gaussbp.inference.schedules import Schedule
 from gaussbp.inference.solution import Solution
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 TOL, MAX_ITER = 1e-9, 1000
 
 _DIVERGED = 1e12  # times the residual of the iteration in which the last message arrived
+_SLACK = 1e3  # times the residual: how far converged means may be from their limit
 _EXACT = "gbp.clump(g) is exact."
 
 
@@ -133,12 +134,13 @@ class Loopy:
         beliefs, residuals, start = circuit.beliefs, list[float](), 1.0
         for unsent in islice(iterations, limits.max_iter):
             residual, has_grown, has_collapsed, clash = circuit.progress(unsent)
-            require_consistent(clash, graph)
             residuals.append(residual)
             if watch is not None:
                 watch(circuit)
             start = max(start, residual) if has_grown else start
-            if np.isinf(beliefs.variance).any() and not has_grown:
+            if clash and clash.contradiction:
+                self._failure = self._broken(values)
+            elif np.isinf(beliefs.variance).any() and not has_grown:
                 self._failure = self._flat_belief(values, circuit)
             elif has_collapsed:
                 self._failure = (
@@ -147,12 +149,14 @@ class Loopy:
             elif not residual < _DIVERGED * start:
                 self._failure = f"The messages grow without bound. {_more(limits.damping)}"
             elif residual <= limits.tol and not has_grown:
-                self._failure = ""
+                slack = _SLACK * max(limits.tol, TOL) * np.sqrt(beliefs.variance)
+                is_broken = breaks_a_constraint(circuit.equations, beliefs.mean, slack)
+                self._failure = self._broken(values) if is_broken else ""
             else:
                 continue
             break
         else:
-            self._failure = _unfinished(residuals, limits, len(unsent))
+            self._failure = _unfinished(residuals, limits, len(unsent), has_grown)
         self.converged, self.residuals = not self._failure, np.array(residuals)
         self._split, self._start = circuit.equations.split, beliefs.start
         self._mean, self._variance = np.append(beliefs.mean, 0.0), np.append(beliefs.variance, 0.0)
@@ -181,12 +185,23 @@ class Loopy:
             members.shape
         )[()]
 
+    def _confirm(self, values: Mapping[str, Noise]) -> bool:
+        """Raise what is wrong with the model itself, if it is small enough to clump."""
+        try:
+            clumped = self._graph.with_clumps(find_clumps(self._graph, MAX_DIM))
+            Posterior(clumped, values, None, "auto")
+        except TooLargeError:
+            return False
+        return True
+
+    def _broken(self, values: Mapping[str, Noise]) -> str:
+        """Messages cannot tell a contradiction from rounding that a cycle has amplified."""
+        other = "" if self._confirm(values) else ", unless the data contradict them"
+        return f"Noise-free factors do not hold, as cycles have amplified rounding errors{other}."
+
     def _flat_belief(self, values: Mapping[str, Noise], circuit: "Circuit") -> str:
         """Messages cannot tell an improper posterior from one that only a whole cycle informs."""
-        with suppress(TooLargeError):
-            Posterior(
-                self._graph.with_clumps(find_clumps(self._graph, MAX_DIM)), values, None, "auto"
-            )
+        self._confirm(values)
         flat = np.isinf(circuit.beliefs.variance).argmax()
         node = int(np.searchsorted(circuit.beliefs.start, flat, side="right")) - 1
         return (
@@ -217,7 +232,7 @@ def _require_consistent_constants(equations: Equations, graph: FlatGraph) -> Non
         require_consistent(Solution(tree, graph, "auto").engine.upward.clash, graph)
 
 
-def _unfinished(residuals: list[float], limits: Limits, unsent: int) -> str:
+def _unfinished(residuals: list[float], limits: Limits, unsent: int, is_growing: bool) -> str:
     state = (
         f"After {counted(len(residuals), 'iteration')} the residual is {residuals[-1]:.2g}, "
         f"and tol is {limits.tol:.2g}."
@@ -226,10 +241,11 @@ def _unfinished(residuals: list[float], limits: Limits, unsent: int) -> str:
         return f"{state} The schedule leaves out {counted(unsent, 'message')}."
     quarter = max(len(residuals) // 4, 1)
     late, earlier = residuals[-quarter:], residuals[-2 * quarter : -quarter]
-    if len(residuals) < 8 or max(late) < 0.8 * max(earlier):
+    if is_growing or len(residuals) < 8 or max(late) < 0.8 * max(earlier):
         return f"{state} Raise max_iter."
     return f"{state} It falls slowly, if at all. {_more(limits.damping)}"
 
 
 def _more(damping: float) -> str:
-    return f"Try damping={(1 + damping) / 2:.3g}, or another schedule."
+    more = f"damping={(1 + damping) / 2:.3g}, or " if damping < 0.95 else ""
+    return f"Try {more}another schedule."

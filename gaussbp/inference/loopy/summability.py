@@ -98,7 +98,8 @@ def split_symmetric(A: Any) -> tuple[Floats, Any]:
     given = A if issparse(A) else as_floats(A, "A")
     if given.ndim != 2 or given.shape[0] != given.shape[1]:
         raise ModelError(f"A must be a square matrix, but has shape {given.shape}.")
-    matrix = csr_array(given, copy=True)
+    # Repeated entries add up, and would overflow a narrow integer.
+    matrix = csr_array(given.astype(float) if given.dtype.kind in "biu" else given, copy=True)
     matrix.data = as_floats(matrix.data, "Each stored entry of A").copy()
     matrix.sum_duplicates()
     diagonal, root = matrix.diagonal(), np.sqrt(abs(matrix.diagonal()))

@@ -169,6 +169,40 @@ def test_impossible_data_raise():
             gbp.loopy(graph)
 
 
+def recurrence(steps, weights, seen):
+    """A noise-free AR(2) series, observed exactly at some steps; and its true values."""
+    true = [1, 0.3]
+    while len(true) < steps:
+        true.append(weights[0] * true[-1] + weights[1] * true[-2])
+    g, true = gbp.FactorGraph(), np.array(true)
+    x = g.add_variable("x", size=steps)
+    g.add_factor(x[2:], mean=weights[0] * x[1:-1] + weights[1] * x[:-2], var=0)
+    g.add_factor(g.add_variable("y", size=len(seen), observed=true[seen]), mean=x[seen], var=0)
+    return g, true
+
+
+@pytest.mark.parametrize(
+    ("steps", "weights", "at"), [(500, (1.2, -0.9), 250), (100, (0.5, 0.3), 98)]
+)
+def test_amplified_rounding_is_neither_an_answer_nor_blamed_on_the_data(steps, weights, at):
+    g, true = recurrence(steps, weights, [0, 1, at, at + 1])
+    with pytest.warns(RuntimeWarning, match="amplified rounding errors"):
+        assert not gbp.loopy(g).converged
+    assert_allclose(gbp.infer(gbp.clump(g)).mean("x"), true, atol=1e-12)
+
+
+def test_a_contradiction_far_along_a_noise_free_chain_raises():
+    g, _ = recurrence(80, (2, -1), [0, 1])
+    g.add_factor(g.add_variable("z", observed=-1e6), mean=g["x"][-1], var=0)
+    with pytest.raises(gbp.InconsistentObservationsError):
+        gbp.loopy(g)
+
+
+def test_a_late_message_calls_for_more_iterations_not_damping():
+    with pytest.warns(RuntimeWarning, match="Raise max_iter"):
+        gbp.loopy(recurrence(100, (2, -1), [0, 1])[0], max_iter=20)
+
+
 def test_a_graph_with_nothing_to_infer():
     g = gbp.FactorGraph()
     assert gbp.loopy(g).converged
