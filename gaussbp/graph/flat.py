@@ -103,9 +103,11 @@ class FlatGraph:
     parents : one link for each factor and distinct parent, into the pool `coef`
     minus_one : where in `coef` a run of −1 starts, long enough for any latent node's diagonal
     clumps : the junction tree on which its cycles are to be solved, if it has been given one
+    hung : the order in which it was last solved, kept for the next time
     """
 
     clumps: Clumps | None = None
+    hung: object = None
     _written: FlatGraph | None = None
 
     def __init__(
@@ -115,7 +117,7 @@ class FlatGraph:
         covariances: Mapping[str, Covariance],
     ) -> None:
         self.variables, self.covariances = dict(variables), dict(covariances)
-        self.factors = tuple(factors)
+        self.factors, self._rows = tuple(factors), tuple(map(_rows, factors))
         self._in_order = tuple(variables.values())
         counts = np.array([v._count for v in self._in_order], np.int64)
         widths = np.array([v._width for v in self._in_order], np.int64)
@@ -127,10 +129,13 @@ class FlatGraph:
         self.dim: Ints = np.repeat(widths.astype(np.int32), counts)
         self.start = starts(self.dim)
         self.value = np.full(self.start[-1], np.nan)
-        for variable in self._in_order:
+        self.latent: Bools = np.ones(nodes, bool)
+        for variable, first in zip(self._in_order, self.first.values(), strict=True):
             if variable.observed is not None:
                 self.view(self.value, variable)[:] = variable.observed.reshape(-1, variable._width)
-        self.latent: Bools = np.logical_or.reduceat(np.isnan(self.value), self.start[:-1])
+                self.latent[first : first + variable._count] = False
+                gaps = np.flatnonzero(np.isnan(variable.observed))
+                self.latent[first + gaps // variable._width] = True
 
         children = [self.nodes(factor.child) for factor in self.factors]
         self.factor_of = np.full(nodes, -1, np.int32)
@@ -147,7 +152,7 @@ class FlatGraph:
         if clumps is None:
             return self
         clumped = copy.copy(self)
-        clumped.clumps, clumped._written = clumps, self
+        clumped.clumps, clumped._written, clumped.hung = clumps, self, None
         return clumped
 
     def nodes(self, members: Members) -> Ints:
@@ -176,22 +181,30 @@ class FlatGraph:
     def offsets(self) -> Floats:
         """For each coordinate, the constant in its mean."""
         offsets = np.zeros(len(self.value))
-        for factor in self.factors:
-            self.view(offsets, factor.child._variable)[_rows(factor)] = factor._mean.offset
+        for factor, rows in zip(self.factors, self._rows, strict=True):
+            _assign(self.view(offsets, factor.child._variable), rows, factor._mean.offset)
         return offsets
 
     def noise(self, values: Mapping[str, Noise]) -> FlatNoise:
         whiten_at, variances = np.full(len(self.dim), -1), np.zeros(len(self.value))
+        return FlatNoise(whiten_at, self.fill_noise(values, variances, whiten_at), variances)
+
+    def fill_noise(
+        self, values: Mapping[str, Noise], variances: Floats, whiten_at: Ints | None = None
+    ) -> Floats:
+        """Returns `whiten`. The places in it are the same for all values."""
         pool, used = [], 0
-        for factor in self.factors:
+        for factor, rows in zip(self.factors, self._rows, strict=True):
             whiten, variance = factor._spread.resolved(values)
-            self.view(variances, factor.child._variable)[_rows(factor)] = variance
+            variable = factor.child._variable
+            _assign(self.view(variances, variable), rows, variance)
             if whiten is not None:
-                step = whiten.shape[1] ** 2
-                whiten_at[self.nodes(factor.child)] = used + step * np.arange(len(whiten))
+                if whiten_at is not None:
+                    own = whiten_at[self.first[variable.name] :][: variable._count]
+                    own[rows] = used + whiten.shape[1] ** 2 * np.arange(len(whiten))
                 pool.append(whiten.ravel())
                 used += whiten.size
-        return FlatNoise(whiten_at, _joined(pool, float), variances)
+        return _joined(pool, float)
 
     def matrix(self, links: Links, pool: Floats | None = None) -> Any:
         """The links' coefficients as one sparse matrix, from parents' coordinates to children's."""
@@ -259,6 +272,16 @@ def _rows(factor: Factor) -> Ints | slice:
     if len(members) > 64 and (np.diff(members) == 1).all():
         return slice(members[0], members[-1] + 1)
     return members
+
+
+def _assign(table: Floats, rows: Ints | slice, values: Floats) -> None:
+    if isinstance(rows, slice) and len(values) == 1 < values.size:
+        # NumPy is slow to repeat a short row, so repeat a block of them.
+        table, block = table[rows], np.tile(values, max(1, 512 // values.size))
+        whole = table.size // block.size
+        table.reshape(-1)[: whole * block.size].reshape(whole, block.size)[:] = block
+        rows = slice(whole * block.size // values.size, None)
+    table[rows] = values
 
 
 def _joined(arrays: Sequence[NDArray[Any]], kind: DTypeLike) -> NDArray[Any]:

@@ -20,13 +20,14 @@ class Upward(NamedTuple):
     """The outcome of the upward pass.
 
     If some direction is flat, `flat` is a solution of the equations with zero noise and zero
-    targets, laid out by `Tree.start`. `root` is the product of all messages at the first root.
+    targets, laid out by `Tree.start`. `root` is the product of all messages at the root, at
+    least where the tree was hung for that alone.
     """
 
     log_evidence: float
     clash: Clash | None
     flat: Floats | None
-    root: Rows
+    root: Rows | None
 
 
 class Moments(NamedTuple):

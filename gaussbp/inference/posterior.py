@@ -12,20 +12,19 @@ from gaussbp._memory import require_memory
 from gaussbp._text import counted
 from gaussbp.errors import DegenerateEvidenceError, ModelError
 from gaussbp.graph.covariances import Values, resolve
-from gaussbp.graph.cycles import describe_cycle
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, NodeLike, VariableLike
-from gaussbp.graph.tree import joining_edges, require_well_founded
 from gaussbp.graph.variables import Members
 from gaussbp.inference.clumped import clumped
 from gaussbp.inference.diagnosis import blame, require_posterior
 from gaussbp.inference.edges import behind, point_mass, require_unmerged, route
 from gaussbp.inference.equations import equations_of
 from gaussbp.inference.filtering import Filtered, filtered
-from gaussbp.inference.rewrite import as_tree, rewritten
+from gaussbp.inference.hanging import tree_of
+from gaussbp.inference.rewrite import rewritten
 from gaussbp.inference.solution import EngineName, Solution, require_least_room
-from gaussbp.inference.tree import GROUND, CycleError, hang
+from gaussbp.inference.tree import GROUND, hang
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
 
@@ -84,11 +83,7 @@ class Posterior:
     ) -> None:
         self._graph, self._values, self._names = graph, values, Names(graph)
         top = None if root is None else self._names.variable_node(root)
-        require_well_founded(graph)
-        try:
-            self._tree = hang(as_tree(equations_of(graph, values), graph), top)
-        except CycleError:
-            raise describe_cycle(graph, *joining_edges(graph)) from None
+        self._tree = tree_of(graph, values, top)
         self._solution = Solution(self._tree, graph, engine)
         self._engine = self._solution.engine
         require_posterior(self._engine.upward, self._tree, graph)
@@ -229,6 +224,7 @@ class Posterior:
         equations = behind(clumped(equations_of(self._graph, self._values), self._graph), edge)
         tree = hang(rewritten(equations, self._graph, edge.variable), edge.variable, only_root=True)
         upward = Solution(tree, self._graph, self._solution.kind).engine.upward
+        assert upward.root is not None
         return Message._of(replace(upward.root, log_scale=upward.log_evidence, clash=upward.clash))
 
     def __repr__(self) -> str:

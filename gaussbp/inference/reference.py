@@ -10,7 +10,7 @@ import numpy as np
 from gaussbp._arrays import Floats, Ints
 from gaussbp._threads import cached_property
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD, Moments, Upward
-from gaussbp.inference.tree import GROUND, Tree
+from gaussbp.inference.tree import GROUND, Tree, incidence
 from gaussbp.messages.elimination import Conditional, compress, integrate
 from gaussbp.messages.rows import Rows, drop_rounding
 from gaussbp.messages.rules import Potential, pass_through, product
@@ -28,7 +28,7 @@ class SumProduct:
     """Both passes. `targets`, if given, replaces the right-hand sides of the equations."""
 
     def __init__(self, tree: Tree, targets: Floats | None = None) -> None:
-        self.tree, self.targets = tree, targets
+        self.tree, self.targets, self._incidence = tree, targets, incidence(tree)
         self.sides = 1 if targets is None else targets.shape[1]
         self.below: dict[int, Rows] = {}
         self.above: dict[int, Rows] = {}
@@ -40,8 +40,9 @@ class SumProduct:
     def _collect(self, node: int) -> None:
         """Leaves to root: the density of all the data below a node, as a function of the node."""
         tree, branches = self.tree, []
-        for factor in tree.factors[tree.first_factor[node] : tree.first_factor[node + 1]]:
-            links = tree.links[tree.first_link[factor] : tree.first_link[factor + 1]]
+        factors, first_factor, by_factor, first_link = self._incidence
+        for factor in factors[first_factor[node] : first_factor[node + 1]]:
+            links = by_factor[first_link[factor] : first_link[factor + 1]]
             potential = tree.equations.potential(factor, links, self.targets)
             neighbours = tree.position[tree.equations.links.node[links]].tolist()
             incoming = [None if other == node else self.below[other] for other in neighbours]

@@ -14,7 +14,7 @@ from gaussbp.inference.engine import Engine, joint_draws
 from gaussbp.inference.equations import observed_directly
 from gaussbp.inference.reference import ReferenceEngine
 from gaussbp.inference.rewrite import LONG
-from gaussbp.inference.tree import Tree, hang
+from gaussbp.inference.tree import Tree, hang, incidence
 
 EngineName = Literal["auto", "reference", "compiled"]
 
@@ -94,7 +94,8 @@ def choose_engine(engine: EngineName, tree: Tree, sweeps: int = 1) -> EngineName
         raise ModelError(f'engine must be "auto", "reference" or "compiled", not {engine!r}.')
     if engine != "auto":
         return engine
-    steps = len(tree.factors) + int(tree.start[-1]) + int(tree.equations.rows.sum()) // 2000
+    if (steps := int(tree.start[-1])) <= _QUICK:
+        steps += len(incidence(tree).factors) + int(tree.equations.rows.sum()) // 2000
     return "reference" if steps * sweeps <= _QUICK else "compiled"
 
 
@@ -108,12 +109,15 @@ def require_least_room(graph: FactorGraph) -> None:
     require_memory(graph._extent.numbers + numbers, f"Inference on {graph._extent.nodes:,} nodes")
 
 
+def _numbers(tree: Tree) -> float:
+    each = 2 * tree.dim + tree.span + 10
+    return float(np.einsum("i,i", tree.dim, each, dtype=float)) + 10.0 * tree.widest_factor**2
+
+
 def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:
-    dim = tree.dim.astype(float)
-    widths = tree.dim[tree.above] + tree.width.astype(float)
-    numbers = graph.extent.numbers + dim @ (2 * dim + widths + 10) + 10 * widths.max() ** 2
-    if engine == "reference":
-        numbers += 300 * (len(dim) + len(tree.factors))  # several Python objects for each
+    dim, numbers = tree.dim, graph.extent.numbers + tree.keep("numbers", _numbers)
+    if engine == "reference":  # several Python objects for each node and factor
+        numbers += 300 * (len(dim) + np.count_nonzero(tree.equations.rows))
     if not fits(numbers):
         own = np.where(tree.node < len(graph.dim), dim, 0)
         name = Names(graph).variable(int(tree.node[own.argmax()]))

@@ -3,12 +3,17 @@
 import math
 from typing import NamedTuple
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp.inference.compiled.jit import kernel, step
+import numpy as np
+
+from gaussbp._arrays import Floats, Ints, starts
+from gaussbp.inference.compiled.jit import kernel, step, wide
 from gaussbp.inference.compiled.lanes import prefetch
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
+from gaussbp.inference.tree import Tree
 from gaussbp.messages.pooling import NARROWEST
 from gaussbp.messages.rows import ROUNDING
+
+_AHEAD = 8  # nodes
 
 
 class Conditionals(NamedTuple):
@@ -34,15 +39,46 @@ class Marginals(NamedTuple):
     roots: Floats
 
 
+def empty_conditionals(tree: Tree, block: Ints) -> Conditionals:
+    layout = tree.dim, tree.start, tree.above, tree.group, tree.width
+    return Conditionals(*layout, block, np.empty(block[-1]), np.empty(tree.start[-1]))
+
+
+def tight_blocks(tree: Tree) -> Ints:
+    return starts(tree.dim.astype(np.int64) * tree.span)
+
+
+@step
+def _scattered(index: int) -> float:
+    """Between −1 and 1, with no pattern in the index that a model could follow."""
+    bits = wide(index + 1) * 0x5851F42D4C957F2D
+    return ((bits ^ bits >> 29) * 0x2545F4914F6CDD1D) * 2.0**-63
+
+
 @kernel
 def substitute(
-    c: Conditionals, out: Marginals, mean: Floats, variance: Floats, error: Floats, work: Floats
+    c: Conditionals,
+    nodes: tuple[int, int],
+    out: Marginals,
+    mean: Floats,
+    variance: Floats,
+    error: Floats,
+    work: Floats,
 ) -> bool:
-    """Marginals from the root down. Returns True, unfinished, if that amplifies rounding.
+    """Marginals down a range of nodes. Returns True, unfinished, if that amplifies rounding.
 
-    `error` comes in as uniform noise, and carries a trial error of each value's own size.
+    `error` carries a trial error of each value's own size.
     """
-    for node in range(1, len(c.dim)):
+    for node in range(nodes[0], nodes[1]):
+        far = c.above[min(node + 2 * _AHEAD, nodes[1] - 1)]
+        near = c.above[min(node + _AHEAD, nodes[1] - 1)]
+        prefetch(c.dim, far)
+        prefetch(c.start, far)
+        prefetch(out.square, far)
+        prefetch(mean, c.start[near])
+        prefetch(error, c.start[near])
+        prefetch(out.roots, out.square[near])
+
         dim, above = c.dim[node], c.above[node]
         given, own, other = c.dim[above], c.start[node], c.start[above]
         width = c.width[node]
@@ -67,7 +103,7 @@ def substitute(
                     terms += abs(c.matrix[row + k]) * size
             size = abs(centre) + math.sqrt(squares) + SMALLEST_SD
             mean[own + i], variance[own + i] = centre, squares
-            error[own + i] = error[own + i] * size + carried
+            error[own + i] = _scattered(own + i) * size + carried
             if abs(error[own + i]) > GROWTH * (size + terms):
                 return True
 

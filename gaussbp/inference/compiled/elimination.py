@@ -25,19 +25,10 @@ from gaussbp.inference.compiled.stack import (
     VARIANCES,
     Stack,
     blurred,
+    divide,
 )
 from gaussbp.messages.pooling import FADED, FAINT, NARROWEST, WIDEST
 from gaussbp.messages.rows import ROUNDING
-
-
-@step
-def _divide(tally: Floats, field: int, value: float, power: float) -> None:
-    product = tally[field] * value
-    if 1e-300 < product < 1e300:
-        tally[field] = product
-    else:
-        tally[LOG_SCALE] -= power * (math.log(tally[field]) + math.log(value))
-        tally[field] = 1.0
 
 
 @step
@@ -137,7 +128,7 @@ def _normalise(stack: Stack, rank: int, column: int, count: int, dim: int, width
     table, terms, own = stack.table, stack.terms, rank * stack.table.shape[1]
     signed, lead_terms = table[rank, column], terms[rank, column]
     lead = abs(signed)
-    _divide(stack.tally, LEADS, lead, 1.0)
+    divide(stack.tally, LEADS, lead, 1.0)
     for j in range(0, width, LANES):
         size = read(terms, own + j)
         row = beyond(read(table, own + j), part(ROUNDING * size, 0, count - j)) / signed
@@ -188,7 +179,7 @@ def compress(stack: Stack, n: int, dim: int, width: int) -> int:
         if variance > 0:
             exponent += residual / variance * residual
             tally[DENSITIES] += 1
-            _divide(tally, VARIANCES, variance, 0.5)
+            divide(tally, VARIANCES, variance, 0.5)
         else:
             clash = 2.0 if abs(residual) > ROUNDING * math.sqrt(blurred(stack, i, width)) else 1.0
             if clash > tally[CLASH]:

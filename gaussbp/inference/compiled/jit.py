@@ -21,7 +21,7 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 # Numba notices a change in a kernel's own file, but not in the steps and constants it uses.
 _SOURCES = hashlib.sha256(
     repr((GROWTH, SMALLEST_SD, FADED, FAINT, NARROWEST, WIDEST, NO_ORIGIN, ROUNDING)).encode()
-    + b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    + b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]
 
 wide = cast(Callable[[Any], int], np.int64)

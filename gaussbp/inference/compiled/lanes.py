@@ -144,6 +144,21 @@ def beyond(builder: Any, x: Any, bound: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<=", _absolute(builder, x), bound), _ZEROS, x)
 
 
+@_operation(_LANES)
+def square_root(builder: Any, x: Any) -> Any:
+    return _call(builder, f"llvm.sqrt.v{LANES}f64", _VECTOR, x)
+
+
+@_operation(_LANES)
+def signed(builder: Any, x: Any, like: Any) -> Any:
+    return _call(builder, f"llvm.copysign.v{LANES}f64", _VECTOR, x, like)
+
+
+@_operation(types.float64)
+def lane(builder: Any, x: Any, at: Any) -> Any:
+    return builder.extract_element(x, at)
+
+
 @_operation(types.float64)
 def largest(builder: Any, x: Any) -> Any:
     for distance in (4, 2, 1):

@@ -10,7 +10,7 @@ from gaussbp.graph.flat import Links
 from gaussbp.inference.compiled.jit import kernel
 from gaussbp.inference.compiled.stack import ROW_EXTRAS
 from gaussbp.inference.equations import Equations
-from gaussbp.inference.tree import Tree
+from gaussbp.inference.tree import Tree, incidence
 
 _FACTOR = np.dtype(
     [
@@ -46,25 +46,18 @@ class Plan(NamedTuple):
 
 
 def plan_of(tree: Tree, targets: Floats | None = None) -> Plan:
-    equations = tree.equations
     targets = np.empty((0, 1)) if targets is None else np.ascontiguousarray(targets)
-    columns = np.maximum(
-        tree.dim + targets.shape[1] + ROW_EXTRAS, tree.dim[tree.above] + tree.width
-    )
-    factors, links = np.zeros(len(tree.factors) + 1, _FACTOR), np.zeros(len(tree.links) + 1, _LINK)
-    shapes = equations.row_at, equations.whiten_at, equations.rows, equations.observes
-    _gather(
-        tree.factors,
-        shapes,
-        tree.first_link,
-        tree.links,
-        equations.links,
-        tree.position,
-        factors,
-        links,
-    )
+    columns = np.maximum(tree.dim + targets.shape[1] + ROW_EXTRAS, tree.span)
     slot = starts(1 + tree.dim.astype(np.int64) * columns)
-    return _plan(equations, tree.dim, slot, tree.first_factor, factors, links, targets=targets)
+    return _plan(tree.equations, tree.dim, slot, *tree.keep("plan", _records), targets=targets)
+
+
+def _records(tree: Tree) -> tuple[Ints, NDArray[Any], NDArray[Any]]:
+    equations, (order, first_factor, by_factor, first_link) = tree.equations, incidence(tree)
+    factors, links = np.zeros(len(order) + 1, _FACTOR), np.zeros(len(by_factor) + 1, _LINK)
+    shapes = equations.row_at, equations.whiten_at, equations.rows, equations.observes
+    _gather(order, shapes, first_link, by_factor, equations.links, tree.position, factors, links)
+    return first_factor, factors, links
 
 
 def plan_by_edge(equations: Equations, links: Links, first_link: Ints, slot: Ints) -> Plan:

@@ -4,6 +4,7 @@ Throughout, a stack holds `n` rows on `dim` coordinates, and `width` is `dim` pl
 of right-hand sides. Rows are padded with zeros to a whole number of lanes.
 """
 
+import math
 from typing import NamedTuple
 
 from gaussbp._arrays import Floats, Ints
@@ -48,6 +49,16 @@ class Stack(NamedTuple):
     share: Floats
     unpooled: Floats
     tally: Floats
+
+
+@step
+def divide(tally: Floats, field: int, value: float, power: float) -> None:
+    product = tally[field] * value
+    if 1e-300 < product < 1e300:
+        tally[field] = product
+    else:
+        tally[LOG_SCALE] -= power * (math.log(tally[field]) + math.log(value))
+        tally[field] = 1.0
 
 
 @step

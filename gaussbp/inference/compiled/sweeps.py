@@ -153,9 +153,9 @@ def _keep(out: Conditionals, node: int, solution: Floats, first: int, columns: i
 
 @kernel
 def upward(
-    plan: Plan, mail: Floats, work: Work, out: Conditionals, root: Floats
+    plan: Plan, nodes: tuple[int, int], mail: Floats, work: Work, out: Conditionals, root: Floats
 ) -> tuple[int, int]:
-    """Leaves to root. Leaves each node's message in `mail`, and its conditional in `out`.
+    """Back through a range of nodes. Messages go to `mail`, and conditionals to `out`.
 
     `root` gets a copy of the first root's message.
 
@@ -163,7 +163,7 @@ def upward(
     """
     joint, inbox, _, solution = work
     sides, flat_group, flat_column = plan.targets.shape[1], -1, -1
-    for node in range(len(plan.dim) - 1, -1, -1):
+    for node in range(nodes[1] - 1, nodes[0] - 1, -1):
         own, held, is_leaf = wide(plan.dim[node]), 0, True
         for factor in range(wide(plan.first_factor[node]), plan.first_factor[node + 1]):
             _fetch(plan, max(factor - _AHEAD, 0))

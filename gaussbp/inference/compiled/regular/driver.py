@@ -1,0 +1,57 @@
+"""Allocates for the pass, and runs its pieces on threads."""
+
+import numpy as np
+
+from gaussbp._threads import in_parallel
+from gaussbp.inference.compiled.backward import empty_conditionals
+from gaussbp.inference.compiled.lanes import LANES
+from gaussbp.inference.compiled.regular.layout import Layout
+from gaussbp.inference.compiled.regular.pivots import Numbers, Pivots
+from gaussbp.inference.compiled.regular.sweep import Space, upward
+from gaussbp.inference.compiled.regular.triangle import Triangle
+from gaussbp.inference.compiled.space import BLANK_TALLY, aligned, log_scale
+from gaussbp.inference.tree import Tree
+
+_UNEVEN = np.log([2, 3, 5, 7, 11, 13, 17, 19]) ** 0.25
+
+
+class RegularPass:
+    """May run again after the equations' numbers have changed in place."""
+
+    def __init__(self, tree: Tree, layout: Layout) -> None:
+        self._layout, self._bounds, equations = layout, tree.pieces, tree.equations
+        self._numbers = Numbers._make(getattr(equations, name) for name in Numbers._fields)
+        self.conditionals = empty_conditionals(tree, layout.block)
+        self._outboxes = np.empty((len(tree.pieces) - 1, layout.block[tree.pieces[0]]))
+        self._spaces = [_new_space() for _ in tree.pieces]
+
+    def run(self) -> float | None:
+        """The log evidence, or None on giving up."""
+        self._outboxes.fill(0.0)
+        if all(in_parallel(self._piece, range(1, len(self._bounds)))) and self._piece(0):
+            return sum(log_scale(space.tally) for space in self._spaces)
+        return None
+
+    def _piece(self, piece: int) -> bool:
+        """Piece 0 is the top of the tree."""
+        out, space, stop = self.conditionals, self._spaces[piece], self._bounds[piece]
+        first, outbox, sent = 0, out.matrix, self._outboxes
+        if piece:
+            first, outbox, sent = self._bounds[piece - 1], sent[piece - 1], sent[:0]
+        out.matrix[out.block[first] : out.block[stop]] = 0.0
+        space.tally[:] = BLANK_TALLY
+        return upward(self._layout, self._numbers, out, first, stop, outbox, sent, space)
+
+
+def _new_space() -> Space:
+    # One block, so that no two threads write to the same cache line.
+    block = aligned((5, LANES, LANES))
+    block.fill(0.0)
+    own, parent, pivot_own, pivot_given, small = block
+    return Space(
+        Triangle(own, small[0], small[1]),
+        Triangle(parent, small[2], small[3]),
+        Pivots(pivot_own, pivot_given, small[4], small[5].view(np.int64)),
+        _UNEVEN,
+        small[6, : len(BLANK_TALLY)],
+    )

@@ -1,0 +1,140 @@
+"""A node's own factor, which turns into its conditional as the rows from below pass through."""
+
+import math
+from typing import Any, NamedTuple
+
+from gaussbp._arrays import Floats, Ints
+from gaussbp.inference.compiled.backward import Conditionals
+from gaussbp.inference.compiled.jit import step
+from gaussbp.inference.compiled.lanes import (
+    LANES,
+    absolute,
+    beyond,
+    lane,
+    part,
+    read,
+    read_part,
+    write,
+    write_part,
+)
+from gaussbp.messages.rows import ROUNDING
+
+
+class Numbers(NamedTuple):
+    """The fields of `Equations`."""
+
+    coef: Floats
+    whiten: Floats
+    target: Floats
+    variance: Floats
+
+
+class Pivots(NamedTuple):
+    """Rows own·x + given·above − z ~ N(0, variance), where z is in lane 0 of `given`.
+
+    As in W, row k has a 1 in the lane `column[k]`, and entries in the earlier rows' columns.
+    """
+
+    own: Floats
+    given: Floats
+    variance: Floats
+    column: Ints
+
+
+@step
+def factor_row(numbers: Numbers, factor: Any, i: int, dim: int) -> Any:
+    """Row i of W·[target, A]."""
+    coef, at, rows = numbers.coef, factor.coef_at - 1, factor.rows
+    if factor.whiten_at < 0:
+        z = numbers.target[factor.row_at + i]
+        if factor.diagonal:
+            return part(z, 0, 1) + read_part(coef, at, i + 1, i + 2)
+        return part(z, 0, 1) + read_part(coef, at + i * dim, 1, dim + 1)
+    first, z, row = factor.whiten_at + i * rows, 0.0, part(0.0, 0, 0)
+    for k in range(rows):
+        z += numbers.whiten[first + k] * numbers.target[factor.row_at + k]
+    if factor.diagonal:
+        row = read_part(numbers.whiten, first - 1, 1, dim + 1) * read_part(coef, at, 1, dim + 1)
+    else:
+        for k in range(rows):
+            row += numbers.whiten[first + k] * read_part(coef, at + k * dim, 1, dim + 1)
+    return part(z, 0, 1) + row
+
+
+@step
+def find_columns(to: Pivots, whiten: Floats, at: int, dim: int) -> None:
+    """Each row of W brings one new coordinate."""
+    taken = 0
+    for k in range(dim):
+        column = k
+        for j in range(dim if at >= 0 else 0):
+            column = j if (whiten[at + k * dim + j] != 0) & (taken >> j & 1 == 0) else column
+        to.column[k], taken = column + 1, taken | 1 << column
+
+
+@step
+def begin(to: Pivots, numbers: Numbers, factor: Any, dim: int, given: int) -> float:
+    """The factor's own rows, as W (x − A·above + target). Returns their least variance."""
+    least = math.inf
+    for k in range(dim):
+        own = part(1.0, k + 1, k + 2)
+        if factor.whiten_at >= 0:
+            own = read_part(numbers.whiten, factor.whiten_at + k * dim - 1, 1, dim + 1)
+        write(to.own, k * LANES, own)
+        write(to.given, k * LANES, 0.0 - factor_row(numbers, factor, k, given))
+        to.variance[k] = numbers.variance[factor.row_at + k]
+        least = min(least, to.variance[k])
+    return least
+
+
+@step
+def pass_through(pivots: Pivots, dim: int, row: Any, variance: float) -> tuple[Any, float]:
+    """A row on the node becomes one on the node above. It is `messages.pooling.pool`, d times."""
+    rest = part(row, 0, 1)
+    for k in range(dim - 1, -1, -1):
+        a, before = lane(row, pivots.column[k]), pivots.variance[k]
+        after = variance + a * (a * before)
+        if after == 0:
+            continue
+        own, given = read(pivots.own, k * LANES), read(pivots.given, k * LANES)
+        kept, gain = variance / after, a * before / after
+        write(pivots.own, k * LANES, kept * own + gain * row)
+        write(pivots.given, k * LANES, kept * given + gain * rest)
+        pivots.variance[k] = kept * before
+        row, rest, variance = row - a * own, rest - a * given, after
+    return rest, variance
+
+
+@step
+def pass_error(pivots: Pivots, dim: int, error: Any) -> tuple[Any, float]:
+    """For errorᵀx: its weights on the node above, and its variance given that node."""
+    rest, variance = part(0.0, 0, 0), 0.0
+    for k in range(dim - 1, -1, -1):
+        a = lane(error, pivots.column[k])
+        error -= a * read(pivots.own, k * LANES)
+        rest -= a * read(pivots.given, k * LANES)
+        variance += a * (a * pivots.variance[k])
+    return rest, variance
+
+
+@step
+def keep(pivots: Pivots, dim: int, given: int, out: Conditionals, node: int) -> None:
+    """Substitute, which uses the pivots up: `own` becomes the root, and `given` minus the gain."""
+    for k in range(dim):
+        row, gain = read(pivots.own, k * LANES), read(pivots.given, k * LANES)
+        root = part(math.sqrt(pivots.variance[k]), k, k + 1)
+        root_terms = gain_terms = part(0.0, 0, 0)
+        for j in range(k):
+            u = lane(row, pivots.column[j])
+            noise, shift = u * read(pivots.own, j * LANES), u * read(pivots.given, j * LANES)
+            root, root_terms = root - noise, root_terms + absolute(noise)
+            gain, gain_terms = gain - shift, gain_terms + absolute(shift)
+        root = beyond(root, ROUNDING * root_terms)
+        gain = beyond(gain, part(ROUNDING * gain_terms, 1, LANES))
+        write(pivots.own, k * LANES, root)
+        write(pivots.given, k * LANES, gain)
+        i = pivots.column[k] - 1
+        at = out.block[node] + i * (dim + given)
+        write_part(out.matrix, at, 0, dim, root)
+        write_part(out.matrix, at + dim - 1, 1, given + 1, 0.0 - gain)
+        out.offset[out.start[node] + i] = lane(gain, 0)
