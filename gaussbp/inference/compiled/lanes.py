@@ -107,6 +107,12 @@ def read(builder: Any, array: Any, at: Any) -> Any:
     return builder.load(_address(builder, array, at), align=8)
 
 
+@_operation(types.float64)
+def entry(builder: Any, array: Any, at: Any) -> Any:
+    """One number, counted as in `read`, which spares the test for a negative index."""
+    return builder.load(builder.gep(array, [at]))
+
+
 @_operation(types.none)
 def write(builder: Any, array: Any, at: Any, x: Any) -> None:
     builder.store(x, _address(builder, array, at), align=8)
@@ -152,6 +158,18 @@ def square_root(builder: Any, x: Any) -> Any:
 @_operation(_LANES)
 def signed(builder: Any, x: Any, like: Any) -> Any:
     return _call(builder, f"llvm.copysign.v{LANES}f64", _VECTOR, x, like)
+
+
+@_operation(_LANES)
+def fused(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    """x·y + z, in one instruction where the processor has one."""
+    return _call(builder, f"llvm.fmuladd.v{LANES}f64", _VECTOR, x, y, z)
+
+
+@_operation(types.none)
+def short_loops(builder: Any) -> None:
+    """Stop LLVM from unrolling this kernel's loops, which run a few times at most."""
+    builder.function.attributes.add("optsize")
 
 
 @_operation(types.float64)

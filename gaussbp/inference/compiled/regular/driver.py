@@ -8,7 +8,7 @@ from gaussbp.inference.compiled.lanes import LANES
 from gaussbp.inference.compiled.regular.layout import Layout
 from gaussbp.inference.compiled.regular.pivots import Numbers, Pivots
 from gaussbp.inference.compiled.regular.sweep import Space, upward
-from gaussbp.inference.compiled.regular.triangle import Triangle
+from gaussbp.inference.compiled.regular.triangle import Batch, Triangle
 from gaussbp.inference.compiled.space import BLANK_TALLY, aligned, log_scale
 from gaussbp.inference.tree import Tree
 
@@ -45,12 +45,13 @@ class RegularPass:
 
 def _new_space() -> Space:
     # One block, so that no two threads write to the same cache line.
-    block = aligned((5, LANES, LANES))
+    block = aligned((7, LANES, LANES))
     block.fill(0.0)
-    own, parent, pivot_own, pivot_given, small = block
+    own, parent, rows, rest, pivot_own, pivot_given, small = block
     return Space(
         Triangle(own, small[0], small[1]),
         Triangle(parent, small[2], small[3]),
+        Batch(rows, rest, small[7]),
         Pivots(pivot_own, pivot_given, small[4], small[5].view(np.int64)),
         _UNEVEN,
         small[6, : len(BLANK_TALLY)],

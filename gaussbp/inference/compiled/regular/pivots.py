@@ -10,6 +10,8 @@ from gaussbp.inference.compiled.lanes import (
     LANES,
     absolute,
     beyond,
+    entry,
+    fused,
     lane,
     part,
     read,
@@ -17,6 +19,8 @@ from gaussbp.inference.compiled.lanes import (
     write,
     write_part,
 )
+from gaussbp.inference.compiled.regular.triangle import Batch
+from gaussbp.inference.compiled.stack import DENSITIES, VARIANCES, divide
 from gaussbp.messages.rows import ROUNDING
 
 
@@ -46,18 +50,18 @@ def factor_row(numbers: Numbers, factor: Any, i: int, dim: int) -> Any:
     """Row i of W·[target, A]."""
     coef, at, rows = numbers.coef, factor.coef_at - 1, factor.rows
     if factor.whiten_at < 0:
-        z = numbers.target[factor.row_at + i]
+        z = entry(numbers.target, factor.row_at + i)
         if factor.diagonal:
             return part(z, 0, 1) + read_part(coef, at, i + 1, i + 2)
         return part(z, 0, 1) + read_part(coef, at + i * dim, 1, dim + 1)
     first, z, row = factor.whiten_at + i * rows, 0.0, part(0.0, 0, 0)
     for k in range(rows):
-        z += numbers.whiten[first + k] * numbers.target[factor.row_at + k]
+        z += entry(numbers.whiten, first + k) * entry(numbers.target, factor.row_at + k)
     if factor.diagonal:
         row = read_part(numbers.whiten, first - 1, 1, dim + 1) * read_part(coef, at, 1, dim + 1)
     else:
         for k in range(rows):
-            row += numbers.whiten[first + k] * read_part(coef, at + k * dim, 1, dim + 1)
+            row += entry(numbers.whiten, first + k) * read_part(coef, at + k * dim, 1, dim + 1)
     return part(z, 0, 1) + row
 
 
@@ -88,21 +92,51 @@ def begin(to: Pivots, numbers: Numbers, factor: Any, dim: int, given: int) -> fl
 
 
 @step
-def pass_through(pivots: Pivots, dim: int, row: Any, variance: float) -> tuple[Any, float]:
-    """A row on the node becomes one on the node above. It is `messages.pooling.pool`, d times."""
-    rest = part(row, 0, 1)
+def pass_through(pivots: Pivots, dim: int, batch: Batch, n: int, tally: Floats) -> None:
+    """Turn rows on the node into rows on the node above, as `messages.pooling.pool` does.
+
+    `growth` is the factor by which the rows so far have raised a pivot's precision.
+    """
+    rows, rests, weight = batch
+    for i in range(n):
+        write(rests, i * LANES, part(read(rows, i * LANES), 0, 1))
     for k in range(dim - 1, -1, -1):
-        a, before = lane(row, pivots.column[k]), pivots.variance[k]
-        after = variance + a * (a * before)
-        if after == 0:
-            continue
         own, given = read(pivots.own, k * LANES), read(pivots.given, k * LANES)
-        kept, gain = variance / after, a * before / after
-        write(pivots.own, k * LANES, kept * own + gain * row)
-        write(pivots.given, k * LANES, kept * given + gain * rest)
-        pivots.variance[k] = kept * before
-        row, rest, variance = row - a * own, rest - a * given, after
-    return rest, variance
+        column, variance, growth = pivots.column[k], pivots.variance[k], 1.0
+        for i in range(n):
+            row, rest = read(rows, i * LANES), read(rests, i * LANES)
+            a = entry(rows, i * LANES + column)
+            if weight[i] < math.inf:
+                pull = variance * (weight[i] * a)
+                inverse = 1 / (growth + pull * a)
+                kept, gain = growth * inverse, pull * inverse
+                growth += pull * a
+                weight[i] *= kept
+            elif a * variance:  # a pinned coordinate trades its exactness for the pivot's noise
+                kept, gain, weight[i] = 0.0, 1 / a, growth / (a * variance * a)
+                divide(tally, VARIANCES, a * variance * a, 0.5)
+                variance, growth = 0.0, 1.0
+            else:
+                continue
+            write(rows, i * LANES, fused(-a, own, row))
+            write(rests, i * LANES, fused(-a, given, rest))
+            own, given = fused(kept, own, gain * row), fused(kept, given, gain * rest)
+        write(pivots.own, k * LANES, own)
+        write(pivots.given, k * LANES, given)
+        pivots.variance[k] = variance / growth
+        divide(tally, VARIANCES, growth, 0.5)
+
+
+@step
+def from_triangle(to: Pivots, dim: int, batch: Batch, tally: Floats) -> None:
+    """Under a flat prior, the message from below is the posterior."""
+    for k in range(dim):
+        row, at = read(batch.rows, k * LANES), dim - 1 - k
+        write(to.own, at * LANES, row)
+        write(to.given, at * LANES, part(row, 0, 1))
+        to.variance[at], to.column[at] = 1 / batch.weight[k], k + 1
+        divide(tally, VARIANCES, batch.weight[k], 0.5)
+    tally[DENSITIES] -= dim
 
 
 @step
@@ -121,11 +155,11 @@ def pass_error(pivots: Pivots, dim: int, error: Any) -> tuple[Any, float]:
 def keep(pivots: Pivots, dim: int, given: int, out: Conditionals, node: int) -> None:
     """Substitute, which uses the pivots up: `own` becomes the root, and `given` minus the gain."""
     for k in range(dim):
-        row, gain = read(pivots.own, k * LANES), read(pivots.given, k * LANES)
+        gain = read(pivots.given, k * LANES)
         root = part(math.sqrt(pivots.variance[k]), k, k + 1)
         root_terms = gain_terms = part(0.0, 0, 0)
         for j in range(k):
-            u = lane(row, pivots.column[j])
+            u = entry(pivots.own, k * LANES + pivots.column[j])
             noise, shift = u * read(pivots.own, j * LANES), u * read(pivots.given, j * LANES)
             root, root_terms = root - noise, root_terms + absolute(noise)
             gain, gain_terms = gain - shift, gain_terms + absolute(shift)

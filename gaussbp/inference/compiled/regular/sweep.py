@@ -1,7 +1,7 @@
 """The pass itself. Each node pushes its rows into the triangle of the node above."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gaussbp._arrays import Floats
 from gaussbp.inference.compiled.backward import Conditionals
@@ -11,7 +11,7 @@ from gaussbp.inference.compiled.lanes import (
     part,
     prefetch,
     read,
-    read_part,
+    short_loops,
     signed,
     square_root,
     write,
@@ -23,12 +23,14 @@ from gaussbp.inference.compiled.regular.pivots import (
     begin,
     factor_row,
     find_columns,
+    from_triangle,
     keep,
     pass_error,
     pass_through,
 )
-from gaussbp.inference.compiled.regular.triangle import Triangle, absorb, load, store, whole_row
+from gaussbp.inference.compiled.regular.triangle import Batch, Triangle, absorb, load, store, unpack
 from gaussbp.inference.compiled.stack import DENSITIES, LOG_SCALE, VARIANCES, divide
+from gaussbp.messages.pooling import WIDEST
 
 SENSITIVE = 2.0**36
 """The most variance that a trial error as large as the rows may have. It is a squared condition
@@ -42,6 +44,7 @@ class Space(NamedTuple):
 
     own: Triangle
     parent: Triangle
+    batch: Batch
     pivots: Pivots
     uneven: Floats
     tally: Floats
@@ -63,24 +66,17 @@ def _fetch(layout: Layout, numbers: Numbers, out: Conditionals, node: int) -> No
 
 
 @step
-def _collect(own: Triangle, dim: int, sent: Floats, at: int) -> float:
+def _collect(own: Triangle, dim: int, sent: Floats, at: int, batch: Batch) -> float:
     """Take in the triangle that each piece has built for a node above the pieces."""
     squares = 0.0
     for piece in range(len(sent)):
-        first = piece * sent.shape[1] + at
-        for k in range(dim):
-            row = whole_row(read_part(sent, first + k * (dim + 2), 0, dim + 1), k)
-            squares += absorb(own, dim, row, sent[piece, at + k * (dim + 2) + dim + 1])
-        error = read_part(sent, first + dim * (dim + 2) - 1, 1, dim + 1)
-        write(own.error, 0, read(own.error, 0) + error)
+        so_far = read(own.error, 0)
+        other = Triangle(batch.rest, batch.weight, own.error)
+        load(other, dim, sent, piece * sent.shape[1] + at)
+        write(own.error, 0, so_far + read(own.error, 0))
+        unpack(other, dim, batch)
+        squares += absorb(own, dim, batch.rows, batch.weight, dim)
     return squares
-
-
-@step
-def _send(space: Space, dim: int, given: int, row: Any, variance: float) -> tuple[float, float]:
-    """Up through the pivots. Returns the row's variance by then, and what `absorb` leaves."""
-    rest, variance = pass_through(space.pivots, dim, row, variance)
-    return variance, absorb(space.parent, given, rest, 1 / variance)
 
 
 @kernel
@@ -99,7 +95,8 @@ def upward(
     `out.matrix` starts as zeros, and holds a node's triangle until it holds its conditional.
     The triangles of nodes before `first` are in `outbox`, and `sent` has all pieces' outboxes.
     """
-    own, parent, pivots, uneven, tally = space
+    short_loops()
+    own, parent, batch, pivots, uneven, tally = space
     held = ordered = ordered_dim = -1
     given, mail = 0, out.matrix
     for node in range(stop - 1, first - 1, -1):
@@ -111,44 +108,39 @@ def upward(
             mail = outbox if above < first else out.matrix
             load(parent, given, mail, out.block[above])
         load(own, dim, out.matrix, out.block[node])
-        squares = _collect(own, dim, sent, out.block[node])
+        squares = _collect(own, dim, sent, out.block[node], batch)
         if factor.whiten_at != ordered or factor.rows != ordered_dim:
             ordered, ordered_dim = factor.whiten_at, wide(factor.rows)
             find_columns(pivots, numbers.whiten, ordered, ordered_dim)
         least = begin(pivots, numbers, factor, wide(factor.rows), given)
 
-        # A leaf's few rows go up as they are, which also turns a pinned coordinate's row noisy.
-        sizes = part(0.0, 0, 0)
+        n = wide(0)
         for at in range(layout.first_seen[node], layout.first_seen[node + 1]):
             seen = layout.seen[at]
             for i in range(wide(seen.rows)):
-                row, variance = factor_row(numbers, seen, i, dim), numbers.variance[seen.row_at + i]
-                if variance == 0 and not (seen.pins and factor.direct and least > 0):
+                if n == LANES:
+                    squares, n = squares + absorb(own, dim, batch.rows, batch.weight, n), 0
+                variance = numbers.variance[seen.row_at + i]
+                if variance > 1 / WIDEST:
+                    divide(tally, VARIANCES, variance, 0.5)
+                elif not (seen.pins and factor.direct and least > 0):
                     return False
-                if factor.direct:
-                    sizes += row * (1 / variance if variance else 0.0) * row
-                    variance, left = _send(space, dim, given, row, variance)
-                else:
-                    left = absorb(own, dim, row, 1 / variance)
-                divide(tally, VARIANCES, variance, 0.5)
-                squares += left
+                write(batch.rows, n * LANES, factor_row(numbers, seen, i, dim))
+                batch.weight[n], n = 1 / variance, n + 1
             tally[DENSITIES] += seen.rows
+        if not factor.direct:
+            squares, n = squares + absorb(own, dim, batch.rows, batch.weight, n), dim
+            unpack(own, dim, batch)
 
-        for k in range(0 if factor.direct else dim):
-            row, weight = whole_row(read(own.rows, k * LANES), k), own.weight[k]
-            sizes += row * weight * row
-            if not factor.rows:  # a flat prior: the triangle is the posterior
-                at = dim - 1 - k
-                write(pivots.own, at * LANES, row)
-                write(pivots.given, at * LANES, part(row, 0, 1))
-                pivots.variance[at], pivots.column[at] = 1 / weight, k + 1
-                tally[DENSITIES] -= 1
-            elif weight:
-                variance, left = _send(space, dim, given, row, 1 / weight)
-                weight, squares = weight * variance, squares + left
-            else:
-                continue
-            divide(tally, VARIANCES, weight, 0.5)
+        sizes = part(0.0, 0, 0)
+        for i in range(n):
+            row, weight = read(batch.rows, i * LANES), batch.weight[i]
+            sizes += row * (0.0 if factor.direct and weight == math.inf else weight) * row
+        if factor.rows:
+            pass_through(pivots, dim, batch, n, tally)
+            squares += absorb(parent, given, batch.rest, batch.weight, n)
+        else:
+            from_triangle(pivots, dim, batch, tally)
         tally[LOG_SCALE] -= squares / 2
 
         error = read(own.error, 0)

@@ -1,10 +1,19 @@
 """A node's message from below: a unit upper triangle of rows, each exp(−½·weight·(aᵀx − z)²)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gaussbp._arrays import Floats
 from gaussbp.inference.compiled.jit import step
-from gaussbp.inference.compiled.lanes import LANES, lane, part, read, read_part, write, write_part
+from gaussbp.inference.compiled.lanes import (
+    LANES,
+    entry,
+    fused,
+    part,
+    read,
+    read_part,
+    write,
+    write_part,
+)
 from gaussbp.messages.pooling import WIDEST
 
 
@@ -19,24 +28,46 @@ class Triangle(NamedTuple):
     error: Floats
 
 
+class Batch(NamedTuple):
+    """Up to `LANES` loose rows. `rest` takes their parts on the node above."""
+
+    rows: Floats
+    rest: Floats
+    weight: Floats
+
+
 @step
-def absorb(to: Triangle, dim: int, row: Any, weight: float) -> float:
-    """Gentleman's rotations. Returns the weighted square of what is left of z."""
+def absorb(to: Triangle, dim: int, rows: Floats, weight: Floats, n: int) -> float:
+    """Gentleman's rotations, which use the rows up. Returns the weighted squares left in z.
+
+    Column by column, as the processor can then overlap the steps of different rows.
+    """
     for k in range(dim):
-        a, before = lane(row, k + 1), to.weight[k]
-        after = before + weight * a * a
-        if after < 1 / WIDEST:
-            continue
-        pivot, kept, gain = read(to.rows, k * LANES), before / after, weight * a / after
-        write(to.rows, k * LANES, kept * pivot + gain * row)
-        to.weight[k], row, weight = after, row - a * pivot, weight * kept
-    left: float = lane(row, 0)
-    return weight * left * left
+        pivot, before = read(to.rows, k * LANES), to.weight[k]
+        for i in range(n):
+            row, a = read(rows, i * LANES), entry(rows, i * LANES + k + 1)
+            after = before + weight[i] * a * a
+            if after < 1 / WIDEST:
+                continue
+            inverse = 1 / after
+            kept, gain = before * inverse, weight[i] * a * inverse
+            write(rows, i * LANES, fused(-a, pivot, row))
+            pivot, before, weight[i] = fused(kept, pivot, gain * row), after, kept * weight[i]
+        write(to.rows, k * LANES, pivot)
+        to.weight[k] = before
+    squares = 0.0
+    for i in range(n):
+        squares += weight[i] * entry(rows, i * LANES) * entry(rows, i * LANES)
+    return squares
 
 
 @step
-def whole_row(stored: Any, k: int) -> Any:
-    return part(stored, 0, 1) + part(1.0, k + 1, k + 2) + part(stored, k + 2, LANES)
+def unpack(own: Triangle, dim: int, to: Batch) -> None:
+    for k in range(dim):
+        row = read(own.rows, k * LANES)
+        row = part(row, 0, 1) + part(1.0, k + 1, k + 2) + part(row, k + 2, LANES)
+        write(to.rows, k * LANES, row)
+        to.weight[k] = own.weight[k]
 
 
 @step
@@ -44,7 +75,7 @@ def load(to: Triangle, dim: int, mail: Floats, at: int) -> None:
     """In `mail` a weight follows each row, and the error comes last. Zeros are a flat message."""
     for k in range(dim):
         write(to.rows, k * LANES, read_part(mail, at + k * (dim + 2), 0, dim + 1))
-        to.weight[k] = mail[at + k * (dim + 2) + dim + 1]
+        to.weight[k] = entry(mail, at + k * (dim + 2) + dim + 1)
     write(to.error, 0, read_part(mail, at + dim * (dim + 2) - 1, 1, dim + 1))
 
 
