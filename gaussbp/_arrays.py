@@ -100,6 +100,13 @@ def suggest(word: object, known: Iterable[object]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
+def counts(keys: Ints, size: int) -> Ints:
+    """`np.bincount` in 32 bits, which spares a wide copy of the keys."""
+    result = np.zeros(size, np.int32)
+    np.add.at(result, keys, np.int32(1))
+    return result
+
+
 def starts(lengths: Ints) -> Ints:
     """Where each run begins when runs are laid end to end; the last entry is the total."""
     result = np.zeros(len(lengths) + 1, np.int64)

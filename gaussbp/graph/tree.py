@@ -42,7 +42,9 @@ def check_tree(graph: FactorGraph) -> None:
 
 def has_cycle(graph: FlatGraph) -> bool:
     """In a well-founded graph, as it was written."""
-    if np.bincount(graph.parents.factor[graph.latent[graph.parents.node]]).max(initial=0) <= 1:
+    if all(len(factor._mean.terms) <= 1 for factor in graph.factors) or (
+        np.bincount(graph.parents.factor[graph.latent[graph.parents.node]]).max(initial=0) <= 1
+    ):
         return False  # with one parent each, a cycle would have to be a directed one
     (factor, node), nodes = joining_edges(graph), len(graph.dim)
     return len(node) != 2 * nodes - components(adjacency(2 * nodes, nodes + factor, node))[0]

@@ -10,6 +10,7 @@ from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator
 from gaussbp._display import markup
 from gaussbp._memory import require_memory
 from gaussbp._text import counted
+from gaussbp._threads import in_parallel
 from gaussbp.errors import DegenerateEvidenceError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
@@ -198,11 +199,17 @@ class Posterior:
         )
         draws = {v: np.empty((n, *v.shape)) for v in latent}
         places = {v: self._coordinates(v).reshape(v.shape) for v in latent}
-        step = self._solution.batch
-        for at in range(0, n if count else 0, step):
-            batch = self._solution.draw(min(step, n - at), generator)
+        batches = range(0, n if count else 0, step := self._solution.batch)
+        # A stream for each batch, so that it does not matter which thread draws it.
+        seed = generator.integers(2**63, size=2).tolist() if len(batches) > 1 else None
+
+        def fill(at: int) -> None:
+            stream = generator if seed is None else np.random.default_rng([*seed, at])
+            batch = self._solution.draw(min(step, n - at), stream)
             for v, out in draws.items():
-                out[at : at + step] = _finite(batch[:, places[v]], v)
+                _finite(batch.take(places[v], axis=1, out=out[at : at + step], mode="clip"), v)
+
+        in_parallel(fill, batches)
         for v in variables:
             if v.observed is not None and v in draws:
                 np.copyto(draws[v], v.observed, where=~np.isnan(v.observed))
@@ -251,14 +258,16 @@ class Posterior:
     def _coordinates(self, members: Members) -> Ints:
         """(members, dim): each coordinate's place in the engine's results; any, if it has none."""
         positions = self._positions(members)
-        within = np.arange(members._variable._width // positions.shape[1])
-        if members._variable.observed is not None:
-            within = within * (positions != GROUND)
-        coordinates: Ints = self._tree.start[positions] + within
-        return coordinates
+        each = members._variable._width // positions.shape[1]
+        first = self._tree.start.take(positions.ravel())
+        # Flat, as NumPy is slow along a short last axis.
+        coordinates: Ints = np.repeat(first - np.arange(0, each * len(first), each), each)
+        coordinates += np.arange(len(coordinates))
+        return coordinates.reshape(len(positions), members._variable._width)
 
     def _read(self, members: Members, values: Floats, *, is_mean: bool) -> Floats:
-        result = (values if len(values) else np.zeros(1))[self._coordinates(members)]
+        values = values if len(values) else np.zeros(1)
+        result = values.take(self._coordinates(members), mode="clip")
         if members._variable.observed is not None:
             observed = self._observed(members)
             np.copyto(result, observed if is_mean else 0.0, where=~np.isnan(observed))

@@ -20,6 +20,7 @@ EngineName = Literal["auto", "reference", "compiled"]
 
 _QUICK = 1000  # steps, which the reference engine finishes before Numba has started
 _BATCH = 2**22  # numbers drawn at a time
+_CACHED = 2**16  # the same, where a batch has no overhead and may as well stay in the cache
 _MANY = 1000  # pairs, beyond which one more sweep is cheaper than a walk for each
 
 
@@ -40,10 +41,12 @@ class Solution:
     @property
     def batch(self) -> int:
         """How many draws to ask for at a time."""
-        each = int(self.tree.start[-1])
+        each, numbers = int(self.tree.start[-1]), _BATCH
         if self.engine.moments.amplifies:
             each = 4 * (len(self.tree.equations.variance) + each)
-        return max(1, _BATCH // max(1, each))
+        elif self.kind == "compiled":
+            numbers = _CACHED
+        return max(1, numbers // max(1, each))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """(count, coordinates) joint draws."""

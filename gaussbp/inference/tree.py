@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Ints, starts
+from gaussbp._arrays import Bools, Ints, counts, starts
 from gaussbp.graph.traversal import adjacency, breadth_first, components, grouped
 from gaussbp.inference.equations import Equations
 
@@ -103,7 +103,7 @@ def hang(
     For equations with helpers, `tops` may list the nodes to treat as having none.
     """
     count, links = len(equations.dim), equations.links
-    joining = (np.bincount(links.factor) > 1)[links.factor]
+    joining = (counts(links.factor, len(equations.rows)) > 1)[links.factor]
     factor, node = links.factor[joining], links.node[joining]
     # A graph's factor goes by the number of its child.
     is_child = factor == node
@@ -124,7 +124,7 @@ def hang(
     if len(node) >= LARGE and not only_root:
         from gaussbp.inference.compiled.pieces import cut
 
-        work = np.bincount(links.node, minlength=count + 1)[node] + 1
+        work = counts(links.node, count + 1)[node] + 1
         if found := cut(node, above, opens, work):
             node, above, opens, pieces = found
             position[node] = np.arange(len(node), dtype=np.int32)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gaussbp._arrays import Floats, Ints, starts
 from gaussbp.inference.compiled.jit import kernel, step, wide
-from gaussbp.inference.compiled.lanes import prefetch, short_loops
+from gaussbp.inference.compiled.lanes import prefetch
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
 from gaussbp.inference.tree import Tree
 from gaussbp.messages.pooling import NARROWEST
@@ -69,7 +69,6 @@ def substitute(
 
     `error` carries a trial error of each value's own size.
     """
-    short_loops()
     for node in range(nodes[0], nodes[1]):
         far = c.above[min(node + 2 * _AHEAD, nodes[1] - 1)]
         near = c.above[min(node + _AHEAD, nodes[1] - 1)]

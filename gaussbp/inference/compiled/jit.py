@@ -1,12 +1,18 @@
 """How kernels are compiled."""
 
 import hashlib
+import logging
+import math
+import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
@@ -24,8 +30,42 @@ _SOURCES = hashlib.sha256(
     + b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]
 
+_PAUSE = 10  # seconds without compiling, after which a further wait is news
+
 wide = cast(Callable[[Any], int], np.int64)
 """An integer in 64 bits, so that a step is not compiled again for 32."""
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once for each run of kernels that are not in the cache."""
+
+    _last = -math.inf
+
+    def on_start(self, started: Any) -> None:
+        if self._is_kernel(started) and time.monotonic() > self._last + _PAUSE:
+            logging.getLogger("gaussbp").warning(
+                "gaussbp is compiling its kernels for this machine, which takes up to about 15 "
+                "seconds for each kind of sweep. Later runs load them from a cache."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        if self._is_kernel(ended):
+            self._last = time.monotonic()
+
+    @staticmethod
+    def _is_kernel(news: Any) -> bool:
+        return bool(news.data["dispatcher"].py_func.__qualname__.endswith(_SOURCES))
+
+
+event.register("numba:compile", _Announcer())
+
+# A child would otherwise inherit the lock of a thread that is compiling, but not the thread.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
 
 
 def kernel(function: F) -> F:

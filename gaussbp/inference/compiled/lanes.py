@@ -166,12 +166,6 @@ def fused(builder: Any, x: Any, y: Any, z: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.v{LANES}f64", _VECTOR, x, y, z)
 
 
-@_operation(types.none)
-def short_loops(builder: Any) -> None:
-    """Stop LLVM from unrolling this kernel's loops, which run a few times at most."""
-    builder.function.attributes.add("optsize")
-
-
 @_operation(types.float64)
 def lane(builder: Any, x: Any, at: Any) -> Any:
     return builder.extract_element(x, at)

@@ -18,7 +18,7 @@ def cut(
     """
     piece, ends = np.empty(len(node), np.uint8), np.zeros(_PIECES + 2, np.int64)
     _label(above, opens, weight, piece, ends)
-    if ends[1] * _PIECES * 4 > weight[0] or 2 * ends[1] > len(node):
+    if ends[1] * _PIECES * 4 > int(weight[0]) or 2 * ends[1] > len(node):
         return None  # every piece sends a message to each node of the top
     bounds = np.unique((ends := ends.cumsum())[1:]).tolist()
     new = np.empty_like(node), np.empty_like(above), np.empty_like(opens)

@@ -11,7 +11,6 @@ from gaussbp.inference.compiled.lanes import (
     part,
     prefetch,
     read,
-    short_loops,
     signed,
     square_root,
     write,
@@ -95,7 +94,6 @@ def upward(
     `out.matrix` starts as zeros, and holds a node's triangle until it holds its conditional.
     The triangles of nodes before `first` are in `outbox`, and `sent` has all pieces' outboxes.
     """
-    short_loops()
     own, parent, batch, pivots, uneven, tally = space
     held = ordered = ordered_dim = -1
     given, mail = 0, out.matrix
