@@ -8,6 +8,7 @@ from gaussbp.inference.compiled.backward import Conditionals
 from gaussbp.inference.compiled.jit import kernel, step, wide
 from gaussbp.inference.compiled.lanes import (
     LANES,
+    lane,
     part,
     prefetch,
     read,
@@ -35,6 +36,7 @@ SENSITIVE = 2.0**36
 """The most variance that a trial error as large as the rows may have. It is a squared condition
 number, so below it rounding costs at most about 2⁻⁵³·2¹⁸ of an sd."""
 
+_DISTANT = 2.0**72  # a value's squared distance from zero, in sds: few digits are left for noise
 _AHEAD = 8  # nodes
 
 
@@ -144,7 +146,8 @@ def upward(
         error = read(own.error, 0)
         error += signed(read(uneven, 0) * square_root(sizes), error)
         error, variance = pass_error(pivots, dim, error)
-        if not (variance < SENSITIVE and math.isfinite(tally[LOG_SCALE])):
+        is_sound = variance < SENSITIVE and lane(sizes, 0) < _DISTANT
+        if not (is_sound and math.isfinite(tally[LOG_SCALE])):
             return False
         write(parent.error, 0, read(parent.error, 0) + error)
         keep(pivots, dim, given, out, node)
