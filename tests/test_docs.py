@@ -87,6 +87,7 @@ def test_the_reference_lists_every_public_name():
     [
         ("examples/countries.py", "log evidence"),
         ("examples/benchmarks/scale.py --nodes 100 --repeats 1", "random tree"),
+        ("examples/benchmarks/compare --only chains --nodes 300 --repeats 1", "one draw"),
         ("examples/benchmarks/fits.py --rows 2000 --repeats 1", "30 fixed effects"),
         ("examples/benchmarks/bayes.py --alone --draws 20 --repeats 1", "smallest bulk ESS"),
         ("examples/benchmarks/cycles.py --steps 100 --repeats 1 --no-insteval", "gbp.solve"),

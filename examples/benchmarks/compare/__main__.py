@@ -49,7 +49,7 @@ def on_trees(nodes, repeats):
 
 
 def on_chains(steps, repeats):
-    for task in ("evidence", "smoothing", "one draw"):
+    for task in ("evidence", "smoothing", "one draw", "from arrays"):
         sides = [Side("gaussbp", partial(chains.ours, steps, task))]
         sides += peer("statsmodels", "statsmodels", partial(chains.statsmodels, steps, task))
         tolerance = 10 / steps**0.5 if task == "one draw" else 1e-8

@@ -1,4 +1,7 @@
-"""A state-space model with missing steps, in gaussbp and statsmodels. Both start from arrays."""
+"""A state-space model with missing steps, in gaussbp and statsmodels.
+
+Each side builds its model before the clock starts, except in the task "from arrays".
+"""
 
 import numpy as np
 from trees import covariance, stable
@@ -23,8 +26,13 @@ def ours(steps, task):
 
     arrays = model(steps)
 
+    def build():
+        return gbp.state_space(*arrays, (np.zeros(4), np.eye(4)))
+
+    graph = build()
+
     def posterior():
-        return gbp.infer(gbp.state_space(*arrays, (np.zeros(4), np.eye(4))), engine="compiled")
+        return gbp.infer(graph, engine="compiled")
 
     def smooth():
         post = posterior()
@@ -36,6 +44,7 @@ def ours(steps, task):
 
     return {
         "evidence": (lambda: posterior().log_evidence, float),
+        "from arrays": (lambda: gbp.infer(build(), engine="compiled").log_evidence, float),
         "smoothing": (smooth, lambda moments: np.append(*moments)),
         "one draw": (lambda: posterior().sample(1, rng=0)["state"][0], judge),
     }[task]
@@ -54,12 +63,14 @@ def statsmodels(steps, task):
         built.initialize_known(np.zeros(4), np.eye(4))
         return built
 
+    built = build()
+    sampler = built.simulation_smoother(simulation_output=smoothers.SIMULATION_STATE)
+
     def smooth():
-        result = build().smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
+        result = built.smooth(smoother_output=SMOOTHER_STATE | SMOOTHER_STATE_COV)
         return result.smoothed_state.T, result.smoothed_state_cov.transpose(2, 0, 1)
 
     def draw():
-        sampler = build().simulation_smoother(simulation_output=smoothers.SIMULATION_STATE)
         sampler.simulate()
         return sampler.simulated_state.T
 
@@ -68,7 +79,8 @@ def statsmodels(steps, task):
         return spread(draw, mean, cov.diagonal(0, 1, 2))
 
     return {
-        "evidence": (lambda: build().loglike(), float),
+        "evidence": (built.loglike, float),
+        "from arrays": (lambda: build().loglike(), float),
         "smoothing": (smooth, lambda moments: np.append(*moments)),
         "one draw": (draw, judge),
     }[task]

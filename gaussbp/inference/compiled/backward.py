@@ -7,7 +7,18 @@ import numpy as np
 
 from gaussbp._arrays import Floats, Ints, starts
 from gaussbp.inference.compiled.jit import kernel, step, wide
-from gaussbp.inference.compiled.lanes import prefetch
+from gaussbp.inference.compiled.lanes import (
+    LANES,
+    absolute,
+    beyond,
+    entry,
+    part,
+    prefetch,
+    read,
+    read_part,
+    summed,
+    write,
+)
 from gaussbp.inference.engine import GROWTH, SMALLEST_SD
 from gaussbp.inference.tree import Tree
 from gaussbp.messages.pooling import NARROWEST
@@ -69,6 +80,7 @@ def substitute(
 
     `error` carries a trial error of each value's own size.
     """
+    stride = work.shape[1]
     for node in range(nodes[0], nodes[1]):
         far = c.above[min(node + 2 * _AHEAD, nodes[1] - 1)]
         near = c.above[min(node + _AHEAD, nodes[1] - 1)]
@@ -79,54 +91,60 @@ def substitute(
         prefetch(error, c.start[near])
         prefetch(out.roots, out.square[near])
 
-        dim, above = c.dim[node], c.above[node]
-        given, own, other = c.dim[above], c.start[node], c.start[above]
-        width = c.width[node]
-        columns = given + width
+        dim, above, width = wide(c.dim[node]), c.above[node], wide(c.width[node])
+        given, own, other = wide(c.dim[above]), c.start[node], c.start[above]
+        columns, roots = given + width, out.square[above]
         for i in range(dim):
-            row = c.block[node] + i * columns + width
-            squares = 0.0
-            for j in range(columns):
-                total, size = (0.0 if j < given else c.matrix[row + j - columns]), 0.0
-                for k in range(given if j < given else 0):
-                    term = c.matrix[row + k] * out.roots[out.square[above] + k * given + j]
-                    total += term
-                    size += abs(term)
-                work[i, j] = 0.0 if abs(total) < ROUNDING * size else total
-                squares += work[i, j] ** 2
-            centre, carried, terms = c.offset[own + i], 0.0, 0.0
+            gain, spread = c.block[node] + i * columns + width, part(0.0, 0, 0)
+            for j in range(0, columns, LANES):
+                row = read_part(c.matrix, gain - columns + j, given - j, columns - j)
+                terms = part(0.0, 0, 0)
+                for k in range(given):
+                    upper = read_part(out.roots, roots + k * given + j, 0, given - j)
+                    term = entry(c.matrix, gain + k) * upper
+                    row, terms = row + term, terms + absolute(term)
+                # An overflow stays one: its bound is NaN.
+                row = beyond(row, ROUNDING * terms + 0.0 * terms)
+                write(work, i * stride + j, row)
+                spread += row * row
+            squares, centre, carried, known = summed(spread), c.offset[own + i], 0.0, 0.0
             for k in range(given):
-                centre += c.matrix[row + k] * mean[other + k]
-                carried += c.matrix[row + k] * error[other + k]
-                if squares == 0:  # a known value may be a difference of large terms
-                    size = abs(mean[other + k]) + math.sqrt(variance[other + k]) + SMALLEST_SD
-                    terms += abs(c.matrix[row + k]) * size
+                centre += entry(c.matrix, gain + k) * entry(mean, other + k)
+                carried += entry(c.matrix, gain + k) * entry(error, other + k)
+            for k in range(0 if squares else given):  # it may be a difference of large terms
+                size = abs(mean[other + k]) + math.sqrt(variance[other + k]) + SMALLEST_SD
+                known += abs(c.matrix[gain + k]) * size
             size = abs(centre) + math.sqrt(squares) + SMALLEST_SD
             mean[own + i], variance[own + i] = centre, squares
-            error[own + i] = _scattered(own + i) * size + carried
-            if abs(error[own + i]) > GROWTH * (size + terms):
+            error[own + i] = trial = _scattered(own + i) * size + carried
+            if abs(trial) > GROWTH * (size + known):
                 return True
-
-        # Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ.
-        at = out.square[node]
-        for i in range(dim):
-            squares = 0.0
-            for j in range(columns):
-                squares += work[i, j] ** 2
-            squares = 0.0 if squares < NARROWEST else squares
-            norm = math.sqrt(squares)
-            for k in range(i):
-                out.roots[at + k * dim + i] = 0.0
-            out.roots[at + i * dim + i] = norm
-            for k in range(i + 1, dim):
-                share = 0.0
-                for j in range(columns):
-                    share += work[k, j] * work[i, j]
-                share = share / squares if squares > 0 else 0.0
-                out.roots[at + k * dim + i] = share * norm
-                for j in range(columns):
-                    work[k, j] -= share * work[i, j]
+        _square_root(work, dim, columns, out.roots, out.square[node])
     return False
+
+
+@step
+def _dot(work: Floats, i: int, k: int, columns: int) -> float:
+    products, stride = part(0.0, 0, 0), work.shape[1]
+    for j in range(0, columns, LANES):
+        products += read(work, i * stride + j) * read(work, k * stride + j)
+    return summed(products)  # type: ignore[no-any-return]
+
+
+@step
+def _square_root(work: Floats, dim: int, columns: int, roots: Floats, at: int) -> None:
+    """Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ."""
+    stride = work.shape[1]
+    for i in range(dim):
+        squares = _dot(work, i, i, columns)
+        squares = 0.0 if squares < NARROWEST else squares
+        roots[at + i * dim + i] = norm = math.sqrt(squares)
+        for k in range(i + 1, dim):
+            share = _dot(work, i, k, columns) / squares if squares > 0 else 0.0
+            roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, share * norm
+            for j in range(0, columns, LANES):
+                row = read(work, k * stride + j) - share * read(work, i * stride + j)
+                write(work, k * stride + j, row)
 
 
 @kernel
@@ -135,16 +153,17 @@ def draw(c: Conditionals, noise: Floats, out: Floats, rounding: float) -> None:
     for n in range(len(noise)):
         for node in range(1, len(c.dim)):
             given, width = c.dim[c.above[node]], c.width[node]
-            other, shared = c.start[c.above[node]], c.start[c.group[node]]
+            other = n * out.shape[1] + c.start[c.above[node]]
+            shared = n * out.shape[1] + c.start[c.group[node]]
             for i in range(c.dim[node]):
                 row = c.block[node] + i * (given + width)
                 total = size = 0.0
                 for k in range(given):
-                    term = c.matrix[row + width + k] * out[n, other + k]
+                    term = entry(c.matrix, row + width + k) * entry(out, other + k)
                     total += term
                     size += abs(term)
                 for k in range(width):
-                    total += c.matrix[row + k] * noise[n, shared + k]
+                    total += entry(c.matrix, row + k) * entry(noise, shared + k)
                 out[n, c.start[node] + i] = 0.0 if abs(total) < rounding * size else total
 
 
@@ -159,7 +178,7 @@ def own_covariances(marginals: Marginals, nodes: Ints, out: Floats) -> None:
             for j in range(i + 1):
                 total = 0.0
                 for k in range(dim):
-                    total += roots[at + i * dim + k] * roots[at + j * dim + k]
+                    total += entry(roots, at + i * dim + k) * entry(roots, at + j * dim + k)
                 out[n, i, j] = out[n, j, i] = total
 
 

@@ -10,6 +10,7 @@ from gaussbp._arrays import Floats, Ints, starts
 from gaussbp._threads import cached_property, in_parallel
 from gaussbp.inference.compiled import backward
 from gaussbp.inference.compiled.general import GeneralPass
+from gaussbp.inference.compiled.lanes import LANES
 from gaussbp.inference.compiled.regular.driver import RegularPass
 from gaussbp.inference.compiled.regular.layout import layout_of
 from gaussbp.inference.compiled.space import aligned
@@ -82,9 +83,10 @@ class CompiledEngine:
 
     def _substituted(self, marginals: backward.Marginals) -> Moments:
         mean, variance, error = (np.empty(self._tree.start[-1]) for _ in range(3))
+        widest = self._tree.widest_factor
 
         def piece(nodes: tuple[int, int]) -> bool:
-            work = aligned((self._tree.widest_factor,) * 2)
+            work = aligned((self._tree.widest_node, widest + -widest % LANES))
             return backward.substitute(
                 self._conditionals, nodes, marginals, mean, variance, error, work
             )

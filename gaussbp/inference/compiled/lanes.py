@@ -171,12 +171,21 @@ def lane(builder: Any, x: Any, at: Any) -> Any:
     return builder.extract_element(x, at)
 
 
-@_operation(types.float64)
-def largest(builder: Any, x: Any) -> Any:
+def _folded(builder: Any, x: Any, combine: Callable[[Any, Any], Any]) -> Any:
     for distance in (4, 2, 1):
         partner = ir.Constant(ir.VectorType(_INT, LANES), [i ^ distance for i in range(LANES)])
-        x = _larger(builder, x, builder.shuffle_vector(x, x, partner))
+        x = combine(x, builder.shuffle_vector(x, x, partner))
     return builder.extract_element(x, _INT(0))
+
+
+@_operation(types.float64)
+def largest(builder: Any, x: Any) -> Any:
+    return _folded(builder, x, lambda a, b: _larger(builder, a, b))
+
+
+@_operation(types.float64)
+def summed(builder: Any, x: Any) -> Any:
+    return _folded(builder, x, builder.fadd)
 
 
 def _define(symbols: tuple[Any, ...], instruction: str) -> None:

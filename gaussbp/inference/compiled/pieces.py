@@ -16,7 +16,7 @@ def cut(
     A position `opens` a group of sources, or else stays with the one before it. The order within
     a piece is kept. `weight` is the work at each position, and is used up.
     """
-    piece, ends = np.empty(len(node), np.uint8), np.zeros(_PIECES + 2, np.int64)
+    piece, ends = np.empty(len(node), np.int8), np.zeros(_PIECES + 2, np.int64)
     _label(above, opens, weight, piece, ends)
     if ends[1] * _PIECES * 4 > int(weight[0]) or 2 * ends[1] > len(node):
         return None  # every piece sends a message to each node of the top

@@ -44,15 +44,12 @@ class RegularPass:
 
 
 def _new_space() -> Space:
-    # One block, so that no two threads write to the same cache line.
-    block = aligned((7, LANES, LANES))
+    block = aligned((10, LANES, LANES))
     block.fill(0.0)
-    own, parent, rows, rest, pivot_own, pivot_given, small = block
-    return Space(
-        Triangle(own, small[0], small[1]),
-        Triangle(parent, small[2], small[3]),
-        Batch(rows, rest, small[7]),
-        Pivots(pivot_own, pivot_given, small[4], small[5].view(np.int64)),
-        _UNEVEN,
-        small[6, : len(BLANK_TALLY)],
+    tables, rows = iter(block[:8]), iter(block[8:].reshape(-1, LANES))
+    own, parent = (Triangle(next(tables), next(rows), next(rows)) for _ in range(2))
+    pivots, shared = (
+        Pivots(next(tables), next(tables), next(rows), next(rows).view(np.int64)) for _ in range(2)
     )
+    batch = Batch(next(tables), next(tables), next(rows))
+    return Space(own, parent, batch, pivots, shared, _UNEVEN, next(rows)[: len(BLANK_TALLY)])

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from gaussbp._arrays import Floats, Ints
 from gaussbp.inference.compiled.backward import Conditionals
-from gaussbp.inference.compiled.jit import step
+from gaussbp.inference.compiled.jit import step, wide
 from gaussbp.inference.compiled.lanes import (
     LANES,
     absolute,
@@ -46,47 +46,61 @@ class Pivots(NamedTuple):
 
 
 @step
-def factor_row(numbers: Numbers, factor: Any, i: int, dim: int) -> Any:
-    """Row i of W·[target, A]."""
-    coef, at, rows = numbers.coef, factor.coef_at - 1, factor.rows
+def _coefficients(numbers: Numbers, factor: Any, i: int, dim: int) -> Any:
+    """Row i of W·A."""
+    coef, at, first = numbers.coef, factor.coef_at - 1, factor.whiten_at + i * factor.rows
+    if factor.whiten_at < 0 and factor.diagonal:
+        return read_part(coef, at, i + 1, i + 2)
     if factor.whiten_at < 0:
-        z = entry(numbers.target, factor.row_at + i)
-        if factor.diagonal:
-            return part(z, 0, 1) + read_part(coef, at, i + 1, i + 2)
-        return part(z, 0, 1) + read_part(coef, at + i * dim, 1, dim + 1)
-    first, z, row = factor.whiten_at + i * rows, 0.0, part(0.0, 0, 0)
-    for k in range(rows):
-        z += entry(numbers.whiten, first + k) * entry(numbers.target, factor.row_at + k)
+        return read_part(coef, at + i * dim, 1, dim + 1)
     if factor.diagonal:
-        row = read_part(numbers.whiten, first - 1, 1, dim + 1) * read_part(coef, at, 1, dim + 1)
-    else:
-        for k in range(rows):
-            row += entry(numbers.whiten, first + k) * read_part(coef, at + k * dim, 1, dim + 1)
-    return part(z, 0, 1) + row
+        return read_part(numbers.whiten, first - 1, 1, dim + 1) * read_part(coef, at, 1, dim + 1)
+    row = part(0.0, 0, 0)
+    for k in range(factor.rows):
+        row += entry(numbers.whiten, first + k) * read_part(coef, at + k * dim, 1, dim + 1)
+    return row
 
 
 @step
-def find_columns(to: Pivots, whiten: Floats, at: int, dim: int) -> None:
-    """Each row of W brings one new coordinate."""
-    taken = 0
+def _target(numbers: Numbers, factor: Any, i: int) -> Any:
+    """Row i of W·target."""
+    if factor.whiten_at < 0:
+        return part(entry(numbers.target, factor.row_at + i), 0, 1)
+    first, z = factor.whiten_at + i * factor.rows, 0.0
+    for k in range(factor.rows):
+        z += entry(numbers.whiten, first + k) * entry(numbers.target, factor.row_at + k)
+    return part(z, 0, 1)
+
+
+@step
+def factor_row(numbers: Numbers, factor: Any, i: int, dim: int) -> Any:
+    return _target(numbers, factor, i) + _coefficients(numbers, factor, i, dim)
+
+
+@step
+def prepare(to: Pivots, numbers: Numbers, factor: Any, given: int) -> None:
+    """What factors share if they share W and A. Each row of W brings one new coordinate."""
+    at, dim, taken = factor.whiten_at, wide(factor.rows), 0
     for k in range(dim):
-        column = k
-        for j in range(dim if at >= 0 else 0):
-            column = j if (whiten[at + k * dim + j] != 0) & (taken >> j & 1 == 0) else column
+        own, column = part(1.0, k + 1, k + 2), k
+        if at >= 0:
+            own = read_part(numbers.whiten, at + k * dim - 1, 1, dim + 1)
+            for j in range(dim):
+                is_new = (entry(numbers.whiten, at + k * dim + j) != 0) & (taken >> j & 1 == 0)
+                column = j if is_new else column
+        write(to.own, k * LANES, own)
+        write(to.given, k * LANES, 0.0 - _coefficients(numbers, factor, k, given))
         to.column[k], taken = column + 1, taken | 1 << column
 
 
 @step
-def begin(to: Pivots, numbers: Numbers, factor: Any, dim: int, given: int) -> float:
+def begin(to: Pivots, shared: Pivots, numbers: Numbers, factor: Any) -> float:
     """The factor's own rows, as W (x − A·above + target). Returns their least variance."""
     least = math.inf
-    for k in range(dim):
-        own = part(1.0, k + 1, k + 2)
-        if factor.whiten_at >= 0:
-            own = read_part(numbers.whiten, factor.whiten_at + k * dim - 1, 1, dim + 1)
-        write(to.own, k * LANES, own)
-        write(to.given, k * LANES, 0.0 - factor_row(numbers, factor, k, given))
-        to.variance[k] = numbers.variance[factor.row_at + k]
+    for k in range(wide(factor.rows)):
+        write(to.own, k * LANES, read(shared.own, k * LANES))
+        write(to.given, k * LANES, read(shared.given, k * LANES) - _target(numbers, factor, k))
+        to.variance[k], to.column[k] = entry(numbers.variance, factor.row_at + k), shared.column[k]
         least = min(least, to.variance[k])
     return least
 

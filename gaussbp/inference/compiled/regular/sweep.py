@@ -22,11 +22,11 @@ from gaussbp.inference.compiled.regular.pivots import (
     Pivots,
     begin,
     factor_row,
-    find_columns,
     from_triangle,
     keep,
     pass_error,
     pass_through,
+    prepare,
 )
 from gaussbp.inference.compiled.regular.triangle import Batch, Triangle, absorb, load, store, unpack
 from gaussbp.inference.compiled.stack import DENSITIES, LOG_SCALE, VARIANCES, divide
@@ -47,6 +47,7 @@ class Space(NamedTuple):
     parent: Triangle
     batch: Batch
     pivots: Pivots
+    shared: Pivots
     uneven: Floats
     tally: Floats
 
@@ -96,9 +97,8 @@ def upward(
     `out.matrix` starts as zeros, and holds a node's triangle until it holds its conditional.
     The triangles of nodes before `first` are in `outbox`, and `sent` has all pieces' outboxes.
     """
-    own, parent, batch, pivots, uneven, tally = space
-    held = ordered = ordered_dim = -1
-    given, mail = 0, out.matrix
+    own, parent, batch, pivots, shared, uneven, tally = space
+    held, given, mail, prepared = -1, 0, out.matrix, (-1, -1, -1, -1)
     for node in range(stop - 1, first - 1, -1):
         _fetch(layout, numbers, out, node)
         dim, above, factor = wide(out.dim[node]), wide(out.above[node]), layout.own[node]
@@ -109,10 +109,11 @@ def upward(
             load(parent, given, mail, out.block[above])
         load(own, dim, out.matrix, out.block[node])
         squares = _collect(own, dim, sent, out.block[node], batch)
-        if factor.whiten_at != ordered or factor.rows != ordered_dim:
-            ordered, ordered_dim = factor.whiten_at, wide(factor.rows)
-            find_columns(pivots, numbers.whiten, ordered, ordered_dim)
-        least = begin(pivots, numbers, factor, wide(factor.rows), given)
+        kind = factor.whiten_at, factor.coef_at, wide(factor.rows), given
+        if kind != prepared:
+            prepared = kind
+            prepare(shared, numbers, factor, given)
+        least = begin(pivots, shared, numbers, factor)
 
         n = wide(0)
         for at in range(layout.first_seen[node], layout.first_seen[node + 1]):

@@ -47,7 +47,7 @@ def absorb(to: Triangle, dim: int, rows: Floats, weight: Floats, n: int) -> floa
         for i in range(n):
             row, a = read(rows, i * LANES), entry(rows, i * LANES + k + 1)
             after = before + weight[i] * a * a
-            if after < 1 / WIDEST:
+            if weight[i] == 0 or after < 1 / WIDEST:
                 continue
             inverse = 1 / after
             kept, gain = before * inverse, weight[i] * a * inverse
