@@ -16,7 +16,7 @@ def as_json(draws: MultilevelDraws, level: float) -> str:
         table = draws.table(_parameters(draws), level)
     spec, fields = draws._spec, "method chains draws warmup interrupted"
     result = {"formula": draws._formula, **{key: getattr(draws, key) for key in fields.split()}}
-    result |= {"n_obs": len(spec.y), "n_dropped": spec.dropped, "aliased": spec.aliased}
+    result |= {"n_obs": spec.count, "n_dropped": spec.dropped, "aliased": spec.aliased}
     result |= {"priors": {name: repr(prior) for name, prior in draws.priors.items()}}
     result |= {"level": level, "parameters": table.to_dict("index")}
     result |= {"warnings": [str(warning.message) for warning in caught]}

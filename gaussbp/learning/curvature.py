@@ -1,12 +1,12 @@
 """The observed information, from differences of the exact gradient."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from gaussbp._arrays import Floats
 from gaussbp._memory import require_memory
+from gaussbp._threads import cached_property
 from gaussbp.learning.chart import Chart, Point, score_at
 from gaussbp.learning.likelihood import Likelihood
 
@@ -14,13 +14,18 @@ MANY = 100
 """With more free entries than this, the search does without the whole matrix."""
 
 _STEP = 1e-3
+_FIRM = 100 * _STEP  # a curvature that the error of one-sided differences cannot upset
 
 
 class Curvature:
-    """Minus the Hessian of the log-likelihood at a point, in that point's chart."""
+    """Minus the Hessian of the log-likelihood at a point, in that point's chart.
 
-    def __init__(self, likelihood: Likelihood, point: Point) -> None:
+    With `rough` it need only steer Newton's method, which takes half the evaluations.
+    """
+
+    def __init__(self, likelihood: Likelihood, point: Point, *, rough: bool = False) -> None:
         self._likelihood, self.chart = likelihood, Chart(likelihood.blocks, point)
+        self._here = self.chart.pull(point.score.gradient, self.chart.origin) if rough else None
 
     def newton_step(self, gradient: Floats) -> Floats:
         """NaN unless the likelihood curves downwards."""
@@ -48,20 +53,35 @@ class Curvature:
     def _inverse_root(self) -> Floats:
         count = len(self.chart.origin)
         require_memory(6 * count**2, f"Standard errors for {count:,} variances and covariances")
-        matrix = np.reshape([self._times(axis) for axis in np.eye(count)], (count, count))
+        origin, steps = self.chart.origin, _STEP * self.chart.reach
+
+        def moved(sign: int) -> Floats:
+            gradients = [self._gradient(origin + sign * step) for step in np.diag(steps)]
+            return np.reshape(gradients, (count, count))
+
+        ahead = moved(1)
+        matrix = None if self._here is None else (self._here - ahead) / steps[:, None]
+        if matrix is None or not _is_firm(matrix):
+            matrix = (moved(-1) - ahead) / (2 * steps[:, None])
         try:
             return np.linalg.inv(np.linalg.cholesky((matrix + matrix.T) / 2))
         except np.linalg.LinAlgError:
             return np.full((count, count), np.nan)
 
-    def _times(self, direction: Floats) -> Floats:
-        def gradient(x: Floats) -> Floats:
-            score = score_at(self._likelihood, self.chart.roots(x))
-            return x * np.nan if score is None else self.chart.pull(score.gradient, x)
+    def _gradient(self, x: Floats) -> Floats:
+        score = score_at(self._likelihood, self.chart.roots(x))
+        return x * np.nan if score is None else self.chart.pull(score.gradient, x)
 
-        return -self._slope(gradient, direction) if direction.any() else direction
+    def _times(self, direction: Floats) -> Floats:
+        return -self._slope(self._gradient, direction) if direction.any() else direction
 
     def _slope(self, function: Callable[[Floats], Floats], direction: Floats) -> Floats:
         origin, step = self.chart.origin, _STEP / abs(direction / self.chart.reach).max()
         ahead, behind = function(origin + step * direction), function(origin - step * direction)
         return np.asarray((ahead - behind) / (2 * step))
+
+
+def _is_firm(matrix: Floats) -> bool:
+    if not np.isfinite(matrix).all():
+        return False
+    return bool((np.linalg.eigvalsh((matrix + matrix.T) / 2) > _FIRM).all())

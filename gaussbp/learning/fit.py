@@ -1,13 +1,13 @@
 """`fit`, and the `Fit` that it returns."""
 
 import warnings
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from gaussbp._arrays import Floats
 from gaussbp._text import listed, number, one_line, printable
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import resolve
 from gaussbp.graph.flat import FlatGraph

@@ -138,7 +138,7 @@ def _newton(likelihood: Likelihood, point: Point) -> tuple[Point, float, float]:
     Also returns how far off it was: in standard errors, and as a part of the quadratic range,
     which is much shorter for a variance close to zero.
     """
-    curvature = Curvature(likelihood, point)
+    curvature = Curvature(likelihood, point, rough=True)
     chart = curvature.chart
 
     def aim(at: Point, x: Floats) -> tuple[Floats, float]:

@@ -5,13 +5,17 @@ rows, and (columns, rows, nodes) where each node has equally many.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints
+from gaussbp.learning.layers.pieces import for_each, in_pieces
 from gaussbp.messages.rows import ROUNDING
 
-_WORN = 1e-4  # of a column's sum of squares: with less left, products would lose digits
+WORN = 1e-4  # of a column's sum of squares: with less left, products would lose digits
+_NARROW = 6  # columns, up to which dot products beat a matrix product
+_LONG = 2**12  # rows, from which a faster route repays its set-up
 
 
 def mixed(matrix: Floats, table: Floats) -> Floats:
@@ -29,30 +33,67 @@ def split_off(
     the same function. With `terms`, the (count, nodes) lengths that those columns once had,
     a column of which only rounding is left gives a row of zeros.
     """
-    own = np.zeros((len(table), count, nodes))
+    own, total = np.zeros((len(table), count, nodes)), _sum_by(node, nodes)
+
+    def project(j: int) -> None:
+        column, work = table[j], np.empty(len(node))
+        for i, unit in enumerate(table[: min(j, count)]):
+            own[j, i] = total(np.multiply(unit, column, out=work))
+            column -= np.multiply(unit, own[j, i].take(node, out=work, mode="clip"), out=work)
+
     for i in range(count):
-        length = np.sqrt(np.bincount(node, table[i] ** 2, nodes))
+        project(i)
+        length = np.sqrt(total(table[i] ** 2))
         own[i, i] = length if terms is None else np.where(length > ROUNDING * terms[i], length, 0)
-        unit = table[i] / np.where(own[i, i] > 0, length, np.inf)[node]
-        for j in range(i + 1, len(table)):
-            own[j, i] = np.bincount(node, unit * table[j], nodes)
-            table[j] -= unit * own[j, i][node]
+        table[i] /= np.where(own[i, i] > 0, length, np.inf).take(node, mode="clip")
+    for_each(project, range(count, len(table)), table.size)
     return own, table[count:]
 
 
-def triangle(table: Floats) -> Floats:
-    """Loose rows as one square table: the lower triangle L with L Lᵀ = table · tableᵀ."""
-    lower, products = np.zeros((len(table),) * 2), table @ table.T
+def _sum_by(node: Ints, nodes: int) -> Callable[[Floats], Floats]:
+    """Each node's sum. `bincount` waits on itself in a run of one node, so runs go first."""
+    if len(node) >= _LONG and 8 * np.count_nonzero(changes := node[1:] != node[:-1]) < len(node):
+        starts = np.append(0, np.flatnonzero(changes) + 1)
+        return lambda values: np.bincount(node[starts], np.add.reduceat(values, starts), nodes)
+    return lambda values: np.bincount(node, values, nodes)
+
+
+def gram(table: Floats) -> Floats:
+    """table · tableᵀ."""
+    if len(table) <= _NARROW and table.shape[1] >= _LONG:
+        return np.asarray(np.vecdot(table[:, None], table))
+    return table @ table.T
+
+
+def triangle(*tables: Floats, worn: float = WORN) -> Floats:
+    """Loose rows as one square table: the lower triangle L with L Lᵀ = Σ table · tableᵀ.
+
+    By reflections, unless each column has the part `worn` of its sum of squares to itself.
+    """
+    lower = np.zeros((len(tables[0]),) * 2)
+    products = sum(_of_pieces(gram, tables), lower)
     used = np.flatnonzero(products.diagonal())
     products = products[used[:, None], used]
     try:
         root = np.linalg.cholesky(products)
     except np.linalg.LinAlgError:
         root = np.zeros_like(products)
-    if (root.diagonal() ** 2 < _WORN * products.diagonal()).any():
-        root = np.transpose(np.linalg.qr(table[used].T, mode="r"))
+    if (root.diagonal() ** 2 < worn * products.diagonal()).any():
+        parts = _of_pieces(lambda piece: _reflected(piece[used]), tables)
+        root = parts[0] if len(parts) == 1 else _reflected(np.hstack(parts))
     lower[used[:, None], used[: root.shape[1]]] = root
     return lower
+
+
+def _reflected(table: Floats) -> Floats:
+    return np.transpose(np.linalg.qr(table.T, mode="r"))
+
+
+def _of_pieces(function: Callable[[Floats], Floats], tables: tuple[Floats, ...]) -> list[Floats]:
+    def of_table(table: Floats) -> list[Floats]:
+        return in_pieces(lambda at: function(table[:, at]), table.shape)
+
+    return [part for table in tables if table.size for part in of_table(table)]
 
 
 def root_beside_identity(table: Floats) -> Floats:
@@ -76,14 +117,13 @@ def root_beside_identity(table: Floats) -> Floats:
     return lower
 
 
-def solve_lower(lower: Floats, table: Floats) -> Floats:
+def solve_lower(lower: Floats, table: Floats, out: Floats | None = None) -> Floats:
     """L⁻¹ times each node's rows."""
-    if len(lower) == 1:
-        return table / lower[:, 0]
-    solved = np.empty((len(table), *lower.shape[1:]))
+    solved = np.empty((len(table), *lower.shape[1:])) if out is None else out
     for i in range(len(lower)):
-        rest = (
-            table[:, i] - np.einsum("jg,cjg->cg", lower[i, :i], solved[:, :i]) if i else table[:, 0]
-        )
+        rest = table[:, i]
+        if i:
+            known = np.einsum("jg,cjg->cg", lower[i, :i], solved[:, :i])
+            rest = np.subtract(rest, known, out=known)
         np.divide(rest, lower[i, i], out=solved[:, i])
     return solved

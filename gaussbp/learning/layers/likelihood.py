@@ -7,6 +7,8 @@ import numpy as np
 from gaussbp._arrays import Floats
 from gaussbp.graph.covariances import Covariance
 from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.layers.algebra import gram
+from gaussbp.learning.layers.pieces import in_pieces
 from gaussbp.learning.layers.reduction import Reduced
 from gaussbp.learning.layers.sweep import Sweep
 from gaussbp.learning.likelihood import Method, Score
@@ -87,23 +89,32 @@ class LayeredLikelihood:
         return len(sweep.fixed) if self._restricted else sweep.crossed
 
     def _of_effects(self, sweep: Sweep, layer: int) -> Sums:
-        own, (mean, cov) = sweep.conditionals[layer], sweep.above(layer)
-        R, rows = np.split(own.table, [len(own.prior_root)])
-        residuals = sweep.residuals(rows, mean)
-        r = np.einsum("aig,ig->ag", R, residuals[-1])
-        # The rows have variance 1, of which the ancestors and the root can explain a part.
-        left = np.repeat(np.eye(len(R))[:, :, None], R.shape[2], axis=2)
-        if count := self._integrated(sweep):
-            left -= np.einsum("xig,xjg->ijg", residuals[:count], residuals[:count])
-        if len(mean):
-            B = rows[: len(mean)]
-            left -= np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
-        loading = np.einsum("aig,ijg->ajg", R, left)
-        expected = loading.reshape(len(R), -1) @ R.reshape(len(R), -1).T
-        total = _beyond_rounding(expected.diagonal(), np.einsum("aig,aig->a", R, R))
+        (table, F, _), above = sweep.conditionals[layer], sweep.belief(layer + 1)
+        parent, count = self.data.layers[layer].parent, self._integrated(sweep)
+        each = np.empty((len(F), len(parent)))
+
+        def of_nodes(at: slice) -> tuple[Floats, Floats, Floats]:
+            R, rows = table[: len(F), :, at], table[len(F) :, :, at]
+            mean, cov = above.of(parent[at]) if len(above.mean) else above
+            residuals = sweep.residuals(rows, mean)
+            r = np.einsum("aig,ig->ag", R, residuals[-1])
+            # The rows have variance 1, of which the ancestors and the root can explain a part.
+            explained = np.einsum("xig,xjg->ijg", residuals[:count], residuals[:count])
+            if len(mean):
+                B = rows[: len(mean)]
+                explained += np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
+            left = np.subtract(np.eye(len(R))[:, :, None], explained, out=explained)
+            loading = np.einsum("aig,ijg->ajg", R, left)
+            np.einsum("ajg,ajg->ag", loading, R, out=each[:, at])
+            expected = np.vecdot(loading[:, None], R).sum(axis=2)
+            return gram(r), expected, np.vecdot(R, R).sum(axis=1)
+
+        parts = zip(*in_pieces(of_nodes, table.shape), strict=True)
+        observed, expected, whole = (sum(part[1:], part[0]) for part in parts)
+        total = _beyond_rounding(expected.diagonal(), whole)
         np.fill_diagonal(expected, total)
-        shares = np.einsum("ajg,ajg->ag", loading, R) / total[:, None]
-        return r @ r.T, expected, np.diag(1 / np.einsum("ag,ag->a", shares, shares))
+        each /= total[:, None]
+        return observed, expected, np.diag(1 / np.vecdot(each, each))
 
     def _of_crossed(self, sweep: Sweep) -> Iterator[Sums]:
         if not sweep.crossed:
@@ -123,8 +134,8 @@ class LayeredLikelihood:
         """Per stratum, the sum of squared residuals, and the rows less their leverage."""
         strata = len(self.noise)
         squares, free = np.zeros(strata), self.data.rows.astype(float)
-        for layer, (pile, table) in enumerate(zip(self.data.piles, sweep.piles, strict=True)):
-            mean, cov = sweep.belief(layer).of(pile.node)
+        for layer, pile in enumerate(self.data.piles):
+            table, (mean, cov) = sweep.pile(layer), sweep.belief(layer).of(pile.node)
             residuals, Z = sweep.residuals(table, mean), table[: len(mean)]
             leverage = np.einsum("ug,uvg,vg->g", Z, cov, Z)
             if count := self._integrated(sweep):

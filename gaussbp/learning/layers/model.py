@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints, starts
+from gaussbp._threads import cached_property
 from gaussbp.learning.layers.likelihood import LayeredLikelihood
 from gaussbp.learning.layers.reduction import Reduced
 from gaussbp.learning.sampling.model import Output

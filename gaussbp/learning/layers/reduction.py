@@ -7,7 +7,7 @@ import numpy as np
 
 from gaussbp._arrays import Bools, Floats, Ints
 from gaussbp.graph.traversal import grouped
-from gaussbp.learning.layers.algebra import split_off, triangle
+from gaussbp.learning.layers.algebra import WORN, split_off, triangle
 from gaussbp.messages.rows import ROUNDING
 
 
@@ -31,6 +31,17 @@ class Pile(NamedTuple):
     table: Floats
     node: Ints
     stratum: Ints
+
+    @classmethod
+    def of_triangles(cls, roots: Floats) -> "Pile":
+        """On the root, from a (columns, rows, strata) stack."""
+        width, _, strata = roots.shape
+        table = roots.reshape(width, -1)
+        pile = cls(table, np.zeros(width * strata, int), np.tile(np.arange(strata), width))
+        return pile.some(table.any(axis=0))
+
+    def some(self, chosen: Bools) -> "Pile":
+        return self if chosen.all() else Pile(*(part.compress(chosen, axis=-1) for part in self))
 
 
 class Reduced(NamedTuple):
@@ -56,31 +67,40 @@ class Reduced(NamedTuple):
     crossed: Sequence[Crossed] = ()
 
 
+class Terms(NamedTuple):
+    """The sizes of the terms that a table's entries came from, which tell what is rounding.
+
+    Attributes
+    ----------
+    effects : for each entry in the layers' columns
+    others : per stratum, for the length of each other column
+    """
+
+    effects: Floats
+    others: Floats
+
+
 def reduce_rows(
-    data: Pile, layers: Sequence[Layer], z_terms: Floats, crossed: Sequence[Crossed] = ()
+    data: Pile, rows: Ints, terms: Terms, layers: Sequence[Layer], crossed: Sequence[Crossed] = ()
 ) -> Reduced:
-    """`data` has rows on the leaves, and is used up. Each z came from terms of size `z_terms`."""
+    """`data` lies on the leaves, stands for so many `rows` in each stratum, and is used up."""
     table, node, stratum = data
-    rows = np.bincount(stratum)
     strata, spare, piles = len(rows), rows.copy(), []
-    squares = table[: sum(layer.effects for layer in layers)] ** 2
-    floor = ROUNDING * _lengths([*table[len(squares) : -1], z_terms], stratum, strata)
+    squares, floor = terms.effects**2, ROUNDING * terms.others
     for parent, count in layers:
-        cells, cell = np.arange(len(parent)), node
-        if strata > 1:
-            cells, cell = np.unique(node.astype(np.int64) * strata + stratum, return_inverse=True)
-        terms = np.sqrt([np.bincount(cell, column, len(cells)) for column in squares[:count]])
-        own, table = split_off(table, cell, len(cells), count, terms)
+        cells, cell = cells_of(node, stratum, len(parent), strata)
+        sizes = np.sqrt([np.bincount(cell, column, len(cells)) for column in squares[:count]])
+        own, table = split_off(table, cell, len(cells), count, sizes)
         pile = Pile(own.reshape(len(own), -1), *np.divmod(np.tile(cells, count), strata))
-        real = np.flatnonzero(pile.table[:count].any(axis=0))
-        spare -= np.bincount(pile.stratum[real], minlength=strata)
-        piles.append(pile if strata == 1 else _some(pile, real))
+        is_real = np.asarray(pile.table[:count].any(axis=0))
+        spare -= np.bincount(pile.stratum[is_real], minlength=strata)
+        piles.append(pile if strata == 1 else pile.some(is_real))
         node, squares = parent[node], squares[count:]
 
-    table[(_lengths(table, stratum, strata) <= floor)[:, stratum]] = 0.0
-    order, bounds = grouped(stratum, strata)
-    parts = [table] if strata == 1 else np.split(table[:, order], bounds[1:-1], axis=1)
-    roots = np.stack([triangle(part) for part in parts], axis=2)
+    is_rounding = lengths(table, stratum, strata) <= floor
+    for j in np.flatnonzero(is_rounding.any(axis=1)):
+        table[j, is_rounding[j, stratum]] = 0.0
+    roots = triangles(table, stratum, strata)
     width, residual = len(table), abs(roots[-1]).T
     # Rows that the root's columns do not reach hold the residual.
     residual = np.linalg.norm(np.where(roots[:-1].any(axis=0).T, 0.0, residual), axis=1)
@@ -88,27 +108,39 @@ def reduce_rows(
     if crossed:
         residual, rank = np.transpose([_unreached(root) for root in roots.transpose(2, 0, 1)])
     beyond = spare > rank
-    pile = Pile(
-        roots.reshape(width, -1), np.zeros(width * strata, int), np.tile(range(strata), width)
-    )
-    piles.append(_some(pile, np.flatnonzero(pile.table.any(axis=0))))
+    piles.append(Pile.of_triangles(roots))
     is_exact = (residual <= floor[-1]) & (beyond | (strata == 1))
     return Reduced(layers, piles, rows, spare, is_exact, np.zeros((width, 0)), crossed)
 
 
 def _unreached(table: Floats) -> tuple[float, int]:
     """The residual and the rank. Crossed columns are collinear, which a triangle does not show."""
-    lengths = np.linalg.norm(table[:-1], axis=1)
-    columns = (table[:-1] / np.where(lengths > 0, lengths, 1.0)[:, None]).T
+    length = np.linalg.norm(table[:-1], axis=1)
+    columns = (table[:-1] / np.where(length > 0, length, 1.0)[:, None]).T
     solution, _, rank, _ = np.linalg.lstsq(columns, table[-1], ROUNDING)
     return float(np.linalg.norm(table[-1] - columns @ solution)), int(rank)
 
 
-def _lengths(columns: Floats | list[Floats], stratum: Ints, strata: int) -> Floats:
+def cells_of(node: Ints, stratum: Ints, nodes: int, strata: int) -> tuple[Ints, Ints]:
+    """The pairs of a node and a stratum, each as node · strata + stratum; and each row's."""
     if strata == 1:
-        return np.sqrt([[column @ column] for column in columns])
-    return np.sqrt([np.bincount(stratum, column**2, strata) for column in columns])
+        return np.arange(nodes), node
+    return np.unique(node.astype(np.int64) * strata + stratum, return_inverse=True)
 
 
-def _some(pile: Pile, which: Ints) -> Pile:
-    return Pile(pile.table[:, which], pile.node[which], pile.stratum[which])
+def triangles(table: Floats, stratum: Ints, strata: int, worn: float = WORN) -> Floats:
+    """The `triangle` of each stratum's rows, along the last axis."""
+    if strata == 1:
+        return triangle(table, worn=worn)[:, :, None]
+    order, bounds = grouped(stratum, strata)
+    roots = np.zeros((len(table), len(table), strata))
+    for k in np.flatnonzero(np.diff(bounds)):
+        roots[:, :, k] = triangle(table.take(order[bounds[k] : bounds[k + 1]], axis=1), worn=worn)
+    return roots
+
+
+def lengths(table: Floats, stratum: Ints, strata: int) -> Floats:
+    """Of each column, in each stratum."""
+    if strata == 1:
+        return np.asarray(np.sqrt(np.vecdot(table, table)))[:, None]
+    return np.sqrt([np.bincount(stratum, column**2, strata) for column in table])

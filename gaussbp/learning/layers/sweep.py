@@ -6,7 +6,6 @@ x for the root's coordinates and then z; g for nodes; c for any column.
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from gaussbp.learning.layers.algebra import (
     split_off,
     triangle,
 )
+from gaussbp.learning.layers.pieces import in_pieces
 from gaussbp.learning.layers.reduction import Reduced
 
 
@@ -32,6 +32,19 @@ class Conditional(NamedTuple):
     table: Floats
     prior_root: Floats
     spread: Floats
+
+    @classmethod
+    def of(cls, rows: Floats, sd: float, F: Floats) -> tuple["Conditional", float]:
+        """From rows whose noise has this sd. Also the log determinant of all L Lᵀ."""
+        table, spread = np.empty(rows.shape), np.empty((len(F), *rows.shape[1:]))
+
+        def fill(at: slice) -> float:
+            spread[:, :, at] = own = np.einsum("ab,aig->big", F / sd, rows[: len(F), :, at])
+            lower = root_beside_identity(own)
+            solve_lower(lower * sd, rows[:, :, at], table[:, :, at])
+            return 2 * float(np.log(lower.diagonal().T).sum())
+
+        return cls(table, F, spread), sum(in_pieces(fill, rows.shape))
 
     @property
     def gain(self) -> Floats:
@@ -70,47 +83,48 @@ class Sweep:
     fixed, fixed_root : the root's mean, and a root of its covariance
     crossed : how many of the root's coordinates are crossed effects. The others do not depend on
         so many leading columns of `fixed_root`, and are upper triangular in the rest.
-    arrived : all rows that reach the root
+    arrived : all rows that reach the root, if there are crossed effects
     """
 
     def __init__(self, data: Reduced, prior_roots: Sequence[Floats], noise_sd: Floats) -> None:
         """`prior_roots` has one for each layer, and then for each set of crossed effects."""
         self.data, self.conditionals = data, list[Conditional]()
         self.log_det = 2 * float(data.rows @ np.log(noise_sd))
-        self.piles = [
-            pile.table / (noise_sd[pile.stratum] if len(noise_sd) > 1 else noise_sd)
-            for pile in data.piles
-        ]
-        loose, node = self.piles[0][:, :0], np.zeros(0, int)
-        for (parent, count), pile, table, F in zip(
-            data.layers, data.piles, self.piles, prior_roots, strict=False
-        ):
-            if len(node) or len(noise_sd) > 1:
-                node = np.concatenate([node, pile.node])
-                own, loose = split_off(np.hstack([loose, table]), node, len(parent), count)
+        self._noise_sd, loose, nodes = noise_sd, list[Floats](), list[Ints]()
+        for k, ((parent, count), F) in enumerate(zip(data.layers, prior_roots, strict=False)):
+            table, node, _ = data.piles[k]
+            if loose or len(noise_sd) > 1:
+                node = np.concatenate([*nodes, node])
+                own, rest = split_off(np.hstack([*loose, self.pile(k)]), node, len(parent), count)
+                sd, loose, nodes = 1.0, [rest], [parent[node]]
             else:
-                own, loose = table.reshape(len(table), count, -1), loose[count:]
-            spread = np.einsum("ab,aig->big", F, own[:count])
-            lower = root_beside_identity(spread)
-            own = solve_lower(lower, own)
-            self.log_det += 2 * float(np.log(lower.diagonal()).sum())
-            self.conditionals.append(Conditional(own, F, spread))
-            loose = np.hstack([loose, own[count:].reshape(len(loose), -1)])
-            node = np.concatenate([parent[node], *[parent] * count])
+                own, sd = table.reshape(len(table), count, -1), noise_sd[0]
+            conditional, log_det = Conditional.of(own, sd, F)
+            self.log_det += log_det
+            self.conditionals.append(conditional)
+            loose.append(conditional.table[count:].reshape(len(table) - count, -1))
+            nodes += [parent] * count
 
-        self.arrived = rows = np.hstack([loose, self.piles[-1], data.prior])
+        loose += [self.pile(-1), data.prior]
         self.crossed = sum(groups * count for groups, count in data.crossed)
         self.prior_roots, roots = prior_roots, prior_roots[len(data.layers) :]
         if self.crossed:  # as F times standard normals, which allows a singular F
-            standard = self._by_group([F.T for F in roots], rows)
-            rows = np.hstack([standard, np.eye(len(rows), self.crossed)])
-        top = triangle(rows)
+            self.arrived = rows = np.hstack(loose)
+            loose = [self._by_group([F.T for F in roots], rows), np.eye(len(rows), self.crossed)]
+        top = triangle(*loose)
         self.squares = float(top[-1, -1] ** 2)
         self.fixed_root = np.asarray(np.linalg.inv(top[:-1, :-1].T), float)
         if self.crossed:
             self.log_det += 2 * float(np.log(abs(top.diagonal()[: self.crossed])).sum())
             self.fixed_root = self._by_group(roots, self.fixed_root)
         self.fixed = self.fixed_root @ top[-1, :-1]
+        root = Belief(np.zeros((0, len(self.fixed) + 1, 1)), np.zeros((0, 0, 1)))
+        self._beliefs = {len(data.layers): root}
+
+    def pile(self, layer: int) -> Floats:
+        """The rows that start in a layer, over the sd of their noise."""
+        (table, _, stratum), sd = self.data.piles[layer], self._noise_sd
+        return table / (sd[stratum] if len(sd) > 1 else sd)
 
     def _by_group(self, matrices: Sequence[Floats], table: Floats) -> Floats:
         """Each crossed group's part of a table on the root, times its set's matrix."""
@@ -144,22 +158,16 @@ class Sweep:
             result -= np.einsum("u...g,uxg->x...g", table[:effects], mean)
         return result
 
-    def above(self, layer: int) -> Belief:
-        """The belief of each node's parent."""
-        return self.belief(layer + 1).of(self.data.layers[layer].parent)
-
     def belief(self, layer: int) -> Belief:
         """Root to leaves, as far as this layer. The root counts as the last."""
-        while len(self._beliefs) <= len(self.conditionals) - layer:
-            self._beliefs.append(self._descend(len(self.conditionals) - len(self._beliefs)))
-        return self._beliefs[len(self.conditionals) - layer]
-
-    @cached_property
-    def _beliefs(self) -> list[Belief]:
-        return [Belief(np.zeros((0, len(self.fixed) + 1, 1)), np.zeros((0, 0, 1)))]
+        for k in reversed(range(layer, len(self.conditionals))):
+            if k not in self._beliefs:
+                self._beliefs[k] = self._descend(k)
+        return self._beliefs[layer]
 
     def _descend(self, layer: int) -> Belief:
-        own, (mean, cov) = self.conditionals[layer], self.above(layer)
+        own = self.conditionals[layer]
+        mean, cov = self._beliefs[layer + 1].of(self.data.layers[layer].parent)
         gain, root, rows = own.gain, own.root, own.table[len(own.prior_root) :]
         own_mean = np.einsum("aig,xig->axg", gain, self.residuals(rows, mean))
         slope = -np.einsum("aig,uig->aug", gain, rows[: len(mean)])

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints
-from gaussbp.learning.layers.algebra import triangle
 from gaussbp.messages.rows import ROUNDING
 
 _ALIASED = 1e-7  # the part of a centred column's length that must be its own; lme4's figure
@@ -22,18 +21,17 @@ class Basis(NamedTuple):
     mixing: Floats
 
     @classmethod
-    def orthonormal(cls, table: Floats, weights: Floats) -> "Basis":
-        """Columns that are uncorrelated with unit weighted mean square, without aliased ones."""
-        centre = np.zeros(len(table))
-        if len(table) and (table[0] == 1).all():
-            centre[1:] = table[1:] @ weights / weights.sum()
-        size = _largest(table)
-        scaled = (table - centre[:, None]) / size[:, None] * np.sqrt(weights / len(weights))
-        columns, mixing = triangle(scaled), np.eye(len(table))
+    def orthonormal(cls, root: Floats, centre: Floats, size: Floats, weight: float) -> "Basis":
+        """Columns that are uncorrelated with unit weighted mean square, without aliased ones.
+
+        root · rootᵀ holds the weighted mean products of (the columns − centre) / size, and the
+        mean weight is `weight`.
+        """
+        columns, mixing = root.copy(), np.eye(len(root))
         centred = np.linalg.norm(columns, axis=1)
-        whole = np.hypot(centred, centre / size * np.sqrt(weights.mean()))
+        whole = np.hypot(centred, centre / size * np.sqrt(weight))
         kept = []
-        for j in range(len(table)):
+        for j in range(len(root)):
             length = np.linalg.norm(columns[j])
             if length > max(_ALIASED * centred[j], ROUNDING * abs(mixing[:, j]) @ whole):
                 kept.append(j)
@@ -44,10 +42,9 @@ class Basis(NamedTuple):
         return cls(np.array(kept, int), centre[kept], (mixing / size[:, None])[np.ix_(kept, kept)])
 
     @classmethod
-    def scaled(cls, table: Floats, weights: Floats) -> "Basis":
+    def scaled(cls, root: Floats, size: Floats) -> "Basis":
         """Scaling alone, for effects that must stay independent."""
-        size = _largest(table)
-        length = size * np.sqrt((table / size[:, None]) ** 2 @ weights / len(weights))
+        length = size * np.linalg.norm(root, axis=1)
         kept = np.flatnonzero(length)
         return cls(kept, np.zeros(len(kept)), np.diag(1 / length[kept]))
 
@@ -60,8 +57,3 @@ class Basis(NamedTuple):
         back = self.mixing.copy()
         back[:1] -= self.centre @ self.mixing
         return back
-
-
-def _largest(table: Floats) -> Floats:
-    largest = np.maximum(table.max(axis=1), -table.min(axis=1))
-    return np.where(largest > 0, largest, 1.0)

@@ -42,18 +42,18 @@ def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> LayeredMod
             ),
             back=back,
         )
-    rows = Axis("row", spec.index.tolist())
-    outputs[spec.response] = Output(np.broadcast_to(0, len(spec.y)), (rows,), spec.y)
+    if (rows := spec.source.rows) is not None:
+        axis = Axis("row", rows.labels.tolist())
+        outputs[spec.response] = Output(np.broadcast_to(0, spec.count), (axis,), rows.y)
     columns = {term.name: term.columns.names for term in spec.terms}
     return LayeredModel(likelihood, Naming(units[:-1], outputs, columns))
 
 
 def default_priors(estimation: Estimation, given: Mapping[str, Prior]) -> dict[str, Prior]:
     """Each column's effects, and the noise, may account for all of the response's spread."""
-    spec, y = estimation.spec, estimation.spec.y - estimation.spec.offset
-    centred = y - np.average(y, weights=spec.weights)
+    spec = estimation.spec
     # The model's own columns have a unit weighted mean square, so one sd suits them all.
-    sd = max(np.sqrt(np.mean(spec.weights * centred**2)), estimation.sd, spec.scales.are_known)
+    sd = max(estimation.spread, estimation.sd, spec.scales.are_known)
     priors = {c.name: default(c, given.get(c.name), np.array([sd])) for c in spec.noise}
     for term in spec.terms:
         basis, own = term.columns.basis, given.get(term.name)

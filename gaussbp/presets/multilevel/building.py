@@ -15,18 +15,18 @@ Source = tuple[Floats, Variable, Ints]
 
 
 def graph_of(spec: Specification) -> FactorGraph:
-    graph, root = FactorGraph(), None
+    graph, root, data = FactorGraph(), None, spec.rows
     if spec.fixed.names:
         root = graph.add_variable(spec.root_name, dim=len(spec.fixed.names))
     sources = _crossed(graph, spec, root) if spec.crossed else _nested(graph, spec, root)
-    y = graph.add_variable(spec.response, size=len(spec.y), observed=spec.y)
-    order, bounds = grouped(spec.stratum, max(len(spec.noise), 1))
+    y = graph.add_variable(spec.response, size=spec.count, observed=data.y)
+    order, bounds = grouped(data.stratum, max(len(spec.noise), 1))
     for stratum, rows in enumerate(np.split(order, bounds[1:-1])):
         terms = (dot(X[rows], _members(variable, group[rows])) for X, variable, group in sources)
-        variance = 1 / spec.weights[rows]
+        variance = 1 / data.weights[rows]
         graph.add_factor(
             y if len(rows) == len(y) else y[rows],
-            mean=sum(terms, spec.offset[rows]),
+            mean=sum(terms, data.offset[rows]),
             var=spec.noise[stratum] * variance if spec.noise else variance,
         )
     return clump(graph, spec.max_dim) if spec.crossed and spec.max_dim else graph
@@ -34,11 +34,11 @@ def graph_of(spec: Specification) -> FactorGraph:
 
 def _nested(graph: FactorGraph, spec: Specification, above: Variable | None) -> list[Source]:
     """Each group's coefficients are its parent's, copied without noise, plus its own effects."""
-    design = _by_name(spec.fixed)
+    design = _by_name(spec, spec.fixed)
     for layer, grouping in reversed(list(enumerate(spec.layers))):
         inherited, terms = list(design), spec.in_layer(layer)
         for term in terms:
-            design = design | _by_name(term.columns)
+            design = design | _by_name(spec, term.columns)
         parts: list[Affine] = []
         if above is not None:
             parts.append(_placed(_members(above, spec.parents[layer]), inherited, list(design)))
@@ -49,9 +49,9 @@ def _nested(graph: FactorGraph, spec: Specification, above: Variable | None) -> 
 
 
 def _crossed(graph: FactorGraph, spec: Specification, root: Variable | None) -> list[Source]:
-    sources = [] if root is None else [(_matrix(_by_name(spec.fixed)), root, spec.leaf)]
+    sources = [] if root is None else [(_matrix(_by_name(spec, spec.fixed)), root, spec.leaf)]
     return sources + [
-        (_matrix(_by_name(term.columns)), _effects(graph, spec, term), term.grouping.codes)
+        (_matrix(_by_name(spec, term.columns)), _effects(graph, spec, term), term.grouping.codes)
         for term in spec.terms
     ]
 
@@ -67,8 +67,9 @@ def _matrix(design: dict[str, Floats]) -> Floats:
     return np.array(list(design.values())).T
 
 
-def _by_name(columns: Columns) -> dict[str, Floats]:
-    return dict(zip(columns.names, columns.table[columns.basis.kept], strict=True))
+def _by_name(spec: Specification, columns: Columns) -> dict[str, Floats]:
+    table = spec.rows.tables[columns.part]
+    return dict(zip(columns.names, table[columns.basis.kept], strict=True))
 
 
 def _members(variable: Variable, index: object) -> Members:

@@ -2,25 +2,41 @@
 
 import ast
 import re
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import model_matrix
-from formulaic.errors import DataMismatchWarning
+from formulaic import Formula, ModelSpec
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
 
-from gaussbp._arrays import Floats, suggest
+from gaussbp._arrays import Floats, Ints, suggest
 from gaussbp._memory import require_memory
 from gaussbp._text import listed
 from gaussbp.errors import GaussBPError, ModelError
+from gaussbp.learning.layers.pieces import for_each
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.formula import Part, Use, calls, written
 
+
+def _factor(data: Any, *args: Any, **options: Any) -> Any:
+    """formulaic only warns of a value that is not among the levels, and gives it no column."""
+    if options.get("levels") is not None:
+        _require_among(data, options["levels"], "levels= lacks")
+    return TRANSFORMS["C"](data, *args, **options)
+
+
+def _require_among(values: Any, levels: Iterable[Any], words: str) -> None:
+    known = set(levels)
+    if others := [value for value in pd.Series(values).unique().tolist() if value not in known]:
+        raise ValueError(f"{words} {listed(others)}.")
+
+
 _FUNCTIONS: Mapping[str, Any] = {
-    "factor": TRANSFORMS["C"],
+    "factor": _factor,
+    "C": _factor,
     "ifelse": np.where,
     "pmin": np.minimum,
     "pmax": np.maximum,
@@ -30,12 +46,18 @@ _FUNCTIONS: Mapping[str, Any] = {
     for name in ("sqrt", "abs", "sin", "cos", "tan", "tanh", "log1p", "expm1", "floor", "round")
 }
 _ALIAS = re.compile(r"_gaussbp_(\d+)_")
+SCOPE: Mapping[str, Any] = {**TRANSFORMS, **_FUNCTIONS}
 
 
 class Design:
     """Learns levels and the state of transforms from the first table that it encodes.
 
     With `single`, the part is an expression for one numeric column, such as the response.
+
+    Attributes
+    ----------
+    names, keys : of each column, for users, and to tell whether another design has it too
+    state : of transforms, by their code. What is here before learning is kept.
     """
 
     def __init__(self, part: Part, *, single: bool = False) -> None:
@@ -44,6 +66,8 @@ class Design:
         self._levels: dict[tuple[str, Use | None], pd.Index[Any]] = {}
         self._spec: Any = None
         self.names: list[str] = []
+        self.keys: list[Hashable] = []
+        self.state: dict[str, dict[str, Any]] = {}
 
     @property
     def inputs(self) -> list[str]:
@@ -51,15 +75,19 @@ class Design:
 
     def learn(self, rows: pd.DataFrame) -> Floats:
         """The (columns, rows) table."""
-        if self._single and len(self._part) == 1:
-            self.names = self.inputs
-            return self.encode(rows)
+        self.learn_levels(rows)
+        return self.learn_columns(rows)
+
+    def learn_levels(self, rows: pd.DataFrame, counts: Mapping[str, Ints] | None = None) -> None:
+        """`counts` says, for a column of text, how many rows each of these stands for."""
+        if self._is_column:
+            return
         for name, use in self._uses:
             column, what = rows[name], f"The column {name!r}"
             is_logical = use == "bare" and pd.api.types.infer_dtype(column) == "boolean"
             if use == "label" or is_logical or tables.is_text(column):
                 if use != "label":
-                    tables.require_no_stray_word(column, what)
+                    tables.require_no_stray_word(column, what, (counts or {}).get(name))
                 self._levels[name, use] = tables.as_levels(column, what).categories
         for (name, use), levels in self._levels.items():
             if use != "value":
@@ -70,15 +98,38 @@ class Design:
                     )
                 what = f"The factor {name!r}, with a column for each of {len(levels):,} levels,"
                 require_memory(6 * len(levels) * len(rows), what)
-        table = self._evaluate(rows)
+
+    def learn_columns(self, rows: pd.DataFrame) -> Floats:
+        if self._is_column:
+            self.names = self.inputs
+            return self.encode(rows)
+        frame = self._frame(rows.iloc[:1] if self._is_plain else rows)
+        with self._explained():
+            spec = ModelSpec(self._formula(), na_action="ignore", transform_state=self.state)
+            matrix = spec.get_model_matrix(frame, context=_FUNCTIONS)
+            self._spec, self.state = matrix.model_spec, matrix.model_spec.transform_state
+            self.names = self._as_typed(self._spec.column_names)
+        self.keys = [
+            _ALIAS.sub(lambda match: repr(self._uses[int(match[1])]), name)
+            for name in self._spec.column_names
+        ]
+        if self._single:
+            if len(self.names) != 1 or self._spec.factor_contrasts:
+                raise ModelError(f"{self.text!r} must give one number for each row.")
+            self.names = [self.text]
+        if self._is_plain:
+            return self._copied(rows)
+        table = self._table(matrix, rows)
         self._probe = rows.iloc[[0, -1]], table[:, [0, -1]]
         return table
 
     def encode(self, rows: pd.DataFrame) -> Floats:
-        if self._spec is None:
+        if self._is_column:
             return tables.as_numbers(rows[self.names[0]], f"The column {self.names[0]!r}")[None]
+        if self._is_plain:
+            return self._copied(rows)
         known, table = self._probe
-        for at in range(2):
+        for at in range(2 * any(use == "value" for _, use in self._uses)):
             again = self._evaluate(known.iloc[[at]])[:, 0]
             if (abs(again - table[:, at]) > 1e-9 * abs(table).max(axis=1)).any():
                 raise ModelError(
@@ -87,35 +138,85 @@ class Design:
                 )
         return self._evaluate(rows)
 
-    def _evaluate(self, rows: pd.DataFrame) -> Floats:
+    def expressions(self) -> list[str]:
+        """The Python code in the part."""
+        if self._is_column:
+            return []
+        with self._explained():
+            factors = [factor for term in self._formula() for factor in term.factors]
+        return list(dict.fromkeys(f.expr for f in factors if f.eval_method.value == "python"))
+
+    def values(self, codes: Iterable[str], rows: pd.DataFrame) -> list[Any]:
+        """Of some such code, or parts of it."""
+        return self._values(codes, self._frame(rows))
+
+    def as_typed(self, code: str) -> str:
+        return self._as_typed([code])[0]
+
+    @property
+    def _is_column(self) -> bool:
+        return self._single and len(self._part) == 1
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is a sum of numeric columns, which formulaic would copy several times."""
+        is_sum = all(t.use == "bare" or t.typed.strip() in ("+", "-", "0", "1") for t in self._part)
+        return is_sum and not self._levels and not self._single
+
+    def _formula(self) -> Any:
+        code = self._code(self._part)
+        return Formula(f"0 + I({code})" if self._single else code or "1")
+
+    def _frame(self, rows: pd.DataFrame) -> pd.DataFrame:
         inputs = {f"_gaussbp_{i}_": self._input(rows, *use) for i, use in enumerate(self._uses)}
-        frame = pd.DataFrame(inputs, index=pd.RangeIndex(len(rows)), copy=False)
+        return pd.DataFrame(inputs, index=pd.RangeIndex(len(rows)), copy=False)
+
+    def _values(self, codes: Iterable[str], frame: pd.DataFrame) -> list[Any]:
+        scope = {**SCOPE, **dict(frame.items())}
+        with self._explained():
+            return [stateful_eval(code, scope, None, dict(self.state), None) for code in codes]
+
+    def _evaluate(self, rows: pd.DataFrame) -> Floats:
+        frame, states = self._frame(rows), self._spec.encoder_state
+        made = [c for c, (_, own) in states.items() if "categories" in own and c not in frame]
+        with self._explained():
+            for code, values in zip(made, self._values(made, frame), strict=True):
+                values = getattr(values, "__wrapped__", values)
+                _require_among(values, states[code][1]["categories"], "the fitted data lack")
+            return self._table(self._spec.get_model_matrix(frame, context=_FUNCTIONS), rows)
+
+    def _table(self, matrix: Any, rows: pd.DataFrame) -> Floats:
+        table = np.empty((len(self.names), len(rows)))
+        with self._explained():
+            for name, out, (_, column) in zip(self.names, table, matrix.items(), strict=True):
+                out[:] = column.to_numpy()
+                tables.require_finite(out, rows.index, repr(name))
+        return table
+
+    def _copied(self, rows: pd.DataFrame) -> Floats:
+        table = np.empty((len(self.names), len(rows)))
+        aliases = map(_ALIAS.fullmatch, self._spec.column_names)
+        columns = [None if found is None else rows[self.inputs[int(found[1])]] for found in aliases]
+
+        def fill(j: int) -> None:
+            if (column := columns[j]) is None:
+                table[j] = 1.0
+            else:
+                tables.copy_numbers(column, f"The column {column.name!r}", table[j])
+
+        for_each(fill, range(len(table)), table.size)
+        return table
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("error", DataMismatchWarning)
-                if self._spec is None:
-                    code = self._code(self._part)
-                    code = f"0 + I({code})" if self._single else code or "1"
-                    matrix = model_matrix(
-                        code, frame, context=_FUNCTIONS, output="numpy", na_action="ignore"
-                    )
-                else:
-                    matrix = self._spec.get_model_matrix(frame, context=_FUNCTIONS)
-                self._spec = matrix.model_spec
-                self.names = self._as_typed(self._spec.column_names)
-                table = np.array(np.asarray(matrix).T, float, order="C").reshape(-1, len(rows))
+            with np.errstate(all="ignore"):
+                yield
         except (GaussBPError, MemoryError):
             raise
         except Exception as error:  # a formula is code, and may raise anything
-            reason = self._restored(str(error).partition("\n")[0]).partition(" They are being")[0]
+            reason = self._restored(str(error).partition("\n")[0])
             raise ModelError(f"Cannot evaluate {self.text!r}: {reason}") from None
-        if self._single:
-            if len(table) != 1 or self._spec.factor_contrasts:
-                raise ModelError(f"{self.text!r} must give one number for each row.")
-            self.names = [self.text]
-        for name, column in zip(self.names, table, strict=True):
-            tables.require_finite(column, rows.index, repr(name))
-        return table
 
     def _input(self, rows: pd.DataFrame, name: str, use: Use | None) -> Any:
         column = rows[name]
@@ -124,7 +225,7 @@ class Design:
             return values > 0 if column.dtype.kind == "b" and len(self._part) > 1 else values
         if use == "value":
             return column.to_numpy(object)
-        codes = levels.get_indexer(pd.Index(column))
+        codes = tables.positions(column, levels)
         if (codes < 0).any():
             raise ModelError(
                 f"The column {name!r} has the level {listed(column[codes < 0].unique().tolist())}, "
@@ -134,7 +235,7 @@ class Design:
 
     def _code(self, part: Part) -> str:
         """Columns go by aliases, as their own names may be keywords, functions or not names."""
-        words, functions = [], [*_FUNCTIONS, *TRANSFORMS]
+        words, functions = [], list(SCOPE)
         for kind, text, _, use, typed in part:
             if kind == "column":
                 text = f"_gaussbp_{self._uses.index((text, use))}_"

@@ -8,56 +8,78 @@ from gaussbp._text import counted, listed
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
 from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.layers.condensing import on_leaves
 from gaussbp.learning.layers.likelihood import LayeredLikelihood
-from gaussbp.learning.layers.reduction import Crossed, Layer, Pile, reduce_rows
+from gaussbp.learning.layers.reduction import Crossed, Layer, Terms, lengths, reduce_rows
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
-from gaussbp.presets.multilevel.specification import Specification
+from gaussbp.presets.multilevel.digest import Digest
+from gaussbp.presets.multilevel.layout import Layout
+from gaussbp.presets.multilevel.specification import Columns, Specification
 
 _RANGE = 1e140  # of a response whose squares, and their rounding errors, can be held
 
 
 class Estimation:
-    """Reduces the rows when it is made.
+    """Takes the rows' messages to the model's own columns when it is made.
 
     Attributes
     ----------
     shift : the least-squares fixed effects, which have been taken off the response
-    sd : of what they leave
+    sd, spread : of what they leave, and of the response about its mean
+    totals : of the rows
+    slopes : for each term, a root of the plain mean products of its columns
     """
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         _require_room(spec)
         self.blocks = Blocks([*(term.covariance for term in spec.terms), *spec.noise])
-        parts = [columns.basis.apply(columns.table) for columns in spec.in_sweep_order()]
-        y, root_weight = spec.y - spec.offset, np.sqrt(spec.weights)
-        z_terms = root_weight * (abs(spec.y) + abs(spec.offset))
-        if z_terms.any() and not 1 / _RANGE < z_terms.max() < _RANGE:
+        layout, digest = spec.digest()
+        self.totals, self._highest = digest.totals, digest.highest
+        if digest.highest[-1] and not 1 / _RANGE < digest.highest[-1] < _RANGE:
             raise ModelError(
                 f"The variance of {spec.response!r} is beyond the floating-point range. Rescale it."
             )
-        self.shift = parts[-1] @ (spec.weights * y) / len(y)
-        table = np.vstack([*parts, y - self.shift @ parts[-1]])
-        del parts
-        table *= root_weight
-        self.sd = float(np.sqrt(np.mean(table[-1] ** 2))) or 1.0
+        data, count = on_leaves(digest.piles, layout.layers), spec.count
+        size = lengths(data.table, data.stratum, layout.strata)
+        at, z = len(digest.centre) - 1, np.zeros(len(layout.source))
+        z[at] = digest.unit[at]
+        self.spread = float(z[at] * np.linalg.norm(size[at]) / np.sqrt(count))
+        fixed = _change(spec.fixed, layout, digest)
+        # An intercept takes the response's centre without a rounding error.
+        has_intercept = layout.ones in layout.places[0][:1]
+        z[layout.ones] = 0.0 if has_intercept else digest.centre[at]
+        self.shift = fixed @ (data.table @ (z @ data.table)) / count
+        z -= self.shift @ fixed
+        if has_intercept:
+            self.shift[0] += digest.centre[at] / spec.fixed.basis.mixing[0, 0]
+
+        change = np.vstack([*(_change(c, layout, digest) for c in spec.in_sweep_order()), z])
+        table = change @ data.table
+        self.sd = float(np.linalg.norm(table[-1]) / np.sqrt(count)) or 1.0
         layers = [
             Layer(parent, spec.in_layer(layer)[-1].span.stop)
             for layer, parent in enumerate(spec.parents)
         ]
-        if spec.crossed:
-            table = np.vstack(
-                [spec.widened(table[:-1], [t.grouping.codes for t in spec.crossed]), table[-1]]
-            )
+        effects, own = sum(layer.effects for layer in layers), slice(layout.slopes)
+        terms = Terms(
+            abs(change[:effects, own]) @ abs(data.table[own]),
+            np.vstack([abs(change[effects:-1]) @ size, np.sqrt(self.totals.z_squares)]),
+        )
         crossed = [Crossed(len(t.grouping), len(t.columns.names)) for t in spec.crossed]
-        self._reduced = reduce_rows(Pile(table, spec.leaf, spec.stratum), layers, z_terms, crossed)
+        data = data._replace(table=table)
+        self._reduced = reduce_rows(data, self.totals.rows, terms, layers, crossed)
+        root = digest.unweighted / np.sqrt(count)
+        self.slopes = [
+            _change(term.columns, layout, digest, wide=False)[:, own] @ root for term in spec.terms
+        ]
 
     def likelihood(self, method: Method, prior: Floats | None = None) -> LayeredLikelihood:
         spec = self.spec
         data = self._reduced if prior is None else self._reduced._replace(prior=prior)
-        offset = np.log(spec.weights).sum() / 2
+        offset = self.totals.log_weight / 2
         if method == "reml":  # the flat prior has density 1 in the user's units
             offset += np.log(spec.fixed.basis.mixing.diagonal()).sum()
         effects = [[t.covariance for t in spec.in_layer(k)] for k in range(len(spec.layers))]
@@ -78,9 +100,10 @@ class Estimation:
     def diagnose(self, *, allow_ties: bool = False) -> None:
         """Rows that are fitted exactly leave no estimate, but a prior may make up for them."""
         spec, data = self.spec, self._reduced
-        if spec.noise and np.ptp(spec.y) == 0 and np.ptp(spec.offset) == 0:
+        highest, lowest = self._highest[[0, 2]], -self._highest[[1, 3]]
+        if spec.noise and (highest == lowest).all():
             raise ModelError(
-                f"The response {spec.response!r} is constant ({spec.y[0]:g} in every row that is "
+                f"The response {spec.response!r} is constant ({lowest[0]:g} in every row that is "
                 "used), so it has no variance to explain."
             )
         for grouping in spec.layers:
@@ -91,7 +114,7 @@ class Estimation:
                 )
         if not spec.noise:
             return
-        rows = counted(len(spec.y), "row")
+        rows = counted(spec.count, "row")
         if not data.spare.any():
             counts = [
                 f"{len(t.grouping) * len(t.columns.names):,} for {t.name!r}" for t in spec.terms
@@ -118,6 +141,17 @@ class Estimation:
             )
 
 
+def _change(columns: Columns, layout: Layout, digest: Digest, *, wide: bool = True) -> Floats:
+    """The matrix that takes the digest's columns to a part's own; if crossed, group by group."""
+    (kept, centre, mixing), narrow = columns.basis, layout.places[columns.part]
+    places = layout.wide_places.get(columns.part, narrow[None]) if wide else narrow[None]
+    change = np.zeros((len(places), len(kept), len(layout.source)))
+    for block, at in zip(change, places, strict=True):
+        block[:, at[kept]] = mixing.T * digest.unit[narrow[kept]]
+        block[:, at[:1]] += mixing.T @ (digest.centre[narrow[kept]] - centre)[:, None]
+    return change.reshape(-1, len(layout.source))
+
+
 def _require_room(spec: Specification) -> None:
     """A leaf holds its own path's effects, all crossed effects and the fixed ones."""
     if not spec.crossed or spec.max_dim is None:
@@ -127,8 +161,8 @@ def _require_room(spec: Specification) -> None:
     dim = count + sum(len(columns.names) for columns in (spec.fixed, *(t.columns for t in nested)))
     rows = sum(len(t.grouping) * len(t.columns.names) for t in nested)
     rows = (rows + 2 * dim) * max(len(spec.noise), 1)
-    numbers = 4.0 * dim * (len(spec.y) + 2 * rows)
+    numbers = 4.0 * dim * ((0 if spec.source.rows is None else spec.count) + 2 * rows)
     what = f"the {count:,} effects of {listed([term.name for term in spec.crossed])}"
     if dim > spec.max_dim:
         raise too_costly(what, (dim, spec.max_dim), (4.0 * rows * dim**2, numbers))
-    require_memory(numbers, f"Clumping {what}, on {counted(len(spec.y), 'row')},")
+    require_memory(numbers, f"Clumping {what}, on {counted(spec.count, 'row')},")

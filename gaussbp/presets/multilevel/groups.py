@@ -1,7 +1,6 @@
 """Grouping factors as integer codes, and the proof from the data that they nest."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gaussbp._arrays import Bools, Ints
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError, NotATreeError
-from gaussbp.presets.multilevel.tables import Column
+from gaussbp.presets.multilevel.tables import Column, positions
 
 
 class Grouping:
@@ -19,22 +19,27 @@ class Grouping:
     Attributes
     ----------
     codes : each row's group
-    row : for each group, one of its rows
     """
 
     def __init__(self, factors: Mapping[str, "pd.Categorical[Any]"]) -> None:
         self.columns, self.name, self._factors = tuple(factors), ":".join(factors), factors
         first, *others = factors.values()
         self.codes: Ints = first.codes.astype(np.intp)
+        self._count = len(first.categories)
         for other in others:
-            self.codes = pd.factorize(self.codes * len(other.categories) + other.codes, sort=True)[
-                0
-            ]
-        self.row: Ints = np.empty(self.codes.max() + 1, np.intp)
-        self.row[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+            pairs = self.codes * len(other.categories) + other.codes
+            self.codes, found = pd.factorize(pairs, sort=True)
+            self._count = len(found)
 
     def __len__(self) -> int:
-        return len(self.row)
+        return self._count
+
+    @cached_property
+    def row(self) -> Ints:
+        """For each group, its first row."""
+        row = np.empty(len(self), np.intp)
+        row[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+        return row
 
     @cached_property
     def index(self) -> "pd.Index[Any]":
@@ -53,6 +58,8 @@ class Grouping:
     def find(self, rows: pd.DataFrame) -> Ints:
         """The group of each row of other data, or −1."""
         codes = [_codes(rows[name], factor.categories) for name, factor in self._factors.items()]
+        if len(codes) == 1:
+            return codes[0]
         own = [factor.codes[self.row] for factor in self._factors.values()]
         return np.asarray(
             pd.MultiIndex.from_arrays(own).get_indexer(pd.MultiIndex.from_arrays(codes))
@@ -60,7 +67,7 @@ class Grouping:
 
 
 def _codes(column: Column, levels: "pd.Index[Any]") -> Ints:
-    codes = np.asarray(levels.get_indexer(pd.Index(column)))
+    codes = positions(column, levels)
     if unseen := column[codes < 0].dropna().unique().tolist():
         # "308" for 308 would otherwise pass for a new group.
         known = {str(level): level for level in levels.tolist()}

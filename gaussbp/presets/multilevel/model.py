@@ -1,7 +1,6 @@
 """`multilevel`, and the model that it returns."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Seed, as_count
 from gaussbp._text import counted, printable
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import MAX_DIM
 from gaussbp.graph.flat import FlatGraph
@@ -154,4 +154,4 @@ class Multilevel:
         return Estimation(self._spec)
 
     def __repr__(self) -> str:
-        return f"<Multilevel {printable(self.formula)}, on {counted(len(self._spec.y), 'row')}>"
+        return f"<Multilevel {printable(self.formula)}, on {counted(self._spec.count, 'row')}>"

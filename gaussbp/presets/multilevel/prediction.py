@@ -39,12 +39,12 @@ class Cases(NamedTuple):
 
 
 def fitted_cases(spec: Specification, random: bool) -> Cases:
-    count = len(spec.y)
-    table = np.vstack([columns.basis.apply(columns.table) for columns in spec.in_sweep_order()])
+    rows, count = spec.rows, spec.count
+    table = np.vstack([c.basis.apply(rows.tables[c.part]) for c in spec.in_sweep_order()])
     layer, node = np.full(count, 0 if random else len(spec.layers)), spec.leaf * random
     crossed = [term.grouping.codes if random else np.full(count, -1) for term in spec.crossed]
-    complete, noise = np.ones(count, bool), (spec.weights, spec.stratum)
-    return Cases(spec.index, complete, table, spec.offset, layer, node, crossed, *noise)
+    complete, noise = np.ones(count, bool), (rows.weights, rows.stratum)
+    return Cases(rows.labels, complete, table, rows.offset, layer, node, crossed, *noise)
 
 
 def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None) -> Cases:

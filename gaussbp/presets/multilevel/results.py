@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,6 +12,7 @@ from numpy.typing import ArrayLike
 from gaussbp._arrays import Floats, Seed, as_count, as_generator, as_level
 from gaussbp._memory import require_memory
 from gaussbp._text import counted
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.learning.fit import Fit
@@ -50,7 +50,7 @@ class MultilevelFit(Fit):
         super().__init__(likelihood.blocks, optimum, method)
         self._sweep, self._shift = likelihood.sweep(self._roots), model._estimation.shift
         spec, self._flat_part = self._spec, slice(self._sweep.crossed, None)
-        self.n_obs, self.n_dropped = len(spec.y), spec.dropped
+        self.n_obs, self.n_dropped = spec.count, spec.dropped
         self.aliased = spec.aliased
 
     @cached_property
@@ -127,7 +127,7 @@ class MultilevelFit(Fit):
 
     @property
     def residuals(self) -> pd.Series[float]:
-        return self.fitted.rsub(self._spec.y).rename("residual")
+        return self.fitted.rsub(self._spec.rows.y).rename("residual")
 
     @property
     def aic(self) -> float:
@@ -140,14 +140,13 @@ class MultilevelFit(Fit):
     @cached_property
     def icc(self) -> dict[str, float]:
         """Each random term's share of the variance that the fixed effects leave, over all rows."""
-        spec, blocks = self._spec, self._blocks
-        shares = {}
-        for term, root in zip(
-            spec.terms, blocks.matrices(self._roots, blocks.places), strict=False
-        ):
-            columns = term.columns.basis.apply(term.columns.table)
-            shares[term.name] = float(((root.T @ columns) ** 2).sum() / self.n_obs)
-        total = sum(shares.values()) + float(np.mean(self._noise[spec.stratum] / spec.weights))
+        estimation, blocks = self._model._estimation, self._blocks
+        roots = blocks.matrices(self._roots, blocks.places)
+        shares = {
+            term.name: float(((root.T @ columns) ** 2).sum())
+            for term, root, columns in zip(self._spec.terms, roots, estimation.slopes, strict=False)
+        }
+        total = sum(shares.values()) + float(self._noise @ estimation.totals.variance) / self.n_obs
         return {name: share / total for name, share in shares.items()}
 
     def predict(

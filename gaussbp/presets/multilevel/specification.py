@@ -4,32 +4,28 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from gaussbp._arrays import Floats, Ints
-from gaussbp._text import listed
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
-from gaussbp.presets.multilevel import tables
+from gaussbp.learning.layers.algebra import triangle
 from gaussbp.presets.multilevel.basis import Basis
 from gaussbp.presets.multilevel.design import Design
-from gaussbp.presets.multilevel.formula import Formula, Part
+from gaussbp.presets.multilevel.digest import Digest
+from gaussbp.presets.multilevel.encoding import Encoding, Rows
+from gaussbp.presets.multilevel.formula import Formula
 from gaussbp.presets.multilevel.groups import Grouping, heaviest_nest, nest
+from gaussbp.presets.multilevel.layout import Layout, Part
 from gaussbp.presets.multilevel.noise import Scales
+from gaussbp.presets.multilevel.sources import InMemory, Source
 
 
 class Columns(NamedTuple):
-    """A design, its (columns, rows) table in the user's units, and which columns count."""
+    """A design, its place in `Encoding.parts`, and which of its columns count."""
 
     design: Design
-    table: Floats
+    part: int
     basis: Basis
-
-    @classmethod
-    def of(cls, part: Part, rows: pd.DataFrame, weights: Floats, diagonal: bool) -> "Columns":
-        design = Design(part)
-        table = design.learn(rows)
-        return cls(design, table, (Basis.scaled if diagonal else Basis.orthonormal)(table, weights))
 
     @property
     def names(self) -> list[str]:
@@ -61,8 +57,7 @@ class Specification:
     """
     Attributes
     ----------
-    index : of the rows that are used
-    y, offset, weights : per row; known noise variances are held as their inverses
+    count, dropped : how many rows are used, and how many are not
     terms : in the formula's order
     layers, parents : the nested groupings from the finest up, and each group's parent
     crossed : the terms of all other groupings
@@ -75,38 +70,32 @@ class Specification:
     def __init__(
         self, formula: Formula, data: Any, scales: Scales, noise_by: str | None, max_dim: int | None
     ) -> None:
-        by = [] if noise_by is None else [noise_by]
-        rows = tables.select(data, [*(name for name, _ in formula.uses()), *scales.inputs, *by])
-        rows, given = self._complete(rows, scales.column(rows))
-        self.index, self.scales, self.weights = rows.index, scales, scales.precisions(given)
-        response = Design(formula.response, single=True)
-        self.y, self.response = response.learn(rows)[0], response.names[0]
-        self.offsets = [Design(part, single=True) for part in formula.offsets]
-        self.offset = sum((design.learn(rows)[0] for design in self.offsets), np.zeros(len(rows)))
-        self.fixed = Columns.of(formula.fixed, rows, self.weights, diagonal=False)
+        self._encoding = encoding = Encoding(formula, scales, noise_by)
+        self.source: Source = InMemory(encoding, data)
+        self.scales, self.offsets, self.strata = scales, encoding.offsets, encoding.strata
+        self.response, self.dropped = encoding.response.names[0], self.source.dropped
+        self.max_dim, effects = max_dim, dict.fromkeys(encoding.groupings.values(), 0)
+        groupings = [encoding.groupings[frozenset(bar.groups)] for bar in formula.bars]
+        diagonal, self._parts = [False, *(bar.diagonal for bar in formula.bars)], list[Part]()
+        for k, grouping in enumerate([None, *groupings]):
+            has_ones = self.source.has_ones(k)
+            self._parts.append(Part(has_ones, has_ones and not diagonal[k], grouping))
 
-        names = dict.fromkeys([*(name for bar in formula.bars for name in bar.groups), *by])
-        factors = {name: tables.as_levels(rows[name], f"The column {name!r}") for name in names}
-        groupings: dict[frozenset[str], Grouping] = {}
-        for bar in formula.bars:
-            if frozenset(bar.groups) not in groupings:
-                groupings[frozenset(bar.groups)] = Grouping({n: factors[n] for n in bar.groups})
-        bars = [
-            (
-                groupings[frozenset(bar.groups)],
-                Columns.of(bar.columns, rows, self.weights, bar.diagonal),
-            )
-            for bar in formula.bars
-        ]
-        effects = dict.fromkeys(groupings.values(), 0)
-        for grouping, columns in bars:
-            effects[grouping] += len(grouping) * max(len(columns.names), 1)
-        self.max_dim = max_dim
-        self.layers, self.parents = nest(
-            list(effects) if max_dim is None else heaviest_nest(effects)
+        # What to clump depends on which columns count, so those are then found without groups.
+        self.layers, self.parents = nest(list(effects) if max_dim is None else [])
+        layout = Layout(encoding, self._parts, list(zip(self.layers, self.parents, strict=True)))
+        self._digested = layout, self.source.digest(layout)
+        self.count = int(self._digested[1].totals.rows.sum())
+        self.fixed, *slopes = (
+            Columns(encoding.parts[k], k, basis)
+            for k, basis in enumerate(_bases(*self._digested, diagonal))
         )
+        bars = list(zip(groupings, slopes, strict=True))
+        if max_dim is not None:
+            for grouping, columns in bars:
+                effects[grouping] += len(grouping) * max(len(columns.names), 1)
+            self.layers, self.parents = nest(heaviest_nest(effects))
 
-        self.strata = None if noise_by is None else Grouping({noise_by: factors[noise_by]})
         self._taken: set[str] = set()
         self.noise = [Covariance(self._unused(name)) for name in self._noise_names()]
         self.terms: list[Term] = []
@@ -128,17 +117,19 @@ class Specification:
         self.effect_names = {term.name: self._unused(f"b_{term.name}") for term in self.terms}
         self.layer_names = [self._unused(f"beta_{layer.name}") for layer in self.layers]
 
-    def _complete(
-        self, rows: pd.DataFrame, scales: tables.Column
-    ) -> tuple[pd.DataFrame, tables.Column]:
-        gaps = rows.isna()
-        missing = gaps.any(axis=1).to_numpy() | scales.isna().to_numpy()
-        self.dropped = int(missing.sum())
-        if missing.all():
-            empty = [name for name in rows if gaps[name].all()]
-            cause = f" {listed(empty)} has no values at all." if empty and len(rows) else ""
-            raise ModelError(f"The data have no row without a missing value.{cause}")
-        return (rows[~missing], scales[~missing]) if self.dropped else (rows, scales)
+    def digest(self) -> tuple[Layout, Digest]:
+        """The rows as messages on this model's layers."""
+        if self.max_dim is None:
+            return self._digested
+        layers = list(zip(self.layers, self.parents, strict=True))
+        layout = Layout(self._encoding, self._parts, layers, [t.columns.part for t in self.crossed])
+        return layout, self.source.digest(layout)
+
+    @property
+    def rows(self) -> Rows:
+        if (rows := self.source.rows) is None:
+            raise ModelError("The rows are not in memory.")
+        return rows
 
     def _noise_names(self) -> list[str]:
         if self.strata is None:
@@ -187,8 +178,19 @@ class Specification:
 
     @property
     def leaf(self) -> Ints:
-        return self.layers[0].codes if self.layers else np.zeros(len(self.y), np.intp)
+        return self.rows.groups[self.layers[0].columns] if self.layers else self.rows.stratum * 0
 
-    @property
-    def stratum(self) -> Ints:
-        return np.zeros(len(self.y), np.intp) if self.strata is None else self.strata.codes
+
+def _bases(layout: Layout, digest: Digest, diagonal: Sequence[bool]) -> Iterator[Basis]:
+    width, count = len(digest.centre), digest.totals.rows.sum()
+    root = np.zeros((width, 0))
+    for table, _, _ in digest.piles:
+        root = np.hstack([root, np.pad(triangle(table), ((width - len(table), 0), (0, 0)))])
+    root /= np.sqrt(count)
+    for part, is_diagonal in enumerate(diagonal):
+        at = layout.places[part]
+        if is_diagonal:
+            yield Basis.scaled(root[at], digest.unit[at])
+        else:
+            weight = digest.totals.weight / count
+            yield Basis.orthonormal(root[at], digest.centre[at], digest.unit[at], weight)

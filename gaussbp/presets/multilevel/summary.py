@@ -31,7 +31,7 @@ def summarise(fit: MultilevelFit, level: float) -> Summary:
 def sizes(spec: Specification) -> str:
     groupings = dict.fromkeys([*(term.grouping for term in spec.crossed), *reversed(spec.layers)])
     groups = [f"{counted(len(grouping), 'group')} of {grouping.name}" for grouping in groupings]
-    return ", ".join([counted(len(spec.y), "row"), *groups])
+    return ", ".join([counted(spec.count, "row"), *groups])
 
 
 def _random_effects(fit: MultilevelFit) -> Section:

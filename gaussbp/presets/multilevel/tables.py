@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats, as_floats, suggest
+from gaussbp._arrays import Floats, Ints, as_floats, suggest
 from gaussbp.errors import ModelError
 
 Column: TypeAlias = "pd.Series[Any]"
@@ -27,7 +27,7 @@ def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
         if known.count(name) > 1:
             raise ModelError(f"The data have more than one column {name!r}.")
     if isinstance(data, pd.DataFrame):
-        return data[names]
+        return pd.DataFrame({name: data[name] for name in names}, data.index, copy=False)
     if is_polars:
         # Only an Enum has an order of its own; a Categorical's is that of first appearance.
         own = (data[n].cast(str) if "Categorical" in str(data[n].dtype) else data[n] for n in names)
@@ -68,7 +68,15 @@ def is_text(column: Column) -> bool:
 
 
 def as_numbers(column: Column, what: str) -> Floats:
-    """Finite numbers, from a column without missing values."""
+    """Finite numbers, from a column without missing values. They are a private copy."""
+    return copy_numbers(column, what, np.empty(len(column)))
+
+
+def copy_numbers(column: Column, what: str, out: Floats) -> Floats:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        out[:] = column.to_numpy()
+        require_finite(out, column.index, what)
+        return out
     if is_text(column):
         require_no_stray_word(column, what)
         raise ModelError(f"{what} must hold numbers, but holds labels, such as {column.iloc[0]!r}.")
@@ -80,7 +88,8 @@ def as_numbers(column: Column, what: str) -> Floats:
     raw = column.to_numpy()
     if raw.dtype.kind == "f":
         require_finite(raw, column.index, what)
-    return as_floats(raw, what)
+    out[:] = as_floats(raw, what)
+    return out
 
 
 def require_finite(values: Floats, index: "pd.Index[Any]", what: str) -> None:
@@ -89,14 +98,19 @@ def require_finite(values: Floats, index: "pd.Index[Any]", what: str) -> None:
         raise ModelError(f"{what} must be finite, but is {values[at]} in {row_name(index, at)}.")
 
 
-def require_no_stray_word(column: Column, what: str) -> None:
-    """Numbers with a word among them would otherwise become a factor of many levels."""
+def require_no_stray_word(column: Column, what: str, counts: Ints | None = None) -> None:
+    """Numbers with a word among them would otherwise become a factor of many levels.
+
+    Each row stands for `counts` rows of the data, or for one.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
     codes, levels = pd.factorize(column)
     is_word = np.asarray(pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce")))
     words = is_word[codes]
-    if words.any() and (2 * words.sum() < len(words) or 2 * is_word.sum() < len(is_word)):
+    if words.any() and (
+        np.average(words, weights=counts) < 0.5 or 2 * is_word.sum() < len(is_word)
+    ):
         at = int(words.argmax())
         raise ModelError(
             f"{what} holds numbers, but also {column.iloc[at]!r} in {row_name(column.index, at)}. "
@@ -106,6 +120,14 @@ def require_no_stray_word(column: Column, what: str) -> None:
 
 def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
     """The levels that occur: in the column's own order if it has one, and otherwise sorted."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        values = column.to_numpy()
+        if (span := int(values.max()) - int(low := values.min())) <= 4 * len(values):
+            occurs, place = np.zeros(span + 1, bool), np.subtract(values, low, dtype=np.intp)
+            occurs[place] = True  # several times faster than hashing
+            found = pd.Index((np.flatnonzero(occurs) + low).astype(values.dtype))
+            codes = (occurs.cumsum() - 1).take(place)
+            return pd.Categorical.from_codes(codes, found, validate=False)
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:
@@ -113,6 +135,12 @@ def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)
     return pd.Categorical.from_codes(codes, levels, validate=False)
+
+
+def positions(column: Column, levels: "pd.Index[Any]") -> Ints:
+    """Of each label among the levels, or −1."""
+    # An index builds its hash table on first use, which threads must not share.
+    return np.asarray(levels.copy(deep=True).get_indexer(pd.Index(column)))
 
 
 def row_name(index: "pd.Index[Any]", at: int) -> str:

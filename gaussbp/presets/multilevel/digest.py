@@ -1,0 +1,138 @@
+"""All that a fit needs of some rows. Two digests merge into that of the rows of both."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._arrays import Floats, Ints
+from gaussbp.learning.layers.algebra import triangle
+from gaussbp.learning.layers.condensing import condense
+from gaussbp.learning.layers.pieces import for_each
+from gaussbp.learning.layers.reduction import Pile
+from gaussbp.presets.multilevel.encoding import Rows
+from gaussbp.presets.multilevel.layout import Layout
+
+_SAFE = 100  # binary orders of magnitude, either way, in which a column needs no scaling
+
+
+class Totals(NamedTuple):
+    """Sums over the rows.
+
+    Attributes
+    ----------
+    rows, variance, z_squares : per stratum, the sums of 1, of 1 / weight, and of the squares of
+        the weighted terms that make up the response less its offset
+    """
+
+    rows: Ints
+    variance: Floats
+    z_squares: Floats
+    weight: float
+    log_weight: float
+
+
+class Digest(NamedTuple):
+    """Its columns are (the user's − centre) / unit, so a timestamp keeps every digit.
+
+    Attributes
+    ----------
+    piles : the messages of `condense`, on the weighted wide columns
+    unweighted : a triangle of the random terms' columns
+    centre, largest : per narrow column, its weighted mean or zero, and its largest size
+    highest : the maxima of y, −y, the offset, its negative, and the terms behind `z_squares`
+    """
+
+    piles: Sequence[Pile]
+    unweighted: Floats
+    centre: Floats
+    largest: Floats
+    highest: Floats
+    totals: Totals
+
+    @classmethod
+    @np.errstate(over="ignore", under="ignore")  # the fit tells of a response that is out of range
+    def of(cls, rows: Rows, layout: Layout) -> "Digest":
+        columns, weights = layout.columns(rows), rows.weights
+        table = np.empty((len(layout.source), len(weights)))
+        centre, largest = np.zeros((2, len(columns)))
+        total = float(weights.sum())
+
+        def fill(j: int) -> None:
+            column = columns[j]
+            largest[j] = 1.0 if j == layout.ones else max(column.max(), -column.min())
+            if (unit := _unit(largest[j])) != 1:
+                column = column / unit
+            mean = column @ weights / total if layout.is_centred[j] else 0.0
+            np.subtract(column, mean, out=table[j])
+            centre[j] = mean * unit
+
+        for_each(fill, range(len(columns)), table.size)
+        unweighted = triangle(table[: layout.slopes])
+        z_terms, offsets = abs(rows.y), [0.0, 0.0]
+        if layout.has_offset:
+            z_terms += abs(rows.offset)
+            offsets = [rows.offset.max(), -rows.offset.min()]
+        if layout.is_weighted:
+            table[: len(columns)] *= (root := np.sqrt(weights))
+            z_terms *= root
+        layout.widen(table, rows)
+        highest = np.array([rows.y.max(), -rows.y.min(), *offsets, z_terms.max()])
+        pile = Pile(table, layout.leaf(rows), rows.stratum)
+        piles = condense([[pile]], layout.layers, layout.strata)
+        return cls(piles, unweighted, centre, largest, highest, _totals(rows, z_terms, layout))
+
+    @property
+    def unit(self) -> Floats:
+        return _unit(self.largest)
+
+    @np.errstate(over="ignore", under="ignore")
+    def merged(self, other: "Digest", layout: Layout) -> "Digest":
+        totals = Totals._make(a + b for a, b in zip(self.totals, other.totals, strict=True))
+        centre = self.centre + (other.centre - self.centre) * (other.totals.weight / totals.weight)
+        largest = np.maximum(self.largest, other.largest)
+        arriving, unweighted = [list[Pile]() for _ in self.piles], []
+        for part in (self, other):
+            scale = np.where(part.largest > 0, part.unit / _unit(largest), 0.0)[layout.source]
+            shift = ((part.centre - centre) / _unit(largest))[layout.source]
+            for waiting, pile in zip(arriving, part.piles, strict=True):
+                first = len(scale) - len(pile.table)
+                moved = _moved(
+                    pile.table, scale[first:], shift[first:], layout.base[first:] - first
+                )
+                waiting.append(pile._replace(table=moved))
+            own = slice(layout.slopes)
+            unweighted.append(_moved(part.unweighted, scale[own], shift[own], layout.base[own]))
+        piles = condense(arriving, layout.layers, layout.strata)
+        highest = np.maximum(self.highest, other.highest)
+        return Digest(piles, triangle(*unweighted), centre, largest, highest, totals)
+
+
+def _unit(largest: Floats) -> Floats:
+    """A power of two, as dividing by one loses nothing."""
+    exponent = np.frexp(largest)[1]
+    return np.asarray(np.ldexp(1.0, np.where(abs(exponent) > _SAFE, exponent - 1, 0)))
+
+
+def _moved(table: Floats, scale: Floats, shift: Floats, ones: Ints) -> Floats:
+    """A copy with other units and centres. A negative `ones` is zero in these rows."""
+    moved = table * scale[:, None]
+    for j in np.flatnonzero((shift != 0) & (ones >= 0)):
+        moved[j] += shift[j] * table[ones[j]]
+    return moved
+
+
+def _totals(rows: Rows, z_terms: Floats, layout: Layout) -> Totals:
+    def summed(values: Floats) -> Floats:
+        if layout.strata == 1:
+            return values.sum(keepdims=True)
+        return np.bincount(rows.stratum, values, layout.strata)
+
+    if layout.strata == 1:
+        counts = np.array([len(z_terms)])
+    else:
+        counts = np.bincount(rows.stratum, minlength=layout.strata)
+    z_squares, weights = summed(np.square(z_terms, out=z_terms)), rows.weights
+    if not layout.is_weighted:
+        return Totals(counts, counts.astype(float), z_squares, float(len(weights)), 0.0)
+    return Totals(counts, summed(1 / weights), z_squares, weights.sum(), np.log(weights).sum())

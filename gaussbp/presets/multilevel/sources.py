@@ -1,0 +1,39 @@
+"""Where a model's rows are: here in memory, or in the partitions of a Dask DataFrame."""
+
+from typing import Any, Protocol
+
+from gaussbp.presets.multilevel.digest import Digest
+from gaussbp.presets.multilevel.encoding import Encoding, Rows, no_rows_error
+from gaussbp.presets.multilevel.layout import Layout
+
+
+class Source(Protocol):
+    """Making one teaches an `Encoding` its levels and transforms."""
+
+    @property
+    def dropped(self) -> int:
+        """How many rows have a missing value."""
+
+    @property
+    def rows(self) -> Rows | None:
+        """The others, if they are in memory."""
+
+    def has_ones(self, part: int) -> bool:
+        """Whether the first column of one of `Encoding.parts` is 1 in every row."""
+
+    def digest(self, layout: Layout) -> Digest: ...
+
+
+class InMemory:
+    def __init__(self, encoding: Encoding, data: Any) -> None:
+        rows, given, gaps, self.dropped = encoding.complete(data)
+        if not len(rows):
+            raise no_rows_error(gaps, self.dropped)
+        self.rows = encoding.learn(rows, given)
+
+    def has_ones(self, part: int) -> bool:
+        table = self.rows.tables[part]
+        return bool(len(table) and (table[0] == 1).all())
+
+    def digest(self, layout: Layout) -> Digest:
+        return Digest.of(self.rows, layout)
