@@ -84,6 +84,7 @@ class Chart:
     Attributes
     ----------
     origin : the x of the point
+    extent : per coordinate, the size of the diagonal entry in its column
     reach : per coordinate, a distance over which the likelihood is about quadratic
     block : per coordinate, its block
     """
@@ -101,7 +102,8 @@ class Chart:
         self._free: Bools = (blocks.row >= blocks.column) & (sd > 0)
         self._scale = np.sqrt(curvature[self._free])
         self.origin = (sd * blocks.identity())[self._free] * self._scale
-        self.reach = np.minimum(sd[self._free] * self._scale, 1.0)
+        self.extent = sd[self._free] * self._scale
+        self.reach = np.minimum(self.extent, 1.0)
         self.block = blocks.block[self._free]
 
     def roots(self, x: Floats) -> Floats:

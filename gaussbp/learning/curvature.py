@@ -37,6 +37,15 @@ class Curvature:
         step, unfinished = cg(operator, gradient, rtol=1e-3, maxiter=200)
         return np.full_like(gradient, np.nan) if unfinished or step @ gradient < 0 else step
 
+    def is_firm(self, inflation: float) -> bool:
+        """Whether it curves down clearly in every direction, and no standard error is so many
+        times larger than it would be if all other entries were known.
+        """
+        if not _is_firm(self._matrix):
+            return False
+        variances = (self._inverse_root**2).sum(axis=0)
+        return bool((variances * self._matrix.diagonal() < inflation**2).all())
+
     def error_of(self, function: Callable[[Floats], Floats]) -> Floats:
         """The standard error of each entry of a function of the roots, by the delta method."""
         chart = self.chart
@@ -50,7 +59,7 @@ class Curvature:
         return np.asarray(np.hypot.reduce(self._inverse_root @ slopes, axis=0, initial=0.0))
 
     @cached_property
-    def _inverse_root(self) -> Floats:
+    def _matrix(self) -> Floats:
         count = len(self.chart.origin)
         require_memory(6 * count**2, f"Standard errors for {count:,} variances and covariances")
         origin, steps = self.chart.origin, _STEP * self.chart.reach
@@ -63,10 +72,14 @@ class Curvature:
         matrix = None if self._here is None else (self._here - ahead) / steps[:, None]
         if matrix is None or not _is_firm(matrix):
             matrix = (moved(-1) - ahead) / (2 * steps[:, None])
+        return np.asarray((matrix + matrix.T) / 2)
+
+    @cached_property
+    def _inverse_root(self) -> Floats:
         try:
-            return np.linalg.inv(np.linalg.cholesky((matrix + matrix.T) / 2))
+            return np.linalg.inv(np.linalg.cholesky(self._matrix))
         except np.linalg.LinAlgError:
-            return np.full((count, count), np.nan)
+            return np.full_like(self._matrix, np.nan)
 
     def _gradient(self, x: Floats) -> Floats:
         score = score_at(self._likelihood, self.chart.roots(x))

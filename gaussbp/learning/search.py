@@ -18,11 +18,13 @@ from gaussbp.learning.chart import Chart, Point, point_at, score_at
 from gaussbp.learning.curvature import MANY, Curvature
 from gaussbp.learning.likelihood import NEAR, Likelihood
 from gaussbp.learning.start import CollapseError, confounded, inflation, starting_point
+from gaussbp.messages.rows import ROUNDING
 
 _ROUNDS = 30
 _PATIENCE = 6  # rounds without a gain
 _FEW = 10  # groups that inform a block, or blocks that each get a start
 _ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
+_AMPLE = 10.0  # standard errors, about, between each variance and zero
 
 
 class Optimum(NamedTuple):
@@ -34,13 +36,37 @@ class Optimum(NamedTuple):
 def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
     """From any roots of full rank. Raises `CollapseError`, or `ModelError` if not identifiable."""
     blocks, start = likelihood.blocks, starting_point(likelihood, roots)
-    overlap = inflation(likelihood, start) if 0 < blocks.free <= MANY else np.ones(1)
-    best = _climb(likelihood, start)
+    point, is_few = start, 0 < blocks.free <= MANY
+    if is_few and _is_ample(start):
+        point = _quasi_newton(likelihood, start)
+        if (plain := _plain_maximum(likelihood, point)) is not None:
+            return plain
+    overlap = inflation(likelihood, start) if is_few else np.ones(1)
+    best = _climb(likelihood, point)
     for factors in _other_starts(best, blocks, overlap):
         if (other := point_at(likelihood, start.roots * factors[blocks.block])) is not None:
             with suppress(CollapseError):  # a spike in the likelihood is no estimate
                 best = _better(likelihood, best, _quasi_newton(likelihood, other))
     return best
+
+
+def _is_ample(point: Point) -> bool:
+    return all((frame.share * np.sqrt(frame.size) > _AMPLE).all() for frame in point.frames)
+
+
+def _plain_maximum(likelihood: Likelihood, point: Point) -> Optimum | None:
+    """With ample data, the observed information stands for Fisher's.
+
+    So one matrix takes the last step, and shows that there is neither a ridge nor a reason for
+    further starts. None if it leaves any doubt.
+    """
+    curvature = Curvature(likelihood, point, rough=True)
+    if not _is_ample(point) or not curvature.is_firm(_ENTANGLED):
+        return None
+    point, distance, bend = _newton(likelihood, point, curvature)
+    if distance <= NEAR and bend <= NEAR:
+        return Optimum(point, Curvature(likelihood, point), True)
+    return None
 
 
 def _better(likelihood: Likelihood, best: Optimum, other: Point) -> Optimum:
@@ -79,7 +105,7 @@ def _climb(likelihood: Likelihood, point: Point) -> Optimum:
         before, point = point, _quasi_newton(likelihood, point)
         if vanishing(point).any():
             point = onto_boundary(likelihood, point)
-        point, distance, bend = _newton(likelihood, point)
+        point, distance, bend = _newton(likelihood, point, Curvature(likelihood, point, rough=True))
         stalled = 0 if before.score.is_below(point.score) else stalled + 1
         is_polished = bend <= NEAR or stalled >= _PATIENCE - 1
         if (grown := off_boundary(likelihood, point)) is not None:
@@ -132,13 +158,12 @@ def _quasi_newton(likelihood: Likelihood, point: Point) -> Point:
     return point_at(likelihood, *best) or point
 
 
-def _newton(likelihood: Likelihood, point: Point) -> tuple[Point, float, float]:
+def _newton(likelihood: Likelihood, point: Point, curvature: Curvature) -> tuple[Point, float, float]:
     """Gradients resolve the maximum far better than values do.
 
     Also returns how far off it was: in standard errors, and as a part of the quadratic range,
     which is much shorter for a variance close to zero.
     """
-    curvature = Curvature(likelihood, point, rough=True)
     chart = curvature.chart
 
     def aim(at: Point, x: Floats) -> tuple[Floats, float]:
@@ -148,7 +173,8 @@ def _newton(likelihood: Likelihood, point: Point) -> tuple[Point, float, float]:
 
     x, (step, distance) = chart.origin, aim(point, chart.origin)
     left, bend = distance, float(abs(step / chart.reach).max(initial=0))
-    while left > NEAR**4:
+    # A step that would only change the last digits is rounding error.
+    while left > NEAR**4 and (abs(step) > ROUNDING * chart.extent).any():
         trial = point_at(likelihood, chart.roots(x + step))
         if trial is None or trial.score.is_below(point.score):
             break

@@ -20,6 +20,8 @@ _LONG = 2**12  # rows, from which a faster route repays its set-up
 
 def mixed(matrix: Floats, table: Floats) -> Floats:
     """The matrix times the table's first axis, at a third of the overhead of `np.tensordot`."""
+    if table.ndim == 3 and not table.flags.c_contiguous:  # a piece, which reshaping would copy
+        return (matrix @ table.swapaxes(0, 1)).swapaxes(0, 1)
     flat = table.reshape(len(table), math.prod(table.shape[1:]))
     return (matrix @ flat).reshape(len(matrix), *table.shape[1:])
 
@@ -104,6 +106,13 @@ def root_beside_identity(table: Floats) -> Floats:
     _, count, nodes = table.shape
     if count == 1:
         return np.asarray(np.sqrt(1 + np.einsum("cig,cig->ig", table, table)))[None]
+    if table.shape[:2] == (2, 2):  # an intercept and a slope, by Lagrange's identity
+        (a, c), (b, d), lower = *table, np.zeros((2, 2, nodes))
+        first = np.sqrt(1 + a * a + b * b, out=lower[0, 0])
+        c, d = c / first, d / first
+        np.add(a * c, b * d, out=lower[1, 0])
+        np.sqrt(1 + c * c + d * d + (a * d - b * c) ** 2, out=lower[1, 1])
+        return lower
     rows = np.concatenate(
         [table, np.broadcast_to(np.eye(count)[:, :, None], (count, count, nodes))]
     )

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 
 from gaussbp._threads import Item, Result, in_parallel
 
-_PIECE = 2**17  # numbers
+_PIECE = 2**18  # numbers
 _LEAST = 2**11  # entries along the cut axis, below which NumPy's overhead would dominate
-_WORTH_THREADS = 2**19  # numbers
+_WORTH_THREADS = 2**20  # numbers
 
 
 def for_each(function: Callable[[Item], Result], items: Iterable[Item], size: int) -> list[Result]:

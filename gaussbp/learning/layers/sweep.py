@@ -39,7 +39,7 @@ class Conditional(NamedTuple):
         table, spread = np.empty(rows.shape), np.empty((len(F), *rows.shape[1:]))
 
         def fill(at: slice) -> float:
-            spread[:, :, at] = own = np.einsum("ab,aig->big", F / sd, rows[: len(F), :, at])
+            spread[:, :, at] = own = mixed(F.T / sd, rows[: len(F), :, at])
             lower = root_beside_identity(own)
             solve_lower(lower * sd, rows[:, :, at], table[:, :, at])
             return 2 * float(np.log(lower.diagonal().T).sum())
