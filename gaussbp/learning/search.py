@@ -25,6 +25,7 @@ _PATIENCE = 6  # rounds without a gain
 _FEW = 10  # groups that inform a block, or blocks that each get a start
 _ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
 _AMPLE = 10.0  # standard errors, about, between each variance and zero
+_QUADRATIC = 0.3  # standard errors: with ample data, the curvature hardly changes over so many
 
 
 class Optimum(NamedTuple):
@@ -38,7 +39,7 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
     blocks, start = likelihood.blocks, starting_point(likelihood, roots)
     point, is_few = start, 0 < blocks.free <= MANY
     if is_few and _is_ample(start):
-        point = _quasi_newton(likelihood, start)
+        point = _quasi_newton(likelihood, start, _QUADRATIC)
         if (plain := _plain_maximum(likelihood, point)) is not None:
             return plain
     overlap = inflation(likelihood, start) if is_few else np.ones(1)
@@ -57,14 +58,14 @@ def _is_ample(point: Point) -> bool:
 def _plain_maximum(likelihood: Likelihood, point: Point) -> Optimum | None:
     """With ample data, the observed information stands for Fisher's.
 
-    So one matrix takes the last step, and shows that there is neither a ridge nor a reason for
+    So one matrix takes the last steps, and shows that there is neither a ridge nor a reason for
     further starts. None if it leaves any doubt.
     """
     curvature = Curvature(likelihood, point, rough=True)
     if not _is_ample(point) or not curvature.is_firm(_ENTANGLED):
         return None
-    point, distance, bend = _newton(likelihood, point, curvature)
-    if distance <= NEAR and bend <= NEAR:
+    point, distance, _, left = _newton(likelihood, point, curvature)
+    if distance <= 10 * _QUADRATIC and left <= NEAR**2:
         return Optimum(point, Curvature(likelihood, point), True)
     return None
 
@@ -105,7 +106,9 @@ def _climb(likelihood: Likelihood, point: Point) -> Optimum:
         before, point = point, _quasi_newton(likelihood, point)
         if vanishing(point).any():
             point = onto_boundary(likelihood, point)
-        point, distance, bend = _newton(likelihood, point, Curvature(likelihood, point, rough=True))
+        point, distance, bend, _ = _newton(
+            likelihood, point, Curvature(likelihood, point, rough=True)
+        )
         stalled = 0 if before.score.is_below(point.score) else stalled + 1
         is_polished = bend <= NEAR or stalled >= _PATIENCE - 1
         if (grown := off_boundary(likelihood, point)) is not None:
@@ -132,14 +135,15 @@ def _require_no_collapse(likelihood: Likelihood, point: Point) -> None:
         raise CollapseError(blocks.names(alone if alone.any() else falling))
 
 
-def _quasi_newton(likelihood: Likelihood, point: Point) -> Point:
+def _quasi_newton(likelihood: Likelihood, point: Point, within: float = NEAR / 30) -> Point:
+    """Until the gradient in the chart, which is about in standard errors, is `within` of zero."""
     from scipy.optimize import minimize
 
     chart = Chart(likelihood.blocks, point)
     first = chart.pull(point.score.gradient, chart.origin)
     # L-BFGS-B opens with a step of length 1. In this unit that is a step of Fisher scoring.
     unit, best = float(np.linalg.norm(first)), (point.roots, point.score)
-    if unit <= NEAR / 10:
+    if unit <= 3 * within:
         return point
 
     def loss(y: Floats) -> tuple[float, Floats]:
@@ -153,16 +157,18 @@ def _quasi_newton(likelihood: Likelihood, point: Point) -> Point:
         best = max(best, (roots, score), key=lambda pair: pair[1].value)
         return (point.score.value - score.value) / unit**2, -chart.pull(score.gradient, x) / unit
 
-    options = {"gtol": NEAR / 30 / unit, "ftol": 0.0, "maxcor": 30, "maxfun": 100, "maxls": 10}
+    options = {"gtol": within / unit, "ftol": 0.0, "maxcor": 30, "maxfun": 100, "maxls": 10}
     minimize(loss, np.zeros_like(first), jac=True, method="L-BFGS-B", options=options)
     return point_at(likelihood, *best) or point
 
 
-def _newton(likelihood: Likelihood, point: Point, curvature: Curvature) -> tuple[Point, float, float]:
+def _newton(
+    likelihood: Likelihood, point: Point, curvature: Curvature
+) -> tuple[Point, float, float, float]:
     """Gradients resolve the maximum far better than values do.
 
     Also returns how far off it was: in standard errors, and as a part of the quadratic range,
-    which is much shorter for a variance close to zero.
+    which is much shorter for a variance close to zero. Last, how far off it still is.
     """
     chart = curvature.chart
 
@@ -182,7 +188,7 @@ def _newton(likelihood: Likelihood, point: Point, curvature: Curvature) -> tuple
         if not shorter < left / 2:
             break
         x, point, step, left = x + step, trial, following, shorter
-    return point, distance, bend
+    return point, distance, bend, left
 
 
 def _require_same(likelihood: Likelihood, a: Point, b: Point) -> None:

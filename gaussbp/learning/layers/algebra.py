@@ -6,11 +6,12 @@ rows, and (columns, rows, nodes) where each node has equally many.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints
-from gaussbp.learning.layers.pieces import for_each, in_pieces
+from gaussbp.learning.layers.pieces import for_each, in_pieces, is_compiled
 from gaussbp.messages.rows import ROUNDING
 
 WORN = 1e-4  # of a column's sum of squares: with less left, products would lose digits
@@ -20,8 +21,6 @@ _LONG = 2**12  # rows, from which a faster route repays its set-up
 
 def mixed(matrix: Floats, table: Floats) -> Floats:
     """The matrix times the table's first axis, at a third of the overhead of `np.tensordot`."""
-    if table.ndim == 3 and not table.flags.c_contiguous:  # a piece, which reshaping would copy
-        return (matrix @ table.swapaxes(0, 1)).swapaxes(0, 1)
     flat = table.reshape(len(table), math.prod(table.shape[1:]))
     return (matrix @ flat).reshape(len(matrix), *table.shape[1:])
 
@@ -35,24 +34,42 @@ def split_off(
     the same function. With `terms`, the (count, nodes) lengths that those columns once had,
     a column of which only rounding is left gives a row of zeros.
     """
-    own, total = np.zeros((len(table), count, nodes)), _sum_by(node, nodes)
+    own = np.zeros((len(table), count, nodes))
+    floor = np.zeros((count, nodes)) if terms is None else ROUNDING * terms
+    make_unit, take_out = _steps(node, nodes)
+    node = np.require(node, np.intp, ("C", "W"))
 
     def project(j: int) -> None:
-        column, work = table[j], np.empty(len(node))
-        for i, unit in enumerate(table[: min(j, count)]):
-            own[j, i] = total(np.multiply(unit, column, out=work))
-            column -= np.multiply(unit, own[j, i].take(node, out=work, mode="clip"), out=work)
+        for i in range(min(j, count)):
+            take_out(table[i], table[j], node, own[j, i])
 
     for i in range(count):
         project(i)
-        length = np.sqrt(total(table[i] ** 2))
-        own[i, i] = length if terms is None else np.where(length > ROUNDING * terms[i], length, 0)
-        table[i] /= np.where(own[i, i] > 0, length, np.inf).take(node, mode="clip")
+        make_unit(table[i], node, floor[i], own[i, i])
     for_each(project, range(count, len(table)), table.size)
     return own, table[count:]
 
 
-def _sum_by(node: Ints, nodes: int) -> Callable[[Floats], Floats]:
+def _steps(node: Ints, nodes: int) -> tuple[Callable[..., None], Callable[..., None]]:
+    if is_compiled(nodes):
+        from gaussbp.learning.layers import kernels
+
+        return kernels.make_unit, kernels.take_out
+    total = _sum_by(node, nodes)
+
+    def make_unit(column: Floats, node: Ints, floor: Floats, length: Floats) -> None:
+        root = np.sqrt(total(column**2))
+        length[:] = np.where(root > floor, root, 0)
+        column /= np.where(root > floor, root, np.inf).take(node)
+
+    def take_out(unit: Floats, column: Floats, node: Ints, along: Floats) -> None:
+        along[:] = total(work := unit * column)
+        column -= np.multiply(unit, along.take(node, out=work, mode="clip"), out=work)
+
+    return make_unit, take_out
+
+
+def _sum_by(node: Ints, nodes: int) -> Callable[[Floats], Any]:
     """Each node's sum. `bincount` waits on itself in a run of one node, so runs go first."""
     if len(node) >= _LONG and 8 * np.count_nonzero(changes := node[1:] != node[:-1]) < len(node):
         starts = np.append(0, np.flatnonzero(changes) + 1)
@@ -60,10 +77,13 @@ def _sum_by(node: Ints, nodes: int) -> Callable[[Floats], Floats]:
     return lambda values: np.bincount(node, values, nodes)
 
 
-def gram(table: Floats) -> Floats:
+def _gram(table: Floats) -> Floats:
     """table · tableᵀ."""
     if len(table) <= _NARROW and table.shape[1] >= _LONG:
-        return np.asarray(np.vecdot(table[:, None], table))
+        products = np.empty((len(table),) * 2)
+        for j, column in enumerate(table):
+            products[j, j:] = products[j:, j] = np.vecdot(table[j:], column)
+        return products
     return table @ table.T
 
 
@@ -73,7 +93,7 @@ def triangle(*tables: Floats, worn: float = WORN) -> Floats:
     By reflections, unless each column has the part `worn` of its sum of squares to itself.
     """
     lower = np.zeros((len(tables[0]),) * 2)
-    products = sum(_of_pieces(gram, tables), lower)
+    products = sum(_of_pieces(_gram, tables), lower)
     used = np.flatnonzero(products.diagonal())
     products = products[used[:, None], used]
     try:
@@ -106,13 +126,6 @@ def root_beside_identity(table: Floats) -> Floats:
     _, count, nodes = table.shape
     if count == 1:
         return np.asarray(np.sqrt(1 + np.einsum("cig,cig->ig", table, table)))[None]
-    if table.shape[:2] == (2, 2):  # an intercept and a slope, by Lagrange's identity
-        (a, c), (b, d), lower = *table, np.zeros((2, 2, nodes))
-        first = np.sqrt(1 + a * a + b * b, out=lower[0, 0])
-        c, d = c / first, d / first
-        np.add(a * c, b * d, out=lower[1, 0])
-        np.sqrt(1 + c * c + d * d + (a * d - b * c) ** 2, out=lower[1, 1])
-        return lower
     rows = np.concatenate(
         [table, np.broadcast_to(np.eye(count)[:, :, None], (count, count, nodes))]
     )
@@ -126,9 +139,9 @@ def root_beside_identity(table: Floats) -> Floats:
     return lower
 
 
-def solve_lower(lower: Floats, table: Floats, out: Floats | None = None) -> Floats:
+def solve_lower(lower: Floats, table: Floats) -> Floats:
     """L⁻¹ times each node's rows."""
-    solved = np.empty((len(table), *lower.shape[1:])) if out is None else out
+    solved = np.empty((len(table), *lower.shape[1:]))
     for i in range(len(lower)):
         rest = table[:, i]
         if i:

@@ -13,6 +13,7 @@ from gaussbp.learning.layers.algebra import split_off
 from gaussbp.learning.layers.reduction import Layer, Pile, cells_of, triangles
 
 _WORN = 0.1  # a shortcut through products may cost the data one digit at most
+_FULL = 0.9  # of a pile, from which its rows of zeros are not worth a copy
 
 
 def condense(
@@ -28,8 +29,8 @@ def condense(
         if count:
             cells, cell = cells_of(node, stratum, len(parent), strata)
             own, rest = split_off(table, cell, len(cells), count)
-            pile = Pile(own.reshape(len(own), -1), *np.divmod(np.tile(cells, count), strata))
-            piles.append(pile.some(own.diagonal().T.ravel() != 0))
+            pile, is_real = Pile.of_cells(own, cells, strata), own.diagonal().T.ravel() != 0
+            piles.append(pile if is_real.mean() > _FULL else pile.some(is_real))
         else:
             piles.append(Pile(np.zeros((len(table), 0)), np.zeros(0, int), np.zeros(0, int)))
             rest = table

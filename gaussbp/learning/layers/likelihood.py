@@ -7,8 +7,7 @@ import numpy as np
 from gaussbp._arrays import Floats
 from gaussbp.graph.covariances import Covariance
 from gaussbp.learning.blocks import Blocks
-from gaussbp.learning.layers.algebra import gram
-from gaussbp.learning.layers.pieces import in_pieces
+from gaussbp.learning.layers.pieces import TILE, in_pieces, is_compiled
 from gaussbp.learning.layers.reduction import Reduced
 from gaussbp.learning.layers.sweep import Sweep
 from gaussbp.learning.likelihood import Method, Score
@@ -89,29 +88,20 @@ class LayeredLikelihood:
         return len(sweep.fixed) if self._restricted else sweep.crossed
 
     def _of_effects(self, sweep: Sweep, layer: int) -> Sums:
-        (table, F, _), above = sweep.conditionals[layer], sweep.belief(layer + 1)
+        (table, F, _, _), above = sweep.conditionals[layer], sweep.belief(layer + 1)
         parent, count = self.data.layers[layer].parent, self._integrated(sweep)
         each = np.empty((len(F), len(parent)))
 
-        def of_nodes(at: slice) -> tuple[Floats, Floats, Floats]:
-            R, rows = table[: len(F), :, at], table[len(F) :, :, at]
+        def of_nodes(at: slice) -> Floats:
             mean, cov = above.of(parent[at]) if len(above.mean) else above
-            residuals = sweep.residuals(rows, mean)
-            r = np.einsum("aig,ig->ag", R, residuals[-1])
-            # The rows have variance 1, of which the ancestors and the root can explain a part.
-            explained = np.einsum("xig,xjg->ijg", residuals[:count], residuals[:count])
-            if len(mean):
-                B = rows[: len(mean)]
-                explained += np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
-            left = np.subtract(np.eye(len(R))[:, :, None], explained, out=explained)
-            loading = np.einsum("aig,ijg->ajg", R, left)
-            np.einsum("ajg,ajg->ag", loading, R, out=each[:, at])
-            expected = np.vecdot(loading[:, None], R).sum(axis=2)
-            return gram(r), expected, np.vecdot(R, R).sum(axis=1)
+            rows, explained = table[len(F) :, :, at], np.zeros((0, 0, 0))
+            if len(B := rows[: len(mean)]):
+                explained = np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
+            spreads = _compiled_spreads if is_compiled(len(parent)) else _spreads
+            return spreads(table, at, (sweep.residuals(rows, mean), explained), count, each)
 
-        parts = zip(*in_pieces(of_nodes, table.shape), strict=True)
-        observed, expected, whole = (sum(part[1:], part[0]) for part in parts)
-        total = _beyond_rounding(expected.diagonal(), whole)
+        observed, expected, whole = sum(in_pieces(of_nodes, table.shape), np.zeros(1))
+        total = _beyond_rounding(expected.diagonal(), whole.diagonal())
         np.fill_diagonal(expected, total)
         each /= total[:, None]
         return observed, expected, np.diag(1 / np.vecdot(each, each))
@@ -143,6 +133,41 @@ class LayeredLikelihood:
             squares += np.bincount(pile.stratum, residuals[-1] ** 2, strata)
             free -= np.bincount(pile.stratum, leverage, strata)
         return squares, free
+
+
+def _spreads(
+    table: Floats, at: slice, given: tuple[Floats, Floats], count: int, each: Floats
+) -> Floats:
+    """Over some nodes, the sums of r rᵀ, of K, and of what K would be with all above known.
+
+    `given` has the rows' residuals, whose first `count` are weights on unknowns, and the variance
+    that any ancestors explain. The diagonal of each node's K goes in `each`.
+    """
+    R, (residuals, explained) = table[: len(each), :, at], given
+    r = np.einsum("aig,ig->ag", R, residuals[-1])
+    # The rows have variance 1, of which the ancestors and the root can explain a part.
+    left = np.eye(len(R))[:, :, None] - np.einsum("xig,xjg->ijg", *[residuals[:count]] * 2)
+    if len(explained):
+        left -= explained
+    loading = np.einsum("aig,ijg->ajg", R, left)
+    np.einsum("ajg,ajg->ag", loading, R, out=each[:, at])
+    R = R.reshape(len(R), -1)
+    return np.array([r @ r.T, loading.reshape(R.shape) @ R.T, R @ R.T])
+
+
+def _compiled_spreads(
+    table: Floats, at: slice, given: tuple[Floats, Floats], count: int, each: Floats
+) -> Floats:
+    from gaussbp.learning.layers.kernels import spreads
+
+    q, given = (
+        len(each),
+        (np.ascontiguousarray(given[0].swapaxes(0, 1)), np.ascontiguousarray(given[1])),
+    )
+    sums, scratch = np.zeros((3, q, q, TILE)), np.empty((q + 2, q, TILE))
+    spreads(table, given, count, at.start, (sums, each), scratch)
+    lower = sums.sum(axis=3)
+    return np.asarray(lower + np.tril(lower, -1).mT)
 
 
 def _beyond_rounding(difference: Floats, terms: object) -> Floats:

@@ -33,15 +33,22 @@ class Pile(NamedTuple):
     stratum: Ints
 
     @classmethod
+    def of_cells(cls, own: Floats, cells: Ints, strata: int) -> "Pile":
+        """From a (columns, rows, cells) table."""
+        pairs = np.divmod(cells, strata) if strata > 1 else (cells, np.zeros_like(cells))
+        return cls(own.reshape(len(own), -1), *np.tile(pairs, own.shape[1]))
+
+    @classmethod
     def of_triangles(cls, roots: Floats) -> "Pile":
         """On the root, from a (columns, rows, strata) stack."""
         width, _, strata = roots.shape
         table = roots.reshape(width, -1)
         pile = cls(table, np.zeros(width * strata, int), np.tile(np.arange(strata), width))
-        return pile.some(table.any(axis=0))
+        return pile.some(np.asarray(table.any(axis=0)))
 
     def some(self, chosen: Bools) -> "Pile":
-        return self if chosen.all() else Pile(*(part.compress(chosen, axis=-1) for part in self))
+        at = np.flatnonzero(chosen)
+        return Pile(self.table.take(at, axis=1), self.node[at], self.stratum[at])
 
 
 class Reduced(NamedTuple):
@@ -91,7 +98,7 @@ def reduce_rows(
         cells, cell = cells_of(node, stratum, len(parent), strata)
         sizes = np.sqrt([np.bincount(cell, column, len(cells)) for column in squares[:count]])
         own, table = split_off(table, cell, len(cells), count, sizes)
-        pile = Pile(own.reshape(len(own), -1), *np.divmod(np.tile(cells, count), strata))
+        pile = Pile.of_cells(own, cells, strata)
         is_real = np.asarray(pile.table[:count].any(axis=0))
         spare -= np.bincount(pile.stratum[is_real], minlength=strata)
         piles.append(pile if strata == 1 else pile.some(is_real))
@@ -99,7 +106,7 @@ def reduce_rows(
 
     is_rounding = lengths(table, stratum, strata) <= floor
     for j in np.flatnonzero(is_rounding.any(axis=1)):
-        table[j, is_rounding[j, stratum]] = 0.0
+        table[j, is_rounding[j, stratum] if strata > 1 else ...] = 0.0
     roots = triangles(table, stratum, strata)
     width, residual = len(table), abs(roots[-1]).T
     # Rows that the root's columns do not reach hold the residual.

@@ -18,7 +18,7 @@ from gaussbp.learning.layers.algebra import (
     split_off,
     triangle,
 )
-from gaussbp.learning.layers.pieces import in_pieces
+from gaussbp.learning.layers.pieces import TILE, in_pieces, is_compiled
 from gaussbp.learning.layers.reduction import Reduced
 
 
@@ -26,25 +26,32 @@ class Conditional(NamedTuple):
     """What the upward pass leaves in a layer.
 
     Its nodes' rows were R·effects + B·(ancestors, root) = z. With the effects N(0, F Fᵀ), they
-    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `spread` is R F.
+    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `rows` / `sd` is [R, B, z].
     """
 
     table: Floats
     prior_root: Floats
-    spread: Floats
+    rows: Floats
+    sd: float
 
     @classmethod
     def of(cls, rows: Floats, sd: float, F: Floats) -> tuple["Conditional", float]:
-        """From rows whose noise has this sd. Also the log determinant of all L Lᵀ."""
-        table, spread = np.empty(rows.shape), np.empty((len(F), *rows.shape[1:]))
+        """Also the log determinant of all L Lᵀ."""
+        if not is_compiled(rows.shape[2]):
+            spread = mixed(F.T / sd, rows[: len(F)])
+            lower = root_beside_identity(spread)
+            table, diagonal = solve_lower(lower * sd, rows), lower.diagonal()
+            return cls(table, F, rows, sd), 2 * float(np.log(diagonal).sum())
+        from gaussbp.learning.layers.kernels import whiten
+
+        rows, F = (np.require(array, float, ("C", "W")) for array in (rows, F))
+        table = np.empty(rows.shape)
 
         def fill(at: slice) -> float:
-            spread[:, :, at] = own = mixed(F.T / sd, rows[: len(F), :, at])
-            lower = root_beside_identity(own)
-            solve_lower(lower * sd, rows[:, :, at], table[:, :, at])
-            return 2 * float(np.log(lower.diagonal().T).sum())
+            scratch = np.empty((3 * len(F) + 1, len(F), TILE))
+            return 2 * whiten(rows, sd, F, (at.start, at.stop), table, scratch)
 
-        return cls(table, F, spread), sum(in_pieces(fill, rows.shape))
+        return cls(table, F, rows, sd), sum(in_pieces(fill, rows.shape))
 
     @property
     def gain(self) -> Floats:
@@ -55,8 +62,9 @@ class Conditional(NamedTuple):
     @property
     def root(self) -> Floats:
         """(a, b, g): a root of their covariance given all above, F (I + Fᵀ Rᵀ R F)⁻¹ Fᵀ."""
-        lower = root_beside_identity(self.spread.transpose(1, 0, 2))
-        return solve_lower(lower, self.prior_root[:, :, None])
+        F = self.prior_root
+        lower = root_beside_identity(mixed(F.T / self.sd, self.rows[: len(F)]).transpose(1, 0, 2))
+        return solve_lower(lower, F[:, :, None])
 
 
 class Belief(NamedTuple):
@@ -153,7 +161,10 @@ class Sweep:
         """Rows on effects, root and z, as z − the rest: the (x, …) weights on (ξ, 1)."""
         effects, weights = len(mean), np.eye(len(self.fixed) + 1)
         weights[:-1, :-1], weights[-1, :-1] = -self.fixed_root.T, -self.fixed
-        result = mixed(weights, table[effects:])
+        if table.ndim == 3:  # perhaps a piece of a table, which `mixed` would copy
+            result = (weights @ table[effects:].swapaxes(0, 1)).swapaxes(0, 1)
+        else:
+            result = mixed(weights, table[effects:])
         if effects:
             result -= np.einsum("u...g,uxg->x...g", table[:effects], mean)
         return result

@@ -172,7 +172,7 @@ class Design:
         return pd.DataFrame(inputs, index=pd.RangeIndex(len(rows)), copy=False)
 
     def _values(self, codes: Iterable[str], frame: pd.DataFrame) -> list[Any]:
-        scope = {**SCOPE, **dict(frame.items())}
+        scope = {**SCOPE, **{str(name): column for name, column in frame.items()}}
         with self._explained():
             return [stateful_eval(code, scope, None, dict(self.state), None) for code in codes]
 

@@ -1,5 +1,6 @@
 """All that a fit needs of some rows. Two digests merge into that of the rows of both."""
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from gaussbp._arrays import Floats, Ints
 from gaussbp.learning.layers.algebra import triangle
 from gaussbp.learning.layers.condensing import condense
 from gaussbp.learning.layers.pieces import for_each
-from gaussbp.learning.layers.reduction import Pile
+from gaussbp.learning.layers.reduction import Pile, lengths
 from gaussbp.presets.multilevel.encoding import Rows
 from gaussbp.presets.multilevel.layout import Layout
 
@@ -56,31 +57,28 @@ class Digest(NamedTuple):
         columns, weights = layout.columns(rows), rows.weights
         table = np.empty((len(layout.source), len(weights)))
         centre, largest = np.zeros((2, len(columns)))
-        total = float(weights.sum())
+        highest, totals = _summed(rows, layout)
 
         def fill(j: int) -> None:
             column = columns[j]
             largest[j] = 1.0 if j == layout.ones else max(column.max(), -column.min())
             if (unit := _unit(largest[j])) != 1:
                 column = column / unit
-            mean = column @ weights / total if layout.is_centred[j] else 0.0
+            total = 0.0
+            if layout.is_centred[j]:
+                total = float(column @ weights if layout.is_weighted else column.sum())
+            mean = total / totals.weight
             np.subtract(column, mean, out=table[j])
             centre[j] = mean * unit
 
         for_each(fill, range(len(columns)), table.size)
         unweighted = triangle(table[: layout.slopes])
-        z_terms, offsets = abs(rows.y), [0.0, 0.0]
-        if layout.has_offset:
-            z_terms += abs(rows.offset)
-            offsets = [rows.offset.max(), -rows.offset.min()]
         if layout.is_weighted:
-            table[: len(columns)] *= (root := np.sqrt(weights))
-            z_terms *= root
+            table[: len(columns)] *= np.sqrt(weights)
         layout.widen(table, rows)
-        highest = np.array([rows.y.max(), -rows.y.min(), *offsets, z_terms.max()])
         pile = Pile(table, layout.leaf(rows), rows.stratum)
         piles = condense([[pile]], layout.layers, layout.strata)
-        return cls(piles, unweighted, centre, largest, highest, _totals(rows, z_terms, layout))
+        return cls(piles, unweighted, centre, largest, highest, totals)
 
     @property
     def unit(self) -> Floats:
@@ -88,7 +86,7 @@ class Digest(NamedTuple):
 
     @np.errstate(over="ignore", under="ignore")
     def merged(self, other: "Digest", layout: Layout) -> "Digest":
-        totals = Totals._make(a + b for a, b in zip(self.totals, other.totals, strict=True))
+        totals = Totals._make(map(operator.add, self.totals, other.totals))
         centre = self.centre + (other.centre - self.centre) * (other.totals.weight / totals.weight)
         largest = np.maximum(self.largest, other.largest)
         arriving, unweighted = [list[Pile]() for _ in self.piles], []
@@ -122,17 +120,20 @@ def _moved(table: Floats, scale: Floats, shift: Floats, ones: Ints) -> Floats:
     return moved
 
 
-def _totals(rows: Rows, z_terms: Floats, layout: Layout) -> Totals:
-    def summed(values: Floats) -> Floats:
-        if layout.strata == 1:
-            return values.sum(keepdims=True)
-        return np.bincount(rows.stratum, values, layout.strata)
-
-    if layout.strata == 1:
-        counts = np.array([len(z_terms)])
-    else:
-        counts = np.bincount(rows.stratum, minlength=layout.strata)
-    z_squares, weights = summed(np.square(z_terms, out=z_terms)), rows.weights
-    if not layout.is_weighted:
-        return Totals(counts, counts.astype(float), z_squares, float(len(weights)), 0.0)
-    return Totals(counts, summed(1 / weights), z_squares, weights.sum(), np.log(weights).sum())
+def _summed(rows: Rows, layout: Layout) -> tuple[Floats, Totals]:
+    """`Digest.highest` and `Digest.totals`."""
+    y, offset, weights, strata = rows.y, rows.offset, rows.weights, layout.strata
+    z_terms, highest = y, [y.max(), -y.min(), 0.0, 0.0]
+    if layout.has_offset:
+        z_terms, highest[2:] = abs(y) + abs(offset), (offset.max(), -offset.min())
+    counts = np.bincount(rows.stratum, minlength=strata) if strata > 1 else np.array([len(y)])
+    variance, weight, log_weight = counts.astype(float), float(len(y)), 0.0
+    if layout.is_weighted:
+        z_terms, variance = (
+            z_terms * np.sqrt(weights),
+            np.bincount(rows.stratum, 1 / weights, strata),
+        )
+        weight, log_weight = weights.sum(), np.log(weights).sum()
+    z_squares = lengths(z_terms[None], rows.stratum, strata)[0] ** 2
+    highest.append(max(z_terms.max(), -z_terms.min()))
+    return np.array(highest), Totals(counts, variance, z_squares, weight, log_weight)

@@ -84,11 +84,11 @@ class Encoding:
         missing, counts = np.zeros(len(rows), bool), {}
         for name, column in rows.items():
             gaps = column.isna().to_numpy()
-            counts[str(name)] = np.count_nonzero(gaps)
+            counts[str(name)] = int(np.count_nonzero(gaps))
             missing |= gaps
         if given is not None:
             missing |= given.isna().to_numpy()
-        if dropped := np.count_nonzero(missing):
+        if dropped := int(np.count_nonzero(missing)):
             rows, given = rows[~missing], None if given is None else given[~missing]
         return Complete(rows, given, counts, dropped)
 
@@ -121,16 +121,18 @@ class Encoding:
     def _numbers(
         self, rows: pd.DataFrame, given: "tables.Column | None", table: Callable[[Design], Floats]
     ) -> tuple[Floats, Floats, Floats, list[Floats]]:
-        weights = np.ones(len(rows)) if given is None else self.scales.precisions(given)
+        weights = (
+            np.broadcast_to(1.0, len(rows)) if given is None else self.scales.precisions(given)
+        )
         y = table(self.response)[0]
-        offset = sum((table(design)[0] for design in self.offsets), np.zeros(len(rows)))
+        offset = sum((table(design)[0] for design in self.offsets), np.broadcast_to(0.0, len(y)))
         return y, offset, weights, list(map(table, self.parts))
 
     def _groups(
         self, count: int, groups_of: Callable[[Grouping], Ints]
     ) -> tuple[dict[tuple[str, ...], Ints], Ints]:
         groups = {grouping.columns: groups_of(grouping) for grouping in self.groupings.values()}
-        return groups, np.zeros(count, np.intp) if self.strata is None else groups_of(self.strata)
+        return groups, np.broadcast_to(0, count) if self.strata is None else groups_of(self.strata)
 
 
 def no_rows_error(gaps: dict[str, int], total: int) -> ModelError:

@@ -122,11 +122,13 @@ def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
     """The levels that occur: in the column's own order if it has one, and otherwise sorted."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
         values = column.to_numpy()
-        if (span := int(values.max()) - int(low := values.min())) <= 4 * len(values):
-            occurs, place = np.zeros(span + 1, bool), np.subtract(values, low, dtype=np.intp)
-            occurs[place] = True  # several times faster than hashing
-            found = pd.Index((np.flatnonzero(occurs) + low).astype(values.dtype))
-            codes = (occurs.cumsum() - 1).take(place)
+        if values.min() >= 0 and (top := int(values.max())) <= 4 * len(values):
+            occurs = np.zeros(top + 1, bool)
+            occurs[values] = True  # several times faster than hashing
+            found = pd.Index(np.flatnonzero(occurs).astype(values.dtype))
+            codes = (occurs.cumsum(dtype=np.min_scalar_type(-top - 2)) - 1).take(
+                values, mode="clip"
+            )
             return pd.Categorical.from_codes(codes, found, validate=False)
     try:
         codes, levels = pd.factorize(column, sort=True)
