@@ -1,7 +1,6 @@
 """The columns of one part of a formula, from formulaic, encoded alike for any later data."""
 
 import ast
-import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -9,44 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
-from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from gaussbp._arrays import Floats, Ints, suggest
+from gaussbp._arrays import Floats, suggest
 from gaussbp._memory import require_memory
 from gaussbp._text import listed
 from gaussbp.errors import GaussBPError, ModelError
 from gaussbp.learning.layers.pieces import for_each
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.formula import Part, Use, calls, written
-
-
-def _factor(data: Any, *args: Any, **options: Any) -> Any:
-    """formulaic only warns of a value that is not among the levels, and gives it no column."""
-    if options.get("levels") is not None:
-        _require_among(data, options["levels"], "levels= lacks")
-    return TRANSFORMS["C"](data, *args, **options)
-
-
-def _require_among(values: Any, levels: Iterable[Any], words: str) -> None:
-    known = set(levels)
-    if others := [value for value in pd.Series(values).unique().tolist() if value not in known]:
-        raise ValueError(f"{words} {listed(others)}.")
-
-
-_FUNCTIONS: Mapping[str, Any] = {
-    "factor": _factor,
-    "C": _factor,
-    "ifelse": np.where,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
-    "ceiling": np.ceil,
-} | {
-    name: getattr(np, name)
-    for name in ("sqrt", "abs", "sin", "cos", "tan", "tanh", "log1p", "expm1", "floor", "round")
-}
-_ALIAS = re.compile(r"_gaussbp_(\d+)_")
-SCOPE: Mapping[str, Any] = {**TRANSFORMS, **_FUNCTIONS}
+from gaussbp.presets.multilevel.functions import ALIAS, FUNCTIONS, SCOPE, require_among
 
 
 class Design:
@@ -78,15 +49,18 @@ class Design:
         self.learn_levels(rows)
         return self.learn_columns(rows)
 
-    def learn_levels(self, rows: pd.DataFrame, counts: Mapping[str, Ints] | None = None) -> None:
-        """`counts` says, for a column of text, how many rows each of these stands for."""
+    def factors(self, rows: pd.DataFrame) -> list[str]:
+        """The columns whose levels get columns."""
+        return [name for name, use in self._uses if use != "value" and _has_levels(rows[name], use)]
+
+    def learn_levels(self, rows: pd.DataFrame, counts: Mapping[str, Floats] | None = None) -> None:
+        """With `counts`, these rows only stand for the data: so many each, for each factor."""
         if self._is_column:
             return
         for name, use in self._uses:
             column, what = rows[name], f"The column {name!r}"
-            is_logical = use == "bare" and pd.api.types.infer_dtype(column) == "boolean"
-            if use == "label" or is_logical or tables.is_text(column):
-                if use != "label":
+            if _has_levels(column, use):
+                if use != "label" and (counts is None or name in counts):
                     tables.require_no_stray_word(column, what, (counts or {}).get(name))
                 self._levels[name, use] = tables.as_levels(column, what).categories
         for (name, use), levels in self._levels.items():
@@ -104,13 +78,13 @@ class Design:
             self.names = self.inputs
             return self.encode(rows)
         frame = self._frame(rows.iloc[:1] if self._is_plain else rows)
-        with self._explained():
+        with self.explained():
             spec = ModelSpec(self._formula(), na_action="ignore", transform_state=self.state)
-            matrix = spec.get_model_matrix(frame, context=_FUNCTIONS)
+            matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
             self._spec, self.state = matrix.model_spec, matrix.model_spec.transform_state
             self.names = self._as_typed(self._spec.column_names)
         self.keys = [
-            _ALIAS.sub(lambda match: repr(self._uses[int(match[1])]), name)
+            ALIAS.sub(lambda match: repr(self._uses[int(match[1])]), name)
             for name in self._spec.column_names
         ]
         if self._single:
@@ -142,13 +116,25 @@ class Design:
         """The Python code in the part."""
         if self._is_column:
             return []
-        with self._explained():
+        with self.explained():
             factors = [factor for term in self._formula() for factor in term.factors]
         return list(dict.fromkeys(f.expr for f in factors if f.eval_method.value == "python"))
 
-    def values(self, codes: Iterable[str], rows: pd.DataFrame) -> list[Any]:
+    def made_factors(self, rows: pd.DataFrame) -> list[str]:
+        """Those of `expressions` that give labels which are not just a column's."""
+        codes, made = self.expressions(), []
+        for code, values in zip(codes, self.values(codes, rows), strict=True):
+            marks = getattr(values, "__formulaic_metadata__", None)
+            is_factor = marks.kind.value == "categorical" if marks else False
+            uses = [self._uses[int(number)][1] for number in ALIAS.findall(code)]
+            is_labels = not isinstance(values, dict) and np.asarray(values).dtype.kind in "OSU"
+            if (is_factor or is_labels) and uses != ["label"]:
+                made.append(code)
+        return made
+
+    def values(self, codes: list[str], rows: pd.DataFrame) -> list[Any]:
         """Of some such code, or parts of it."""
-        return self._values(codes, self._frame(rows))
+        return self._values(codes, self._frame(rows)) if codes else []
 
     def as_typed(self, code: str) -> str:
         return self._as_typed([code])[0]
@@ -173,21 +159,20 @@ class Design:
 
     def _values(self, codes: Iterable[str], frame: pd.DataFrame) -> list[Any]:
         scope = {**SCOPE, **{str(name): column for name, column in frame.items()}}
-        with self._explained():
+        with self.explained():
             return [stateful_eval(code, scope, None, dict(self.state), None) for code in codes]
 
     def _evaluate(self, rows: pd.DataFrame) -> Floats:
         frame, states = self._frame(rows), self._spec.encoder_state
         made = [c for c, (_, own) in states.items() if "categories" in own and c not in frame]
-        with self._explained():
+        with self.explained():
             for code, values in zip(made, self._values(made, frame), strict=True):
-                values = getattr(values, "__wrapped__", values)
-                _require_among(values, states[code][1]["categories"], "the fitted data lack")
-            return self._table(self._spec.get_model_matrix(frame, context=_FUNCTIONS), rows)
+                require_among(values, states[code][1]["categories"], "the fitted data lack")
+            return self._table(self._spec.get_model_matrix(frame, context=FUNCTIONS), rows)
 
     def _table(self, matrix: Any, rows: pd.DataFrame) -> Floats:
         table = np.empty((len(self.names), len(rows)))
-        with self._explained():
+        with self.explained():
             for name, out, (_, column) in zip(self.names, table, matrix.items(), strict=True):
                 out[:] = column.to_numpy()
                 tables.require_finite(out, rows.index, repr(name))
@@ -195,7 +180,7 @@ class Design:
 
     def _copied(self, rows: pd.DataFrame) -> Floats:
         table = np.empty((len(self.names), len(rows)))
-        aliases = map(_ALIAS.fullmatch, self._spec.column_names)
+        aliases = map(ALIAS.fullmatch, self._spec.column_names)
         columns = [None if found is None else rows[self.inputs[int(found[1])]] for found in aliases]
 
         def fill(j: int) -> None:
@@ -208,7 +193,7 @@ class Design:
         return table
 
     @contextmanager
-    def _explained(self) -> Iterator[None]:
+    def explained(self) -> Iterator[None]:
         try:
             with np.errstate(all="ignore"):
                 yield
@@ -254,4 +239,9 @@ class Design:
         return list(map(self._restored, names))
 
     def _restored(self, text: str) -> str:
-        return _ALIAS.sub(lambda match: self._uses[int(match[1])][0], text)
+        return ALIAS.sub(lambda match: self._uses[int(match[1])][0], text)
+
+
+def _has_levels(column: tables.Column, use: Use | None) -> bool:
+    is_logical = use == "bare" and pd.api.types.infer_dtype(column) == "boolean"
+    return use == "label" or is_logical or tables.is_text(column)

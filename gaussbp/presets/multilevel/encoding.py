@@ -92,9 +92,11 @@ class Encoding:
             rows, given = rows[~missing], None if given is None else given[~missing]
         return Complete(rows, given, counts, dropped)
 
-    def learn_groups(self, rows: pd.DataFrame) -> None:
+    def learn_groups(self, rows: pd.DataFrame, numbers: Ints | None = None) -> None:
         factors = {n: tables.as_levels(rows[n], f"The column {n!r}") for n in self.labels}
-        self.groupings = {frozenset(k): Grouping({n: factors[n] for n in k}) for k in self.keys}
+        self.groupings = {
+            frozenset(k): Grouping({n: factors[n] for n in k}, numbers) for k in self.keys
+        }
         self.strata = Grouping({n: factors[n] for n in self._by}) if self._by else None
 
     def learn(self, rows: pd.DataFrame, given: "tables.Column | None") -> Rows:

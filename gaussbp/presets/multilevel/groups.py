@@ -19,9 +19,13 @@ class Grouping:
     Attributes
     ----------
     codes : each row's group
+    numbers : if the rows are only some of the data's, their positions there
     """
 
-    def __init__(self, factors: Mapping[str, "pd.Categorical[Any]"]) -> None:
+    def __init__(
+        self, factors: Mapping[str, "pd.Categorical[Any]"], numbers: Ints | None = None
+    ) -> None:
+        self.numbers = numbers
         self.columns, self.name, self._factors = tuple(factors), ":".join(factors), factors
         first, *others = factors.values()
         self.codes: Ints = first.codes.astype(np.intp)
@@ -126,7 +130,8 @@ def _crossed(
         f"beta_{outer.name}[{outer.labels[outer.codes[at]]}]"
         for at in (inner.row[inner.codes[row]], row)
     )
-    ends = f"f_y[{inner.row[inner.codes[row]]}]", f"f_y[{row}]"
+    rows = [inner.row[inner.codes[row]], row]
+    ends = [f"f_y[{at}]" for at in (rows if inner.numbers is None else inner.numbers[rows])]
     return NotATreeError(
         f"{first!r} and {second!r} are crossed effects, not nested ones, so the model is not a "
         f"tree: {witness(inner, outer, row)}, while {witness(outer, inner, back)}. If the labels "

@@ -43,8 +43,9 @@ def multilevel(
     ----------
     formula : str
         Such as `"y ~ x + (1 + x | school/class)"`.
-    data : pandas or Polars DataFrame, or dict of arrays
-        A row that lacks any value which the model uses is dropped.
+    data : pandas, Polars or Dask DataFrame, or dict of arrays
+        A row that lacks any value which the model uses is dropped. A Dask DataFrame is read here,
+        twice or more, on the current scheduler; only a message for each group comes back.
     weights : column name or array, optional
         Precision weights: a row's noise variance is the residual variance over its weight.
     noise_var : column name or array, optional

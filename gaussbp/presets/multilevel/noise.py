@@ -35,6 +35,10 @@ class Scales(NamedTuple):
     def inputs(self) -> list[str]:
         return [self.source] if isinstance(self.source, str) else []
 
+    def require_no_array(self) -> None:
+        if not isinstance(self.source, str | int | float | np.number | None):
+            raise ModelError(f"With a Dask DataFrame, {self.argument} must be a column's name.")
+
     def for_new_rows(self, given: "Scales") -> "Scales":
         """What a caller has `given`, or else the model's own column."""
         if given.source is None and self.source is not None and not self.inputs:

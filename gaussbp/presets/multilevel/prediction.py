@@ -11,7 +11,7 @@ from gaussbp.errors import ModelError
 from gaussbp.learning.layers.sweep import Sweep
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.noise import Scales
-from gaussbp.presets.multilevel.specification import Specification
+from gaussbp.presets.multilevel.specification import Columns, Specification
 
 _BATCH = 2**14  # rows at a time, as each gathers a matrix from its group
 
@@ -47,14 +47,23 @@ def fitted_cases(spec: Specification, random: bool) -> Cases:
     return Cases(rows.labels, complete, table, rows.offset, layer, node, crossed, *noise)
 
 
-def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None) -> Cases:
+def needs(spec: Specification, random: bool, noise: Scales | None) -> tuple[list[str], list[str]]:
+    """The columns in which a row must have a value, and those of its groups."""
+    designs = [*(columns.design for columns in _needed(spec, random, noise)), *spec.offsets]
+    inputs = [name for design in designs for name in design.inputs]
+    if noise:
+        inputs += [*noise.inputs, *(spec.strata.columns if spec.strata else ())]
+    return inputs, [name for t in spec.terms for name in t.grouping.columns] if random else []
+
+
+def _needed(spec: Specification, random: bool, noise: Scales | None) -> list[Columns]:
     """Without `random`, the groups are not needed; without `noise` as well, nor are the slopes."""
-    parts = list(spec.in_sweep_order())
-    needed = parts if random or noise else parts[-1:]
-    inputs = [name for d in [*(c.design for c in needed), *spec.offsets] for name in d.inputs]
-    strata = spec.strata if noise else None
-    inputs += [*(noise.inputs if noise else ()), *(strata.columns if strata else ())]
-    groups = [name for term in spec.terms for name in term.grouping.columns] if random else []
+    return list(spec.in_sweep_order()) if random or noise else [spec.fixed]
+
+
+def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None) -> Cases:
+    parts, needed = list(spec.in_sweep_order()), _needed(spec, random, noise)
+    (inputs, groups), strata = needs(spec, random, noise), spec.strata if noise else None
     every = tables.select(data, [*inputs, *groups])
     scales = (noise or Scales("weights", None)).column(every)
     complete = ~(every[inputs].isna().any(axis=1) | scales.isna()).to_numpy()

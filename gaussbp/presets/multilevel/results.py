@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from statistics import NormalDist
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
 
     from gaussbp.learning.layers.likelihood import LayeredLikelihood
     from gaussbp.presets.multilevel.model import Multilevel
+    from gaussbp.presets.multilevel.predictor import Predictor
     from gaussbp.presets.multilevel.specification import Term
 
 
@@ -122,12 +122,14 @@ class MultilevelFit(Fit):
 
     @cached_property
     def fitted(self) -> pd.Series[float]:
-        """The mean of each row that was used, with its groups' effects."""
-        return self._predict(None, True, None, 0.95, None)["mean"].rename("fitted")
+        """The mean of each row that was used, with its groups' effects. Lazy on Dask."""
+        return cast("pd.Series[float]", self.predict()).rename("fitted")
 
     @property
     def residuals(self) -> pd.Series[float]:
-        return self.fitted.rsub(self._spec.rows.y).rename("residual")
+        if (rows := self._spec.source.rows) is None:
+            return cast("pd.Series[float]", self._predictor.lazy_residuals()["residual"])
+        return self.fitted.rsub(rows.y).rename("residual")
 
     @property
     def aic(self) -> float:
@@ -168,7 +170,7 @@ class MultilevelFit(Fit):
         Parameters
         ----------
         data : table, optional
-            By default, the rows of the fit.
+            By default, the rows of the fit. For a Dask DataFrame, the result is a lazy one.
         interval : "confidence" or "prediction", optional
             For the row's mean, or for a new response with its noise.
         level : float
@@ -179,6 +181,7 @@ class MultilevelFit(Fit):
             For a prediction interval on `data`. By default, the column that the model names.
         """
         from gaussbp.presets.multilevel.noise import Scales
+        from gaussbp.presets.multilevel.predictor import Request
 
         if interval not in (None, "confidence", "prediction"):
             raise ModelError(f'interval must be "confidence" or "prediction", not {interval!r}.')
@@ -187,8 +190,9 @@ class MultilevelFit(Fit):
             given = self._spec.scales.for_new_rows(given)
         elif given.source is not None:
             raise ModelError(f'Only a "prediction" interval on new data takes {given.argument}=.')
-        table = self._predict(data, bool(random), interval, as_level(level), given)
-        return table if interval else table["mean"]
+        noise = given if interval == "prediction" else None
+        table = self._predictor.table(data, Request(bool(random), interval, as_level(level), noise))
+        return cast("pd.DataFrame", table if interval else table["mean"])
 
     def sample(self, n: int, rng: Seed = None) -> dict[str, Floats]:
         """Exact joint draws of all effects, at the estimated covariances.
@@ -226,29 +230,11 @@ class MultilevelFit(Fit):
         root = mean[:, :, : sweep.crossed]
         return mean[:, :, -1], cov[:, :, term.span] + root @ root.mT
 
-    def _predict(
-        self, data: Any, random: bool, interval: str | None, level: float, scales: Any
-    ) -> pd.DataFrame:
-        import pandas as pd
+    @property
+    def _predictor(self) -> Predictor:
+        from gaussbp.presets.multilevel.predictor import Predictor
 
-        from gaussbp.presets.multilevel import prediction
-
-        with_noise = interval == "prediction"
-        if data is None:
-            cases = prediction.fitted_cases(self._spec, random)
-        else:
-            cases = prediction.new_cases(self._spec, data, random, scales if with_noise else None)
-        columns = {"mean": (mean := prediction.means(self._sweep, self._shift, cases))}
-        if interval:
-            variance = prediction.variances(
-                self._spec, self._sweep, cases, new_groups=random or with_noise
-            )
-            se = np.sqrt(variance + with_noise * self._noise[cases.stratum] / cases.weights)
-            half = -NormalDist().inv_cdf((1 - level) / 2) * se
-            columns |= {"se": se, "lower": mean - half, "upper": mean + half}
-        table = np.full((len(cases.rows), len(columns)), np.nan)
-        table[cases.complete] = np.column_stack(list(columns.values()))
-        return pd.DataFrame(table, cases.rows, list(columns))
+        return Predictor(self._spec, self._sweep, self._shift, self._noise)
 
     @property
     def _parameters(self) -> int:

@@ -2,9 +2,12 @@
 
 from typing import Any, Protocol
 
+from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.digest import Digest
 from gaussbp.presets.multilevel.encoding import Encoding, Rows, no_rows_error
 from gaussbp.presets.multilevel.layout import Layout
+from gaussbp.presets.multilevel.partitioned.partitions import Partitions
+from gaussbp.presets.multilevel.partitioned.source import Partitioned
 
 
 class Source(Protocol):
@@ -18,13 +21,25 @@ class Source(Protocol):
     def rows(self) -> Rows | None:
         """The others, if they are in memory."""
 
+    @property
+    def frame(self) -> Any:
+        """The Dask DataFrame, if they are in one."""
+
     def has_ones(self, part: int) -> bool:
         """Whether the first column of one of `Encoding.parts` is 1 in every row."""
 
     def digest(self, layout: Layout) -> Digest: ...
 
 
+def source_of(encoding: Encoding, data: Any) -> Source:
+    if tables.is_dask(data) or isinstance(data, Partitions):
+        return Partitioned(encoding, data)
+    return InMemory(encoding, data)
+
+
 class InMemory:
+    frame = None
+
     def __init__(self, encoding: Encoding, data: Any) -> None:
         rows, given, gaps, self.dropped = encoding.complete(data)
         if not len(rows):

@@ -1,5 +1,6 @@
 """A formula applied to a table: the rows, columns and groups of one model."""
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from gaussbp.presets.multilevel.formula import Formula
 from gaussbp.presets.multilevel.groups import Grouping, heaviest_nest, nest
 from gaussbp.presets.multilevel.layout import Layout, Part
 from gaussbp.presets.multilevel.noise import Scales
-from gaussbp.presets.multilevel.sources import InMemory, Source
+from gaussbp.presets.multilevel.sources import source_of
 
 
 class Columns(NamedTuple):
@@ -70,8 +71,8 @@ class Specification:
     def __init__(
         self, formula: Formula, data: Any, scales: Scales, noise_by: str | None, max_dim: int | None
     ) -> None:
-        self._encoding = encoding = Encoding(formula, scales, noise_by)
-        self.source: Source = InMemory(encoding, data)
+        self.encoding = encoding = Encoding(formula, scales, noise_by)
+        self.source = source_of(encoding, data)
         self.scales, self.offsets, self.strata = scales, encoding.offsets, encoding.strata
         self.response, self.dropped = encoding.response.names[0], self.source.dropped
         self.max_dim, effects = max_dim, dict.fromkeys(encoding.groupings.values(), 0)
@@ -122,14 +123,23 @@ class Specification:
         if self.max_dim is None:
             return self._digested
         layers = list(zip(self.layers, self.parents, strict=True))
-        layout = Layout(self._encoding, self._parts, layers, [t.columns.part for t in self.crossed])
+        layout = Layout(self.encoding, self._parts, layers, [t.columns.part for t in self.crossed])
         return layout, self.source.digest(layout)
 
     @property
     def rows(self) -> Rows:
         if (rows := self.source.rows) is None:
-            raise ModelError("The rows are not in memory.")
+            raise ModelError(
+                "This needs every row in memory, and the model has a Dask DataFrame, of which it "
+                "keeps only a message for each group. Make a model from some computed rows."
+            )
         return rows
+
+    def without_data(self) -> "Specification":
+        """Enough to predict, and light enough to send to workers."""
+        light = copy.copy(self)
+        del light.source, light._digested
+        return light
 
     def _noise_names(self) -> list[str]:
         if self.strata is None:

@@ -1,23 +1,35 @@
 """A user's table, of whichever library, as checked pandas columns."""
 
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats, Ints, as_floats, suggest
+from gaussbp._arrays import Bools, Floats, Ints, as_floats, suggest
 from gaussbp.errors import ModelError
 
 Column: TypeAlias = "pd.Series[Any]"
 
 
+class Place(str):
+    """As an index's name, where its rows are. If empty, each label is a row's whole name."""
+
+
+def is_dask(data: object) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return isinstance(data, getattr(module, "DataFrame", ()))
+
+
 def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
     """Those columns of a pandas or Polars table, or of a mapping to arrays."""
+    if is_dask(data):
+        raise ModelError("This takes a table in memory, not a Dask DataFrame. Compute some rows.")
     is_polars = type(data).__module__.startswith("polars") and hasattr(data, "get_column")
     if not is_polars and not isinstance(data, pd.DataFrame | Mapping):
         raise ModelError(
-            "The data must be a pandas or Polars DataFrame, or a dict of arrays, "
+            "The data must be a pandas, Polars or Dask DataFrame, or a dict of arrays, "
             f"not {type(data).__name__}."
         )
     known, names = list(data.columns if is_polars else data), list(dict.fromkeys(names))
@@ -98,24 +110,27 @@ def require_finite(values: Floats, index: "pd.Index[Any]", what: str) -> None:
         raise ModelError(f"{what} must be finite, but is {values[at]} in {row_name(index, at)}.")
 
 
-def require_no_stray_word(column: Column, what: str, counts: Ints | None = None) -> None:
+def require_no_stray_word(column: Column, what: str, counts: Floats | None = None) -> None:
     """Numbers with a word among them would otherwise become a factor of many levels.
 
     Each row stands for `counts` rows of the data, or for one.
     """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
-    codes, levels = pd.factorize(column)
-    is_word = np.asarray(pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce")))
-    words = is_word[codes]
-    if words.any() and (
-        np.average(words, weights=counts) < 0.5 or 2 * is_word.sum() < len(is_word)
-    ):
+    words, by_level = is_word(column)
+    if words.any() and (np.average(words, weights=counts) < 0.5 or by_level.mean() < 0.5):
         at = int(words.argmax())
         raise ModelError(
             f"{what} holds numbers, but also {column.iloc[at]!r} in {row_name(column.index, at)}. "
             "Correct that and convert the column, or write factor() around it if these are labels."
         )
+
+
+def is_word(column: Column) -> tuple[Bools, Bools]:
+    """Whether it does not read as a number: for each row, and for each distinct value."""
+    codes, levels = pd.factorize(column)
+    by_level = np.asarray(pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce")))
+    return by_level[codes], by_level
 
 
 def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
@@ -147,4 +162,6 @@ def positions(column: Column, levels: "pd.Index[Any]") -> Ints:
 
 def row_name(index: "pd.Index[Any]", at: int) -> str:
     label = index[at : at + 1].tolist()[0]
+    if isinstance(index.name, Place):
+        return f"row {label!r} of {index.name}" if index.name else str(label)
     return f"line {label}" if index.name == "line" else f"row {label!r}"
