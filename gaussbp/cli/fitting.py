@@ -3,6 +3,8 @@
 import argparse
 import os
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -24,7 +26,11 @@ if TYPE_CHECKING:
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help="a CSV, TSV, Excel or Parquet file")
+    add(
+        "data",
+        metavar="DATA",
+        help="a CSV, TSV, Excel or Parquet file, or a folder of Parquet files",
+    )
     add("formula", metavar="FORMULA", help='as in lme4: "y ~ x + (1 | g)". Its calls are run')
     add(
         "--method",
@@ -39,6 +45,11 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
     add("--level", type=float, default=0.95, help="of the intervals; default: 0.95")
     add("--json", action="store_true", help="print JSON instead of the summary")
     add("-o", "--output", metavar="FOLDER", help="also write the summary, JSON and tables here")
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="of a Dask cluster that reads the folder; by default, this machine's cores do",
+    )
     add_bayes_options(parser)
     add = parser.add_argument_group("reading the file; each is detected unless given").add_argument
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1251")
@@ -54,12 +65,33 @@ def add_fit_options(parser: argparse.ArgumentParser) -> None:
 
 
 def run_fit(args: argparse.Namespace) -> str:
-    from gaussbp.cli.tables.reading import read_table
-
     level, roles = as_level(args.level), _roles(parse(args.formula), args)
     sampler = sampler_options(args)
-    options = ("encoding", "delimiter", "decimal", "sheet", "missing")
-    data = read_table(args.data, roles, **{option: getattr(args, option) for option in options})
+    with _data(args, roles) as data:
+        return _fit(data, sampler, level, args)
+
+
+@contextmanager
+def _data(args: argparse.Namespace, roles: dict[str, "Role"]) -> Iterator[Any]:
+    """A table; or partitions, which can be read for as long as their scheduler is open."""
+    options = {name: getattr(args, name) for name in ("encoding", "delimiter", "sheet")}
+    if not os.path.isdir(args.data):
+        from gaussbp.cli.tables.reading import read_table
+
+        if args.scheduler is not None and os.path.exists(args.data):
+            raise ModelError("--scheduler is for a folder of Parquet files, not a single file.")
+        yield read_table(args.data, roles, decimal=args.decimal, missing=args.missing, **options)
+        return
+    from gaussbp.cli.folders.reading import read_folder
+    from gaussbp.cli.folders.scheduling import scheduler
+
+    if given := [name for name, value in options.items() if value is not None]:
+        raise ModelError(f"--{given[0]} means nothing for a folder of Parquet files. Leave it out.")
+    with scheduler(args.scheduler) as run:
+        yield read_folder(args.data, roles, run, args.decimal, args.missing)
+
+
+def _fit(data: Any, sampler: dict[str, Any] | None, level: float, args: argparse.Namespace) -> str:
     model = multilevel(
         args.formula,
         data,

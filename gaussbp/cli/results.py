@@ -53,13 +53,15 @@ def as_json(fit: MultilevelFit, level: float) -> str:
 def files(fit: MultilevelFit, level: float) -> dict[str, bytes]:
     """The output folder. No name in it comes from the data."""
     fixed = fit.fixed_table(level)
-    rows = zip(fit.fitted.index.tolist(), fit.fitted.tolist(), fit.residuals.tolist(), strict=True)
     contents = {
         "fit.json": f"{as_json(fit, level)}\n",
         "fixed.csv": as_csv(["column", *fixed.columns], fixed.itertuples()),
         "random.csv": as_csv(["term", "group", "column", "estimate", "sd"], _effects(fit)),
-        "fitted.csv": as_csv([str(fit.fitted.index.name), "fitted", "residual"], rows),
     }
+    if fit._spec.source.rows is not None:  # a folder's rows may fit neither memory nor one file
+        index = fit.fitted.index
+        rows = zip(index.tolist(), fit.fitted.tolist(), fit.residuals.tolist(), strict=True)
+        contents["fitted.csv"] = as_csv([str(index.name), "fitted", "residual"], rows)
     return encoded(summary_files(fit.summary(level), fit._model.formula) | contents)
 
 

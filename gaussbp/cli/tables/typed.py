@@ -22,7 +22,7 @@ class _Stored(str):
 def read_workbook(data: bytes, wanted: Collection[str], sheet: str | None) -> Table:
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-    with _reading("an Excel workbook"):
+    with reading("an Excel workbook"):
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         visible = {s.name: s.visible == SheetVisibleEnum.Visible for s in book.sheets_metadata}
         titles = list(visible) if sheet is None else [_title(sheet, list(visible))]
@@ -83,25 +83,26 @@ def read_parquet(data: bytes, wanted: Collection[str]) -> Table:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    with _reading("Parquet"):
+    with reading("Parquet"):
         file = pq.ParquetFile(pa.BufferReader(data))
         names = file.schema_arrow.names
         used = [names[i] for i in positions([clean(name) for name in names], wanted)]
         table = file.read(used, use_threads=False)
-        columns = {name: _column(name, table[key]) for name, key in zip(wanted, used, strict=True)}
+        columns = {
+            name: spelt_column(name, table[key]) for name, key in zip(wanted, used, strict=True)
+        }
         return Table(columns, pd.RangeIndex(1, table.num_rows + 1, name="row"))
 
 
-def _column(name: str, values: Any) -> Column:
+def spelt_column(name: str, values: Any) -> Column:
     import pyarrow as pa
 
     order = []
     if pa.types.is_dictionary(values.type):
         for chunk in values.chunks:
-            order += _column(name, chunk.dictionary).text.tolist()
+            order += spelt_column(name, chunk.dictionary).text.tolist()
         values = values.cast(values.type.value_type)
     kind = values.type
-    stored = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
     if isinstance(kind, pa.BaseExtensionType):  # such as a UUID
         cells = [None if value is None else str(value) for value in values.to_pylist()]
     else:
@@ -117,14 +118,20 @@ def _column(name: str, values: Any) -> Column:
         text = text.str.replace(r"\.0+$", "", regex=True)
     elif pa.types.is_timestamp(kind):
         text = text.str.replace(r"( 00:00:00)?(\.0+)?$", "", regex=True)
-    return Column(text, stored, order)
+    return Column(text, holds_numbers(kind), order)
+
+
+def holds_numbers(kind: Any) -> bool:
+    from pyarrow import types
+
+    return bool(types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind))
 
 
 @contextmanager
-def _reading(kind: str) -> Iterator[None]:
+def reading(kind: str) -> Iterator[None]:
     try:
         yield
-    except (ModelError, MemoryError, KeyboardInterrupt):
+    except (ModelError, MemoryError, KeyboardInterrupt, GeneratorExit):
         raise
     except BaseException as error:  # a panic in Rust is not an Exception
         reason = str(error).partition("\n")[0].rstrip(". ")
