@@ -19,6 +19,7 @@ from gaussbp.errors import ModelError
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_STREAMING = {"pre_buffer": False, "buffer_size": 2**20}  # or Arrow holds a whole row group
 _TASK = 2**21  # rows, from which a file's further row groups go to another task
 
 
@@ -43,7 +44,7 @@ class Piece(NamedTuple):
     def batches(self, names: Collection[str], rows: int) -> Iterator[tuple[int, dict[str, Any]]]:
         """The number of each batch's first row, and its Arrow arrays."""
         first, used = self.first, [self.stored[name] for name in names if name in self.stored]
-        with _reading(self.name), pq.ParquetFile(self.path, pre_buffer=False) as file:
+        with _reading(self.name), pq.ParquetFile(self.path, **_STREAMING) as file:
             for batch in file.iter_batches(rows, self.groups, used, use_threads=False):
                 arrays = {name: batch[key] for name, key in self.stored.items() if name in names}
                 for name in self.fixed.keys() & names:

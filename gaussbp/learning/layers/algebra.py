@@ -37,7 +37,7 @@ def split_off(
     own = np.zeros((len(table), count, nodes))
     floor = np.zeros((count, nodes)) if terms is None else ROUNDING * terms
     make_unit, take_out = _steps(node, nodes)
-    node = np.require(node, np.intp, ("C", "W"))
+    node = np.ascontiguousarray(node, np.intp)
 
     def project(j: int) -> None:
         for i in range(min(j, count)):
@@ -112,6 +112,9 @@ def _reflected(table: Floats) -> Floats:
 
 
 def _of_pieces(function: Callable[[Floats], Floats], tables: tuple[Floats, ...]) -> list[Floats]:
+    if len(tables) > 1 and sum(table.size for table in tables) < _LONG:
+        return [function(np.concatenate(tables, axis=1))]
+
     def of_table(table: Floats) -> list[Floats]:
         return in_pieces(lambda at: function(table[:, at]), table.shape)
 

@@ -103,7 +103,8 @@ class Sweep:
             table, node, _ = data.piles[k]
             if loose or len(noise_sd) > 1:
                 node = np.concatenate([*nodes, node])
-                own, rest = split_off(np.hstack([*loose, self.pile(k)]), node, len(parent), count)
+                rows = np.concatenate([*loose, self.pile(k)], axis=1)
+                own, rest = split_off(rows, node, len(parent), count)
                 sd, loose, nodes = 1.0, [rest], [parent[node]]
             else:
                 own, sd = table.reshape(len(table), count, -1), noise_sd[0]
