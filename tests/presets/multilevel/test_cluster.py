@@ -3,6 +3,7 @@
 import os
 import socket
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
@@ -80,8 +81,9 @@ def test_a_worker_is_killed_while_it_holds_messages(cluster, tmp_path):
 
     def is_at_the_gate():
         """The other seven partitions are then merged as far as they go: 4 + 2 + 1."""
-        waiting = [t for t in list(cluster.scheduler.tasks.values()) if t.state == "waiting"]
-        return len(messages()) == 3 and len(waiting) == 4
+        states = Counter(t.state for t in list(cluster.scheduler.tasks.values()))
+        is_idle = states["processing"] == 1 and not states["queued"]
+        return is_idle and len(messages()) == 3 and states["waiting"] == 4
 
     frame = dd.from_map(read, range(PARTS), meta=DATA[:0])
     with Client(cluster) as client, ThreadPoolExecutor(1) as pool:
