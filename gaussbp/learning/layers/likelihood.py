@@ -7,6 +7,7 @@ import numpy as np
 from gaussbp._arrays import Floats
 from gaussbp.graph.covariances import Covariance
 from gaussbp.learning.blocks import Blocks
+from gaussbp.learning.layers.pieces import TILE, in_pieces, is_compiled
 from gaussbp.learning.layers.reduction import Reduced
 from gaussbp.learning.layers.sweep import Sweep
 from gaussbp.learning.likelihood import Method, Score
@@ -87,23 +88,23 @@ class LayeredLikelihood:
         return len(sweep.fixed) if self._restricted else sweep.crossed
 
     def _of_effects(self, sweep: Sweep, layer: int) -> Sums:
-        own, (mean, cov) = sweep.conditionals[layer], sweep.above(layer)
-        R, rows = np.split(own.table, [len(own.prior_root)])
-        residuals = sweep.residuals(rows, mean)
-        r = np.einsum("aig,ig->ag", R, residuals[-1])
-        # The rows have variance 1, of which the ancestors and the root can explain a part.
-        left = np.repeat(np.eye(len(R))[:, :, None], R.shape[2], axis=2)
-        if count := self._integrated(sweep):
-            left -= np.einsum("xig,xjg->ijg", residuals[:count], residuals[:count])
-        if len(mean):
-            B = rows[: len(mean)]
-            left -= np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
-        loading = np.einsum("aig,ijg->ajg", R, left)
-        expected = loading.reshape(len(R), -1) @ R.reshape(len(R), -1).T
-        total = _beyond_rounding(expected.diagonal(), np.einsum("aig,aig->a", R, R))
+        (table, F, _, _), above = sweep.conditionals[layer], sweep.belief(layer + 1)
+        parent, count = self.data.layers[layer].parent, self._integrated(sweep)
+        each = np.empty((len(F), len(parent)))
+
+        def of_nodes(at: slice) -> Floats:
+            mean, cov = above.of(parent[at]) if len(above.mean) else above
+            rows, explained = table[len(F) :, :, at], np.zeros((0, 0, 0))
+            if len(B := rows[: len(mean)]):
+                explained = np.einsum("vig,vjg->ijg", np.einsum("uig,uvg->vig", B, cov), B)
+            spreads = _compiled_spreads if is_compiled(len(parent)) else _spreads
+            return spreads(table, at, (sweep.residuals(rows, mean), explained), count, each)
+
+        observed, expected, whole = sum(in_pieces(of_nodes, table.shape), np.zeros(1))
+        total = _beyond_rounding(expected.diagonal(), whole.diagonal())
         np.fill_diagonal(expected, total)
-        shares = np.einsum("ajg,ajg->ag", loading, R) / total[:, None]
-        return r @ r.T, expected, np.diag(1 / np.einsum("ag,ag->a", shares, shares))
+        each /= total[:, None]
+        return observed, expected, np.diag(1 / np.vecdot(each, each))
 
     def _of_crossed(self, sweep: Sweep) -> Iterator[Sums]:
         if not sweep.crossed:
@@ -123,8 +124,8 @@ class LayeredLikelihood:
         """Per stratum, the sum of squared residuals, and the rows less their leverage."""
         strata = len(self.noise)
         squares, free = np.zeros(strata), self.data.rows.astype(float)
-        for layer, (pile, table) in enumerate(zip(self.data.piles, sweep.piles, strict=True)):
-            mean, cov = sweep.belief(layer).of(pile.node)
+        for layer, pile in enumerate(self.data.piles):
+            table, (mean, cov) = sweep.pile(layer), sweep.belief(layer).of(pile.node)
             residuals, Z = sweep.residuals(table, mean), table[: len(mean)]
             leverage = np.einsum("ug,uvg,vg->g", Z, cov, Z)
             if count := self._integrated(sweep):
@@ -132,6 +133,41 @@ class LayeredLikelihood:
             squares += np.bincount(pile.stratum, residuals[-1] ** 2, strata)
             free -= np.bincount(pile.stratum, leverage, strata)
         return squares, free
+
+
+def _spreads(
+    table: Floats, at: slice, given: tuple[Floats, Floats], count: int, each: Floats
+) -> Floats:
+    """Over some nodes, the sums of r rᵀ, of K, and of what K would be with all above known.
+
+    `given` has the rows' residuals, whose first `count` are weights on unknowns, and the variance
+    that any ancestors explain. The diagonal of each node's K goes in `each`.
+    """
+    R, (residuals, explained) = table[: len(each), :, at], given
+    r = np.einsum("aig,ig->ag", R, residuals[-1])
+    # The rows have variance 1, of which the ancestors and the root can explain a part.
+    left = np.eye(len(R))[:, :, None] - np.einsum("xig,xjg->ijg", *[residuals[:count]] * 2)
+    if len(explained):
+        left -= explained
+    loading = np.einsum("aig,ijg->ajg", R, left)
+    np.einsum("ajg,ajg->ag", loading, R, out=each[:, at])
+    R = R.reshape(len(R), -1)
+    return np.array([r @ r.T, loading.reshape(R.shape) @ R.T, R @ R.T])
+
+
+def _compiled_spreads(
+    table: Floats, at: slice, given: tuple[Floats, Floats], count: int, each: Floats
+) -> Floats:
+    from gaussbp.learning.layers.kernels import spreads
+
+    q, given = (
+        len(each),
+        (np.ascontiguousarray(given[0].swapaxes(0, 1)), np.ascontiguousarray(given[1])),
+    )
+    sums, scratch = np.zeros((3, q, q, TILE)), np.empty((q + 2, q, TILE))
+    spreads(table, given, count, at.start, (sums, each), scratch)
+    lower = sums.sum(axis=3)
+    return np.asarray(lower + np.tril(lower, -1).mT)
 
 
 def _beyond_rounding(difference: Floats, terms: object) -> Floats:

@@ -1,7 +1,6 @@
 """Grouping factors as integer codes, and the proof from the data that they nest."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -9,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gaussbp._arrays import Bools, Ints
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError, NotATreeError
-from gaussbp.presets.multilevel.tables import Column
+from gaussbp.presets.multilevel.tables import Column, positions
 
 
 class Grouping:
@@ -19,22 +19,31 @@ class Grouping:
     Attributes
     ----------
     codes : each row's group
-    row : for each group, one of its rows
+    numbers : if the rows are only some of the data's, their positions there
     """
 
-    def __init__(self, factors: Mapping[str, "pd.Categorical[Any]"]) -> None:
+    def __init__(
+        self, factors: Mapping[str, "pd.Categorical[Any]"], numbers: Ints | None = None
+    ) -> None:
+        self.numbers = numbers
         self.columns, self.name, self._factors = tuple(factors), ":".join(factors), factors
         first, *others = factors.values()
         self.codes: Ints = first.codes.astype(np.intp)
+        self._count = len(first.categories)
         for other in others:
-            self.codes = pd.factorize(self.codes * len(other.categories) + other.codes, sort=True)[
-                0
-            ]
-        self.row: Ints = np.empty(self.codes.max() + 1, np.intp)
-        self.row[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+            pairs = self.codes * len(other.categories) + other.codes
+            self.codes, found = pd.factorize(pairs, sort=True)
+            self._count = len(found)
 
     def __len__(self) -> int:
-        return len(self.row)
+        return self._count
+
+    @cached_property
+    def row(self) -> Ints:
+        """For each group, its first row."""
+        row = np.empty(len(self), np.intp)
+        row[self.codes[::-1]] = np.arange(len(self.codes))[::-1]
+        return row
 
     @cached_property
     def index(self) -> "pd.Index[Any]":
@@ -53,6 +62,8 @@ class Grouping:
     def find(self, rows: pd.DataFrame) -> Ints:
         """The group of each row of other data, or −1."""
         codes = [_codes(rows[name], factor.categories) for name, factor in self._factors.items()]
+        if len(codes) == 1:
+            return codes[0]
         own = [factor.codes[self.row] for factor in self._factors.values()]
         return np.asarray(
             pd.MultiIndex.from_arrays(own).get_indexer(pd.MultiIndex.from_arrays(codes))
@@ -60,7 +71,7 @@ class Grouping:
 
 
 def _codes(column: Column, levels: "pd.Index[Any]") -> Ints:
-    codes = np.asarray(levels.get_indexer(pd.Index(column)))
+    codes = positions(column, levels)
     if unseen := column[codes < 0].dropna().unique().tolist():
         # "308" for 308 would otherwise pass for a new group.
         known = {str(level): level for level in levels.tolist()}
@@ -119,7 +130,8 @@ def _crossed(
         f"beta_{outer.name}[{outer.labels[outer.codes[at]]}]"
         for at in (inner.row[inner.codes[row]], row)
     )
-    ends = f"f_y[{inner.row[inner.codes[row]]}]", f"f_y[{row}]"
+    rows = [inner.row[inner.codes[row]], row]
+    ends = [f"f_y[{at}]" for at in (rows if inner.numbers is None else inner.numbers[rows])]
     return NotATreeError(
         f"{first!r} and {second!r} are crossed effects, not nested ones, so the model is not a "
         f"tree: {witness(inner, outer, row)}, while {witness(outer, inner, back)}. If the labels "

@@ -1,7 +1,6 @@
 """`multilevel`, and the model that it returns."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Seed, as_count
 from gaussbp._text import counted, printable
+from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import MAX_DIM
 from gaussbp.graph.flat import FlatGraph
@@ -43,8 +43,9 @@ def multilevel(
     ----------
     formula : str
         Such as `"y ~ x + (1 + x | school/class)"`.
-    data : pandas or Polars DataFrame, or dict of arrays
-        A row that lacks any value which the model uses is dropped.
+    data : pandas, Polars or Dask DataFrame, or dict of arrays
+        A row that lacks any value which the model uses is dropped. A Dask DataFrame is read here,
+        twice or more, on the current scheduler; only a message for each group comes back.
     weights : column name or array, optional
         Precision weights: a row's noise variance is the residual variance over its weight.
     noise_var : column name or array, optional
@@ -154,4 +155,4 @@ class Multilevel:
         return Estimation(self._spec)
 
     def __repr__(self) -> str:
-        return f"<Multilevel {printable(self.formula)}, on {counted(len(self._spec.y), 'row')}>"
+        return f"<Multilevel {printable(self.formula)}, on {counted(self._spec.count, 'row')}>"

@@ -1,23 +1,35 @@
 """A user's table, of whichever library, as checked pandas columns."""
 
+import sys
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats, as_floats, suggest
+from gaussbp._arrays import Bools, Floats, Ints, as_floats, suggest
 from gaussbp.errors import ModelError
 
 Column: TypeAlias = "pd.Series[Any]"
 
 
+class Place(str):
+    """As an index's name, where its rows are. If empty, each label is a row's whole name."""
+
+
+def is_dask(data: object) -> bool:
+    module = sys.modules.get("dask.dataframe")
+    return isinstance(data, getattr(module, "DataFrame", ()))
+
+
 def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
     """Those columns of a pandas or Polars table, or of a mapping to arrays."""
+    if is_dask(data):
+        raise ModelError("This takes a table in memory, not a Dask DataFrame. Compute some rows.")
     is_polars = type(data).__module__.startswith("polars") and hasattr(data, "get_column")
     if not is_polars and not isinstance(data, pd.DataFrame | Mapping):
         raise ModelError(
-            "The data must be a pandas or Polars DataFrame, or a dict of arrays, "
+            "The data must be a pandas, Polars or Dask DataFrame, or a dict of arrays, "
             f"not {type(data).__name__}."
         )
     known, names = list(data.columns if is_polars else data), list(dict.fromkeys(names))
@@ -27,7 +39,7 @@ def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
         if known.count(name) > 1:
             raise ModelError(f"The data have more than one column {name!r}.")
     if isinstance(data, pd.DataFrame):
-        return data[names]
+        return pd.DataFrame({name: data[name] for name in names}, data.index, copy=False)
     if is_polars:
         # Only an Enum has an order of its own; a Categorical's is that of first appearance.
         own = (data[n].cast(str) if "Categorical" in str(data[n].dtype) else data[n] for n in names)
@@ -68,7 +80,15 @@ def is_text(column: Column) -> bool:
 
 
 def as_numbers(column: Column, what: str) -> Floats:
-    """Finite numbers, from a column without missing values."""
+    """Finite numbers, from a column without missing values. They are a private copy."""
+    return copy_numbers(column, what, np.empty(len(column)))
+
+
+def copy_numbers(column: Column, what: str, out: Floats) -> Floats:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
+        out[:] = column.to_numpy()
+        require_finite(out, column.index, what)
+        return out
     if is_text(column):
         require_no_stray_word(column, what)
         raise ModelError(f"{what} must hold numbers, but holds labels, such as {column.iloc[0]!r}.")
@@ -80,7 +100,8 @@ def as_numbers(column: Column, what: str) -> Floats:
     raw = column.to_numpy()
     if raw.dtype.kind == "f":
         require_finite(raw, column.index, what)
-    return as_floats(raw, what)
+    out[:] = as_floats(raw, what)
+    return out
 
 
 def require_finite(values: Floats, index: "pd.Index[Any]", what: str) -> None:
@@ -89,14 +110,15 @@ def require_finite(values: Floats, index: "pd.Index[Any]", what: str) -> None:
         raise ModelError(f"{what} must be finite, but is {values[at]} in {row_name(index, at)}.")
 
 
-def require_no_stray_word(column: Column, what: str) -> None:
-    """Numbers with a word among them would otherwise become a factor of many levels."""
+def require_no_stray_word(column: Column, what: str, counts: Floats | None = None) -> None:
+    """Numbers with a word among them would otherwise become a factor of many levels.
+
+    Each row stands for `counts` rows of the data, or for one.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return
-    codes, levels = pd.factorize(column)
-    is_word = np.asarray(pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce")))
-    words = is_word[codes]
-    if words.any() and (2 * words.sum() < len(words) or 2 * is_word.sum() < len(is_word)):
+    words, by_level = is_word(column)
+    if words.any() and (np.average(words, weights=counts) < 0.5 or by_level.mean() < 0.5):
         at = int(words.argmax())
         raise ModelError(
             f"{what} holds numbers, but also {column.iloc[at]!r} in {row_name(column.index, at)}. "
@@ -104,8 +126,25 @@ def require_no_stray_word(column: Column, what: str) -> None:
         )
 
 
+def is_word(column: Column) -> tuple[Bools, Bools]:
+    """Whether it does not read as a number: for each row, and for each distinct value."""
+    codes, levels = pd.factorize(column)
+    by_level = np.asarray(pd.isna(pd.to_numeric(np.asarray(levels, object), errors="coerce")))
+    return by_level[codes], by_level
+
+
 def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
     """The levels that occur: in the column's own order if it has one, and otherwise sorted."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        values = column.to_numpy()
+        if values.min() >= 0 and (top := int(values.max())) <= 4 * len(values):
+            occurs = np.zeros(top + 1, bool)
+            occurs[values] = True  # several times faster than hashing
+            found = pd.Index(np.flatnonzero(occurs).astype(values.dtype))
+            codes = (occurs.cumsum(dtype=np.min_scalar_type(-top - 2)) - 1).take(
+                values, mode="clip"
+            )
+            return pd.Categorical.from_codes(codes, found, validate=False)
     try:
         codes, levels = pd.factorize(column, sort=True)
     except TypeError:
@@ -115,6 +154,14 @@ def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
     return pd.Categorical.from_codes(codes, levels, validate=False)
 
 
+def positions(column: Column, levels: "pd.Index[Any]") -> Ints:
+    """Of each label among the levels, or −1."""
+    # An index builds its hash table on first use, which threads must not share.
+    return np.asarray(levels.copy(deep=True).get_indexer(pd.Index(column)))
+
+
 def row_name(index: "pd.Index[Any]", at: int) -> str:
     label = index[at : at + 1].tolist()[0]
+    if isinstance(index.name, Place):
+        return f"row {label!r} of {index.name}" if index.name else str(label)
     return f"line {label}" if index.name == "line" else f"row {label!r}"
