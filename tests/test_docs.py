@@ -86,18 +86,20 @@ def test_the_reference_lists_every_public_name():
     ("command", "words"),
     [
         ("examples/countries.py", "log evidence"),
-        ("examples/benchmarks/scale.py --nodes 100 --repeats 1", "random tree"),
+        ("examples/benchmarks/scale.py --nodes 100 --repeats 1 --only random", "random tree"),
         ("examples/benchmarks/compare --only chains --nodes 300 --repeats 1", "one draw"),
-        ("examples/benchmarks/fits.py --rows 2000 --repeats 1", "30 fixed effects"),
+        ("examples/benchmarks/beyond_memory.py --rows 99 --groups 9 --way 'Python, threads'", "MB"),
         ("examples/benchmarks/bayes.py --alone --draws 20 --repeats 1", "smallest bulk ESS"),
         ("examples/benchmarks/cycles.py --steps 100 --repeats 1 --no-insteval", "gbp.solve"),
         ("examples/benchmarks/pictures.py --nodes 4 --repeats 1", "explain a star"),
     ],
 )
 def test_scripts(command, words):
-    if "scale" in command:
+    if re.search("scale|compare|beyond", command):
         pytest.importorskip("resource", reason="the benchmark reads peak memory the Unix way")
-    assert words in subprocess.check_output([sys.executable, *command.split()], cwd=ROOT, text=True)
+    assert words in subprocess.check_output(
+        [sys.executable, *shlex.split(command)], cwd=ROOT, text=True
+    )
 
 
 def test_every_call_in_the_table_for_lme4_users_runs():

@@ -14,6 +14,7 @@ def python(code, **options):
 def test_heavy_libraries_load_on_first_use():
     heavy = {"numba", "scipy", "networkx", "pandas", "matplotlib", "graphviz", "pygraphviz"}
     heavy |= {"formulaic", "pyarrow", "python_calamine", "arviz_stats", "xarray", "loky", "tqdm"}
+    heavy |= {"dask", "distributed"}
     loaded = f"print('loaded', *{heavy} & set(sys.modules))"
     solve = "from gaussbp.cli.demo import *; demonstrate(eight_schools())"
     assert python(f"import sys, gaussbp.cli.main; {loaded}; {solve}; {loaded}") == [

@@ -72,6 +72,18 @@ def long_vector(n, rng):
     return build
 
 
+def random_walk(n, rng):
+    """Its two variances are fitted first."""
+    y = rng.normal(size=n // 10).cumsum() + 3 * rng.normal(size=n // 10)
+
+    def build():
+        step, noise = gbp.Covariance("step"), gbp.Covariance("noise")
+        found = gbp.fit(gbp.state_space(y, 1, step, 1, noise), engine="compiled").covariances
+        return gbp.state_space(y, 1, found["step"], 1, found["noise"]), ["state"]
+
+    return build
+
+
 def arma(theta, n, rng):
     """An ARMA(2, 1) series without observation noise."""
     from scipy.signal import lfilter
@@ -114,6 +126,7 @@ WORKLOADS = {
     "random tree, own A and Q": partial(tree, "random", varying=True),
     "one observed vector": long_vector,
     "a tenth as many, one call each": one_call_at_a_time,
+    "a tenth as many, fitted": random_walk,
     "preset: ARMA, invertible": partial(arma, 0.4),
     "preset: ARMA, not invertible": partial(arma, 2.5),
     "preset: random phylogeny": partial(phylogeny, "random"),
@@ -131,7 +144,7 @@ def solve(build):
 
 def measure(name, nodes):
     rng = np.random.default_rng(0)
-    solve(tree("chain", 10, rng))
+    solve(WORKLOADS[name](min(nodes, 20_000), rng))
     build = WORKLOADS[name](nodes, rng)
     began = time.perf_counter()
     solve(build)
@@ -140,12 +153,9 @@ def measure(name, nodes):
     print(seconds, peak * (1 if sys.platform == "darwin" else 1024))
 
 
-def seconds_of(*arguments, cache):
+def seconds_of(*arguments):
     began = time.perf_counter()
-    env = os.environ | {"NUMBA_CACHE_DIR": cache}
-    subprocess.run(
-        [sys.executable, "-m", "gaussbp", *arguments], env=env, check=True, capture_output=True
-    )
+    subprocess.run([sys.executable, "-m", "gaussbp", *arguments], check=True, capture_output=True)
     return time.perf_counter() - began
 
 
@@ -153,15 +163,9 @@ def start_up(repeats):
     """Whole processes, from Python's start to its exit, on the eight schools."""
     with tempfile.TemporaryDirectory() as folder:
         model = os.path.join(folder, "schools.json")
-        compiled = "infer", model, "--engine", "compiled"
-        for name, command, count in (
-            ("gaussbp demo", ("demo", "--save", model, "--output", folder), repeats),
-            ("gaussbp infer", ("infer", model), repeats),
-            ("compiled engine, first use", compiled, 1),
-            ("compiled engine, cached", compiled, repeats),
-        ):
-            seconds = statistics.median(seconds_of(*command, cache=folder) for _ in range(count))
-            print(f"{name:32} {seconds:6.2f} s")
+        for command in (("demo", "--save", model, "--output", folder), ("infer", model)):
+            seconds = statistics.median(seconds_of(*command) for _ in range(repeats))
+            print(f"{'gaussbp ' + command[0]:32} {seconds:6.2f} s")
 
 
 def main():

@@ -1,4 +1,4 @@
-"""gaussbp beside its peers, on one and two threads, as a tree grows, and on first use.
+"""gaussbp beside its peers, on one and two threads, as a tree grows, on first use, and on Dask.
 
 Run it as `python examples/benchmarks/compare`, with the dependency group `peers` and R's lme4.
 A peer that is not installed is named and left out.
@@ -8,8 +8,10 @@ import argparse
 import multiprocessing
 import shutil
 import subprocess
+import sys
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 
 import chains
 import growth
@@ -18,7 +20,7 @@ import starts
 import trees
 from harness import Side, compare
 
-PARTS = "trees", "chains", "mixed", "threads", "growth", "starts"
+PARTS = "trees", "chains", "mixed", "threads", "growth", "starts", "beyond"
 
 
 def is_installed(module):
@@ -76,6 +78,12 @@ def on_threads(nodes, repeats):
         compare(f"a random tree of {nodes:,} nodes, built: {step}", sides, repeats, 0)
 
 
+def beyond_memory(rows, groups):
+    script = Path(__file__).parent.with_name("beyond_memory.py")
+    sys.stdout.flush()
+    subprocess.run([sys.executable, script, f"--rows={rows}", f"--groups={groups}"], check=True)
+
+
 def main():
     parser = argparse.ArgumentParser(prog="compare", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
@@ -92,6 +100,7 @@ def main():
         "threads": lambda: on_threads(10 * nodes, repeats),
         "growth": lambda: growth.report(nodes, repeats, args.plot),
         "starts": lambda: starts.report(repeats),
+        "beyond": lambda: beyond_memory(500 * nodes, nodes),
     }
     for name in args.only:
         parts[name]()

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,9 @@ _state = {}
 
 
 def peak_bytes(who=resource.RUSAGE_SELF):
+    if who == resource.RUSAGE_SELF and (status := Path("/proc/self/status")).exists():
+        # Linux's other figure counts the parent's memory at the fork.
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
     return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -99,7 +99,7 @@ def test_gibbs_fails_without_the_jacobian_of_stretching_a_row():
     def spoil(move):
         return move._replace(power=move.power - (move.places.shape[1] - 1))
 
-    assert gibbs_change(2, HuangWand(2, 1), HalfNormal(1), spoil=spoil, count=200) > 1.5 * LIMIT
+    assert gibbs_change(2, HuangWand(2, 1), HalfNormal(1), spoil=spoil, count=400) > 1.5 * LIMIT
 
 
 @cache
