@@ -24,6 +24,7 @@ _ROUNDS = 30
 _PATIENCE = 6  # rounds without a gain
 _FEW = 10  # groups that inform a block, or blocks that each get a start
 _ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
+_SCAN = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])  # times a lone sd
 _AMPLE = 10.0  # standard errors, about, between each variance and zero
 _QUADRATIC = 0.3  # standard errors: with ample data, the curvature hardly changes over so many
 
@@ -36,7 +37,20 @@ class Optimum(NamedTuple):
 
 def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
     """From any roots of full rank. Raises `CollapseError`, or `ModelError` if not identifiable."""
-    blocks, start = likelihood.blocks, starting_point(likelihood, roots)
+    start = starting_point(likelihood, roots)
+    best = _from(likelihood, start)
+    if likelihood.blocks.free == 1:
+        # Precise and vague data may each have a maximum of their own, and a line is quick to scan.
+        trials = (point_at(likelihood, start.roots * factor) for factor in _SCAN)
+        top = max(filter(None, trials), key=lambda point: point.score.value, default=start)
+        if best.point.score.is_below(top.score):
+            with suppress(CollapseError):
+                best = _better(likelihood, best, top)
+    return best
+
+
+def _from(likelihood: Likelihood, start: Point) -> Optimum:
+    blocks = likelihood.blocks
     point, is_few = start, 0 < blocks.free <= MANY
     if is_few and _is_ample(start):
         point = _quasi_newton(likelihood, start, _QUADRATIC)

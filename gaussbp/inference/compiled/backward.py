@@ -60,7 +60,7 @@ def tight_blocks(tree: Tree) -> Ints:
 
 
 @step
-def _scattered(index: int) -> float:
+def scattered(index: int) -> float:
     """Between −1 and 1, with no pattern in the index that a model could follow."""
     bits = wide(index + 1) * 0x5851F42D4C957F2D
     return ((bits ^ bits >> 29) * 0x2545F4914F6CDD1D) * 2.0**-63
@@ -116,7 +116,7 @@ def substitute(
                 known += abs(c.matrix[gain + k]) * size
             size = abs(centre) + math.sqrt(squares) + SMALLEST_SD
             mean[own + i], variance[own + i] = centre, squares
-            error[own + i] = trial = _scattered(own + i) * size + carried
+            error[own + i] = trial = scattered(own + i) * size + carried
             if abs(trial) > GROWTH * (size + known):
                 return True
         _square_root(work, dim, columns, out.roots, out.square[node])

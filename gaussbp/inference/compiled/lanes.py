@@ -156,11 +156,6 @@ def square_root(builder: Any, x: Any) -> Any:
 
 
 @_operation(_LANES)
-def signed(builder: Any, x: Any, like: Any) -> Any:
-    return _call(builder, f"llvm.copysign.v{LANES}f64", _VECTOR, x, like)
-
-
-@_operation(_LANES)
 def fused(builder: Any, x: Any, y: Any, z: Any) -> Any:
     """x·y + z, in one instruction where the processor has one."""
     return _call(builder, f"llvm.fmuladd.v{LANES}f64", _VECTOR, x, y, z)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from gaussbp.learning.sampling.draws import Draws
+
+_FILTERS = threading.Lock()  # two threads could otherwise leave all warnings switched off
 
 ROWS = 20
 """More rows than this would bury the rest of a summary."""
@@ -55,7 +58,7 @@ def table(draws: Draws, names: Sequence[str], level: float) -> pd.DataFrame:
     rows = []
     for name in names:
         if (name, level) not in draws._rows:
-            with warnings.catch_warnings(action="ignore"):  # too few draws give NaN
+            with _FILTERS, warnings.catch_warnings(action="ignore"):  # too few draws give NaN
                 found = [(label, _row(values, level)) for label, values in scalars(draws, name)]
             draws._rows[name, level] = found
         rows += draws._rows[name, level]

@@ -69,6 +69,46 @@ def test_a_direction_that_only_rounding_informs_is_flat(seed):
         gbp.infer(g, engine="compiled")
 
 
+@pytest.mark.parametrize("pinned", [False, True])
+@pytest.mark.parametrize("seed", range(8))
+def test_correlated_noise_lends_nothing_to_a_coordinate_that_is_never_seen(seed, pinned):
+    rng, g = np.random.default_rng(seed), gbp.FactorGraph()
+    x, root = g.add_variable("x", dim=2), rng.normal(size=(2, 2, 2))
+    y = g.add_variable("y", dim=2, size=2, observed=[[np.nan, 1], [np.nan, 2]] if pinned else None)
+    g.add_factor(y, mean=0.7 * x, cov=root @ root.mT)
+    if not pinned:
+        g.add_factor(g.add_variable("z", size=2, observed=[1, 2]), mean=[0, 1] @ y, var=1)
+    with pytest.raises(gbp.ImproperPosteriorError, match="'x'"):
+        gbp.infer(g, engine="compiled")
+
+
+def test_mirrored_branches_do_not_hide_each_other_s_rounding():
+    g = gbp.FactorGraph()
+    x, u = g.add_variable("x", dim=1), g.add_variable("u", dim=2, size=2)
+    g.add_factor(u, mean=np.array([[[0.1], [0.3]], [[-0.1], [-0.3]]]) @ x, var=1)
+    g.add_factor(g.add_variable("y", size=2, observed=[1, 2]), mean=[3, -1] @ u, var=1)
+    with pytest.raises(gbp.ImproperPosteriorError, match="'x'"):
+        gbp.infer(g, engine="compiled")
+
+
+@pytest.mark.parametrize("growth", [1.001, 1.01, 1.05])
+def test_a_growing_state_that_is_never_seen_is_flat_in_any_coordinates(growth):
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        U = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+        F = U @ [[1, 1, 0], [0, 1, 0], [0.5, 0, growth]] @ U.T
+        with pytest.raises(gbp.ImproperPosteriorError):
+            gbp.infer(gbp.state_space(rng.normal(size=1000), F, 1, U.T[:1], 1), engine="compiled")
+
+
+def test_variances_whose_ratio_is_beyond_the_range_of_a_float():
+    g = gbp.FactorGraph()
+    y = g.add_variable("y", size=2, observed=[4e81, 0])
+    g.add_factor(y, mean=g.add_variable("x"), var=[1e162, 1e-162])
+    expected = -np.log(2 * np.pi * 1e162) / 2 - 8
+    assert gbp.infer(g, engine="compiled").log_evidence == pytest.approx(expected, rel=1e-12)
+
+
 @pytest.mark.parametrize("seed", [4, 486, 634, 922, 1315])
 def test_data_whose_last_digit_outweighs_their_noise_lose_nothing(seed):
     options = {"polytree": 0, "missing": 0.04, "stiffness": 40, "singular": 0.1}

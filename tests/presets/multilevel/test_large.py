@@ -110,3 +110,13 @@ def test_a_small_table_loads_neither_numba_nor_dask():
         "print({'numba', 'dask'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_precise_studies_do_not_hide_the_higher_maximum_of_vague_ones():
+    v = np.repeat([0.01, 100], 1000)
+    y = np.random.default_rng(0).normal(size=2000) * np.repeat([0.5, 50], 1000)
+    fit = gbp.multilevel("y ~ 1 + (1 | g)", {"y": y, "g": range(2000)}, noise_var=v).fit()
+    w = 1 / (np.geomspace(1e-3, 1e5, 2000)[:, None] + v)
+    squares = (w * (y - (w @ y / w.sum(axis=1))[:, None]) ** 2).sum(axis=1)
+    reml = (np.log(w).sum(axis=1) - np.log(w.sum(axis=1)) - squares - 1999 * np.log(2 * np.pi)) / 2
+    assert reml.max() <= fit.log_likelihood < reml.max() + 0.1

@@ -7,12 +7,13 @@ from gaussbp.inference.compiled.backward import empty_conditionals
 from gaussbp.inference.compiled.lanes import LANES
 from gaussbp.inference.compiled.regular.layout import Layout
 from gaussbp.inference.compiled.regular.pivots import Numbers, Pivots
-from gaussbp.inference.compiled.regular.sweep import Space, upward
+from gaussbp.inference.compiled.regular.sweep import UNEVEN, Space, upward
 from gaussbp.inference.compiled.regular.triangle import Batch, Triangle
 from gaussbp.inference.compiled.space import BLANK_TALLY, aligned, log_scale
 from gaussbp.inference.tree import Tree
 
-_UNEVEN = np.log([2, 3, 5, 7, 11, 13, 17, 19]) ** 0.25
+_UNEVEN = np.random.default_rng(0).uniform(-1, 1, UNEVEN + LANES)
+_UNEVEN += np.sign(_UNEVEN)
 
 
 class RegularPass:

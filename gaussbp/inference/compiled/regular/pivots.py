@@ -106,12 +106,13 @@ def begin(to: Pivots, shared: Pivots, numbers: Numbers, factor: Any) -> float:
 
 
 @step
-def pass_through(pivots: Pivots, dim: int, batch: Batch, n: int, tally: Floats) -> None:
+def pass_through(pivots: Pivots, dim: int, batch: Batch, n: int, tally: Floats) -> Any:
     """Turn rows on the node into rows on the node above, as `messages.pooling.pool` does.
 
+    Returns the weighted squares of the terms that went into them, which may have cancelled.
     `growth` is the factor by which the rows so far have raised a pivot's precision.
     """
-    rows, rests, weight = batch
+    (rows, rests, weight), terms = batch, part(0.0, 0, 0)
     for i in range(n):
         write(rests, i * LANES, part(read(rows, i * LANES), 0, 1))
     for k in range(dim - 1, -1, -1):
@@ -133,12 +134,15 @@ def pass_through(pivots: Pivots, dim: int, batch: Batch, n: int, tally: Floats) 
             else:
                 continue
             write(rows, i * LANES, fused(-a, own, row))
-            write(rests, i * LANES, fused(-a, given, rest))
+            term = a * given
+            write(rests, i * LANES, rest - term)
+            terms = fused(weight[i] * term, term, terms)
             own, given = fused(kept, own, gain * row), fused(kept, given, gain * rest)
         write(pivots.own, k * LANES, own)
         write(pivots.given, k * LANES, given)
         pivots.variance[k] = variance / growth
         divide(tally, VARIANCES, growth, 0.5)
+    return terms
 
 
 @step

@@ -1,10 +1,10 @@
 """The pass itself. Each node pushes its rows into the triangle of the node above."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gaussbp._arrays import Floats
-from gaussbp.inference.compiled.backward import Conditionals
+from gaussbp.inference.compiled.backward import Conditionals, scattered
 from gaussbp.inference.compiled.jit import kernel, step, wide
 from gaussbp.inference.compiled.lanes import (
     LANES,
@@ -12,7 +12,6 @@ from gaussbp.inference.compiled.lanes import (
     part,
     prefetch,
     read,
-    signed,
     square_root,
     write,
 )
@@ -36,12 +35,13 @@ SENSITIVE = 2.0**36
 """The most variance that a trial error as large as the rows may have. It is a squared condition
 number, so below it rounding costs at most about 2⁻⁵³·2¹⁸ of an sd."""
 
+UNEVEN = 64
 _DISTANT = 2.0**72  # a value's squared distance from zero, in sds: few digits are left for noise
 _AHEAD = 8  # nodes
 
 
 class Space(NamedTuple):
-    """`uneven` has unrelated numbers near 1, so that a trial error cancels nowhere."""
+    """`uneven` has unrelated numbers near ±1, for `_trial`."""
 
     own: Triangle
     parent: Triangle
@@ -65,6 +65,12 @@ def _fetch(layout: Layout, numbers: Numbers, out: Conditionals, node: int) -> No
         prefetch(numbers.variance, factor.row_at)
         prefetch(numbers.whiten, factor.whiten_at)
         prefetch(numbers.coef, factor.coef_at)
+
+
+@step
+def _trial(uneven: Floats, index: int, squares: Any) -> Any:
+    """An error of this size. It has no pattern, as any might cancel in some model."""
+    return scattered(index) * read(uneven, index & UNEVEN - 1) * square_root(squares)
 
 
 @step
@@ -133,24 +139,23 @@ def upward(
             squares, n = squares + absorb(own, dim, batch.rows, batch.weight, n), dim
             unpack(own, dim, batch)
 
-        sizes = part(0.0, 0, 0)
+        sizes = terms = part(0.0, 0, 0)
         for i in range(n):
             row, weight = read(batch.rows, i * LANES), batch.weight[i]
             sizes += row * (0.0 if factor.direct and weight == math.inf else weight) * row
         if factor.rows:
-            pass_through(pivots, dim, batch, n, tally)
+            terms = pass_through(pivots, dim, batch, n, tally)
             squares += absorb(parent, given, batch.rest, batch.weight, n)
         else:
             from_triangle(pivots, dim, batch, tally)
         tally[LOG_SCALE] -= squares / 2
 
-        error = read(own.error, 0)
-        error += signed(read(uneven, 0) * square_root(sizes), error)
+        error = read(own.error, 0) + _trial(uneven, 2 * node, sizes)
         error, variance = pass_error(pivots, dim, error)
         is_sound = variance < SENSITIVE and lane(sizes, 0) < _DISTANT
         if not (is_sound and math.isfinite(tally[LOG_SCALE])):
             return False
-        write(parent.error, 0, read(parent.error, 0) + error)
+        write(parent.error, 0, read(parent.error, 0) + error + _trial(uneven, 2 * node + 1, terms))
         keep(pivots, dim, given, out, node)
     store(parent, given, mail, out.block[max(held, 0)])
     return True

@@ -52,7 +52,9 @@ def absorb(to: Triangle, dim: int, rows: Floats, weight: Floats, n: int) -> floa
             inverse = 1 / after
             kept, gain = before * inverse, weight[i] * a * inverse
             write(rows, i * LANES, fused(-a, pivot, row))
-            pivot, before, weight[i] = fused(kept, pivot, gain * row), after, kept * weight[i]
+            has_underflowed = kept < 1 / WIDEST and before > 0
+            weight[i] = before * (weight[i] * inverse) if has_underflowed else kept * weight[i]
+            pivot, before = fused(kept, pivot, gain * row), after
         write(to.rows, k * LANES, pivot)
         to.weight[k] = before
     squares = 0.0
