@@ -3,7 +3,7 @@
 import math
 
 from gaussbp._arrays import Floats
-from gaussbp.inference.compiled.jit import step
+from gaussbp.inference.compiled.jit import routine, step
 from gaussbp.inference.compiled.lanes import (
     LANES,
     absolute,
@@ -190,6 +190,12 @@ def compress(stack: Stack, n: int, dim: int, width: int) -> int:
                 )
     tally[LOG_SCALE] -= exponent / 2
     return rank
+
+
+@routine
+def compress_apart(stack: Stack, n: int, dim: int, width: int) -> int:
+    """For all but the busiest places: each inlined copy takes a second to compile."""
+    return compress(stack, n, dim, width)
 
 
 @step

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from gaussbp._arrays import Floats
 from gaussbp.inference.compiled.backward import Conditionals
-from gaussbp.inference.compiled.elimination import compress, solve, triangulate
-from gaussbp.inference.compiled.jit import kernel, step, wide
+from gaussbp.inference.compiled.elimination import compress, compress_apart, solve, triangulate
+from gaussbp.inference.compiled.jit import kernel, routine, step, wide
 from gaussbp.inference.compiled.lanes import (
     LANES,
     absolute,
@@ -83,7 +83,7 @@ def _append_factor(
         _plain_row(plan, factor, i, to, count, raw, i)
     for i in range(wide(own.rows)):
         if is_full(n, dim):
-            n = compress(stack, n, dim, dim + sides)
+            n = compress_apart(stack, n, dim, dim + sides)
         if own.whiten_at < 0:
             _plain_row(plan, factor, i, to, count, stack, n)
         else:
@@ -125,7 +125,7 @@ def through_factor(
     rank = triangulate(stack, n, count, dim, dim + sides)
     for i in range(rank, n):
         if is_full(held, own):
-            held = compress(inbox, held, own, own + sides)
+            held = compress_apart(inbox, held, own, own + sides)
         copy_row(stack, i, count, own + sides, inbox, held)
         held += 1
     return held, rank
@@ -194,6 +194,13 @@ def upward(
     return flat_group, flat_column
 
 
+@routine
+def _passed(
+    plan: Plan, factor: int, to: int, mail: Floats, work: Work, inbox: Stack, held: int
+) -> int:
+    return through_factor(plan, factor, to, mail, work, inbox, held)[0]
+
+
 @kernel
 def downward(
     plan: Plan,
@@ -215,7 +222,7 @@ def downward(
         own, slot = wide(plan.dim[node]), plan.slot[node]
         width = own + sides
         n = load(spare, 0, own, width, above, slot, 0, own)
-        n = compress(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
+        n = compress_apart(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
         solve(spare, n, own, own, width, solution)
         known = 1.0 if n == own else math.nan  # it is proper, so its variance overflowed
         for i in range(own):
@@ -231,28 +238,27 @@ def downward(
         held = load(earlier, 0, own, width, above, slot, 0, own)
         for factor in range(stop - 1, first - 1, -1):
             if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
-                held = through_factor(plan, factor, node, below, work, earlier, held)[0]
+                held = _passed(plan, factor, node, below, work, earlier, held)
             else:
                 store(spare, n, own, width, later, at)
-                n = compress(
-                    spare, through_factor(plan, factor, node, below, work, spare, n)[0], own, width
-                )
+                n = _passed(plan, factor, node, below, work, spare, n)
+                n = compress_apart(spare, n, own, width)
                 at += size
         for factor in range(first, stop):
             if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
                 continue
             at -= size
-            held = compress(earlier, held, own, width)
+            held = compress_apart(earlier, held, own, width)
             store(earlier, held, own, width, below, slot)
             n = load(spare, 0, own, width, later, at, 0, own)
-            n = compress(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
+            n = compress_apart(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
             store(spare, n, own, width, below, slot)
             for link in range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link):
                 source = wide(plan.links[link].node)
                 if source != node:
                     dim = wide(plan.dim[source])
-                    n = through_factor(plan, factor, source, below, work, spare, 0)[0]
-                    n = compress(spare, n, dim, dim + sides)
+                    n = _passed(plan, factor, source, below, work, spare, 0)
+                    n = compress_apart(spare, n, dim, dim + sides)
                     store(spare, n, dim, dim + sides, above, plan.slot[source])
             if at > 0:
-                held = through_factor(plan, factor, node, below, work, earlier, held)[0]
+                held = _passed(plan, factor, node, below, work, earlier, held)
