@@ -2,8 +2,10 @@ import threading
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gaussbp as gbp
+from gaussbp._blas import one_blas_thread
 from gaussbp._threads import in_parallel
 
 
@@ -30,3 +32,26 @@ def test_a_bad_number_of_threads_is_named(value, monkeypatch):
     monkeypatch.setenv("GAUSSBP_NUM_THREADS", value)
     with pytest.raises(gbp.ModelError, match="GAUSSBP_NUM_THREADS"):
         in_parallel(abs, [1, 2])
+
+
+def blas_threads():
+    return {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"}
+
+
+@pytest.mark.skipif(not blas_threads(), reason="this BLAS has no setting for threads")
+def test_blas_gets_its_threads_back_when_callers_overlap():
+    entered, may_leave = threading.Event(), threading.Event()
+
+    def hold():
+        with one_blas_thread():
+            entered.set()
+            may_leave.wait(60)
+
+    with threadpool_limits(2, "blas"):
+        with one_blas_thread():
+            (other := threading.Thread(target=hold)).start()
+            entered.wait(60)
+            meanwhile = blas_threads()
+        may_leave.set()
+        other.join()
+        assert (meanwhile, blas_threads()) == ({1}, {2})

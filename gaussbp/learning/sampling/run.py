@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 
 from gaussbp._arrays import Floats, Seed, as_count, as_generator
+from gaussbp._blas import one_blas_thread
 from gaussbp._memory import require_memory
 from gaussbp._text import counted, listed
 from gaussbp.errors import ModelError
@@ -90,8 +91,6 @@ def run(
 
     A preset may choose the `defaults` itself.
     """
-    from threadpoolctl import threadpool_limits
-
     from gaussbp.learning.sampling.chains import Chains, Job, Sampler
     from gaussbp.learning.sampling.gibbs import Gibbs
     from gaussbp.learning.sampling.marginal import Marginal
@@ -105,7 +104,7 @@ def run(
         "Name the variables that you need in keep=, or take fewer draws.",
     )
     # The order of a threaded sum would depend on the machine, and the draws with it.
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         spread = spread_of(model)
         defaults = _defaults(blocks, given, spread) if defaults is None else defaults
         priors = {**given, **defaults}

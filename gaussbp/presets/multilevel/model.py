@@ -1,12 +1,14 @@
 """`multilevel`, and the model that it returns."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._arrays import Seed, as_count
+from gaussbp._blas import one_blas_thread
 from gaussbp._text import counted, printable
 from gaussbp._threads import cached_property
 from gaussbp.errors import ModelError
@@ -76,7 +78,8 @@ def multilevel(
     if not isinstance(clump, bool | np.bool_):
         raise ModelError(f"clump must be True or False, not {clump!r}. The limit is max_dim=.")
     limit = as_count(max_dim, "max_dim", 1) if clump else None
-    return Multilevel(formula, Specification(parse(formula), data, scales, noise_by, limit))
+    with one_blas_thread():
+        return Multilevel(formula, Specification(parse(formula), data, scales, noise_by, limit))
 
 
 class Multilevel:
@@ -109,8 +112,10 @@ class Multilevel:
             With a diagnosis, if the data cannot determine the model.
         """
         method = as_method(method)
-        likelihood = self._estimation.likelihood(method)
-        return MultilevelFit(self, likelihood, self._estimation.maximise(likelihood), method)
+        # Crossed effects make one large matrix, on which BLAS's own threads do better.
+        with nullcontext() if self._spec.crossed else one_blas_thread():
+            likelihood = self._estimation.likelihood(method)
+            return MultilevelFit(self, likelihood, self._estimation.maximise(likelihood), method)
 
     def mcmc(
         self,
