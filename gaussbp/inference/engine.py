@@ -69,11 +69,16 @@ class Engine(Protocol):
         """
 
 
-def joint_draws(engine: Engine, tree: Tree, count: int, rng: np.random.Generator) -> Floats:
+def noise_for(engine: Engine, tree: Tree, count: int, rng: np.random.Generator) -> Floats:
+    """The standard normals that `joint_draws` takes, a row for each draw."""
+    mean, _, amplifies = engine.moments
+    return rng.standard_normal((count, len(tree.equations.variance if amplifies else mean)))
+
+
+def joint_draws(engine: Engine, tree: Tree, noise: Floats) -> Floats:
     """(count, coordinates), by a route that is safe from rounding."""
     mean, _, amplifies = engine.moments
     if not amplifies:
-        return mean + engine.deviations(rng.standard_normal((count, len(mean))))
+        return mean + engine.deviations(noise)
     # The mean is linear in the targets, and each row's own noise on them gives an exact draw.
-    sd = np.sqrt(tree.equations.variance)
-    return mean + engine.means_for((sd * rng.standard_normal((count, len(sd)))).T).T
+    return mean + engine.means_for((np.sqrt(tree.equations.variance) * noise).T).T

@@ -10,7 +10,6 @@ from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator
 from gaussbp._display import markup
 from gaussbp._memory import require_memory
 from gaussbp._text import counted
-from gaussbp._threads import in_parallel
 from gaussbp.errors import DegenerateEvidenceError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
@@ -199,17 +198,13 @@ class Posterior:
         )
         draws = {v: np.empty((n, *v.shape)) for v in latent}
         places = {v: self._coordinates(v).reshape(v.shape) for v in latent}
-        batches = range(0, n if count else 0, step := self._solution.batch)
-        # A stream for each batch, so that it does not matter which thread draws it.
-        seed = generator.integers(2**63, size=2).tolist() if len(batches) > 1 else None
 
-        def fill(at: int) -> None:
-            stream = generator if seed is None else np.random.default_rng([*seed, at])
-            batch = self._solution.draw(min(step, n - at), stream)
+        def keep(at: int, batch: Floats) -> None:
             for v, out in draws.items():
-                _finite(batch.take(places[v], axis=1, out=out[at : at + step], mode="clip"), v)
+                own = out[at : at + len(batch)]
+                _finite(batch.take(places[v], axis=1, out=own, mode="clip"), v)
 
-        in_parallel(fill, batches)
+        self._solution.draw(n if count else 0, generator, keep)
         for v in variables:
             if v.observed is not None and v in draws:
                 np.copyto(draws[v], v.observed, where=~np.isnan(v.observed))

@@ -1,16 +1,19 @@
 """A tree, its engine, and the safe route to each result. Nodes go by their positions."""
 
+import threading
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import numpy as np
 
 from gaussbp._arrays import Floats, Ints, ranges
 from gaussbp._memory import fits, require_memory
+from gaussbp._threads import in_parallel
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Names
-from gaussbp.inference.engine import Engine, joint_draws
+from gaussbp.inference.engine import Engine, joint_draws, noise_for
 from gaussbp.inference.equations import observed_directly
 from gaussbp.inference.reference import ReferenceEngine
 from gaussbp.inference.rewrite import LONG
@@ -48,9 +51,19 @@ class Solution:
             numbers = _CACHED
         return max(1, numbers // max(1, each))
 
-    def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """(count, coordinates) joint draws."""
-        return joint_draws(self.engine, self.tree, count, rng)
+    def draw(self, n: int, rng: np.random.Generator, keep: Callable[[int, Floats], None]) -> None:
+        """Joint draws on threads. `keep` gets a batch's place, and its (count, coordinates)."""
+        batches, turn = range(0, n, step := self.batch), threading.Lock()
+        waiting = iter(batches)
+
+        def next_batch(_: int) -> None:
+            # Noise is taken in order, so that neither batches nor threads change a draw.
+            with turn:
+                at = next(waiting)
+                noise = noise_for(self.engine, self.tree, min(step, n - at), rng)
+            keep(at, joint_draws(self.engine, self.tree, noise))
+
+        in_parallel(next_batch, batches)
 
     def covariances(self, a: Ints, b: Ints) -> Floats:
         """Cov(a[i], b[i]), for positions of one dim in `a` and one in `b`."""

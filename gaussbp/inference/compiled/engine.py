@@ -15,7 +15,7 @@ from gaussbp.inference.compiled.regular.driver import RegularPass
 from gaussbp.inference.compiled.regular.layout import layout_of
 from gaussbp.inference.compiled.space import aligned
 from gaussbp.inference.compiled.stack import CLASH, ROW_EXTRAS
-from gaussbp.inference.engine import Moments, Upward, joint_draws
+from gaussbp.inference.engine import Moments, Upward, joint_draws, noise_for
 from gaussbp.inference.tree import Tree
 
 
@@ -115,7 +115,7 @@ class ReusableEngine(CompiledEngine):
         mean, _, amplifies = self._substituted(self._empty_marginals())
         if amplifies:
             vars(self).pop("_solved", None)
-            return np.asarray(joint_draws(self, self._tree, 1, rng)[0])
+            return np.asarray(joint_draws(self, self._tree, noise_for(self, self._tree, 1, rng))[0])
         return np.asarray(mean + self.deviations(rng.standard_normal((1, len(mean))))[0])
 
     @cached_property
