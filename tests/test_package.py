@@ -26,7 +26,7 @@ def test_heavy_libraries_load_on_first_use():
 
 KERNEL = """
 import numpy as np
-from gaussbp.inference.compiled.backward import Marginals, own_covariances
+from gaussbp.engines.compiled.backward import Marginals, own_covariances
 out = np.empty((1, 1, 1))
 own_covariances(Marginals(np.zeros(1, int), np.array([3.0])), np.zeros(1, int), out)
 print(out.item(), sum(own_covariances.stats.cache_hits.values()))
@@ -39,7 +39,7 @@ def test_compiled_code_is_cached_even_if_the_install_folder_is_read_only(tmp_pat
         Path(gbp.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
     )
     # Permissions do not bind the superuser, but a file in a folder's place binds everyone.
-    blocked = package / "inference/compiled/__pycache__"
+    blocked = package / "engines/compiled/__pycache__"
     blocked.touch()
 
     def run(home):
@@ -50,6 +50,6 @@ def test_compiled_code_is_cached_even_if_the_install_folder_is_read_only(tmp_pat
     assert run(blocked) == ["9.0", "0"]
     assert run(tmp_path / "home") == ["9.0", "0"]
     assert run(tmp_path / "home") == ["9.0", "1"]
-    with (package / "inference/compiled/lanes.py").open("a") as file:
+    with (package / "_util/lanes.py").open("a") as file:
         file.write("# A change in any kernel's source must not leave stale code in use.\n")
     assert run(tmp_path / "home") == ["9.0", "0"]

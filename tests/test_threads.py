@@ -5,8 +5,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import gaussbp as gbp
-from gaussbp._blas import one_blas_thread
-from gaussbp._threads import in_parallel
+from gaussbp._util.blas import one_blas_thread
+from gaussbp._util.threads import in_parallel
 
 
 def test_work_is_shared_and_comes_back_in_order(monkeypatch):

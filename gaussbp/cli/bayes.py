@@ -5,8 +5,8 @@ import ast
 from typing import Any
 
 from gaussbp import priors
-from gaussbp._arrays import suggest
-from gaussbp._files import at
+from gaussbp._util.arrays import suggest
+from gaussbp._util.files import at
 from gaussbp.errors import ModelError
 from gaussbp.learning.priors.kinds import Prior
 

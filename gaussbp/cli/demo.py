@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gaussbp._text import number, table
+from gaussbp._util.text import number, table
 from gaussbp.graph.model import FactorGraph
 from gaussbp.inference.posterior import infer
 from gaussbp.visual.figure.draw import draw

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
-from gaussbp._arrays import as_level
+from gaussbp._util.arrays import as_level
 from gaussbp.cli import draws, results
 from gaussbp.cli.bayes import add_bayes_options, sampler_options
 from gaussbp.cli.clumping import add_clump_options, max_dim

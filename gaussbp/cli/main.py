@@ -9,19 +9,19 @@ from collections.abc import Sequence
 from typing import Any, get_args
 
 from gaussbp import __version__
-from gaussbp._text import counted, printable
+from gaussbp._util.text import counted, printable
 from gaussbp.cli.clumping import add_clump_options, model_in
 from gaussbp.cli.covariances import add_covariance_option, covariance_values
 from gaussbp.cli.demo import FOLDER, demonstrate, eight_schools, illustrate
 from gaussbp.cli.fitting import add_fit_options, run_fit
 from gaussbp.cli.pictures import add_options, run_draw, run_explain
 from gaussbp.cli.report import as_json, as_table
+from gaussbp.engines.solution import EngineName
 from gaussbp.errors import GaussBPError
 from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save
 from gaussbp.inference.posterior import infer
-from gaussbp.inference.solution import EngineName
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any, get_args
 
-from gaussbp._text import printable
+from gaussbp._util.text import printable
 from gaussbp.cli.clumping import model_in
 from gaussbp.cli.covariances import covariance_values
 from gaussbp.errors import ModelError, NotATreeError

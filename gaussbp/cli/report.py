@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gaussbp._text import number, printable, table
+from gaussbp._util.text import number, printable, table
 from gaussbp.errors import DegenerateEvidenceError
 from gaussbp.graph.variables import Variable
 from gaussbp.inference.posterior import Posterior

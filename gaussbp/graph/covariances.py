@@ -8,8 +8,8 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Bools, Floats, as_count, as_floats, as_name, first_entry, suggest
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Bools, Floats, as_count, as_floats, as_name, first_entry, suggest
+from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.messages.noise import Noise, decorrelate
 

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from gaussbp._arrays import Ints
+from gaussbp._util.arrays import Ints
 from gaussbp.errors import NotATreeError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node

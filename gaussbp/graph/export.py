@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import networkx
 
-from gaussbp._memory import require_memory
+from gaussbp._util.memory import require_memory
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, Ints, as_floats
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Floats, Ints, as_floats
+from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 
 if TYPE_CHECKING:

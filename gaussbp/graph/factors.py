@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, Ints, as_floats
-from gaussbp._memory import require_memory
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Floats, Ints, as_floats
+from gaussbp._util.memory import require_memory
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown, as_variances
 from gaussbp.graph.expressions import Affine, Expression, Term, as_expression

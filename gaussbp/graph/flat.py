@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from gaussbp._arrays import Bools, Floats, Ints, ranges, starts
-from gaussbp._memory import require_memory
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Bools, Floats, Ints, ranges, starts
+from gaussbp._util.memory import require_memory
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.clumps import Clumps
 from gaussbp.graph.covariances import Covariance

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Bools, as_name, suggest
-from gaussbp._display import markup
-from gaussbp._text import counted
+from gaussbp._util.arrays import Bools, as_name, suggest
+from gaussbp._util.display import markup
+from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown
 from gaussbp.graph.expressions import Affine

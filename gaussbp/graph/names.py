@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from gaussbp._arrays import Ints, suggest
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Ints, suggest
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.factors import Factor, FactorNode
 from gaussbp.graph.flat import FlatGraph

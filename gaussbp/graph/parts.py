@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.graph.expressions import Expression, Term
 from gaussbp.graph.factors import Factor, Spread
 from gaussbp.graph.flat import FlatGraph

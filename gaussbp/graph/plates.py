@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gaussbp._arrays import Ints, suggest
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Ints, suggest
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 
 

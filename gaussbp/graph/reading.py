@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import as_count, suggest
-from gaussbp._files import at, read_bytes, undecodable
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import as_count, suggest
+from gaussbp._util.files import at, read_bytes, undecodable
+from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.graph import Clumped
 from gaussbp.graph.clumping.search import MAX_DIM

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Ints
+from gaussbp._util.arrays import Ints
 
 
 def adjacency(count: int, source: Ints, target: Ints) -> Any:

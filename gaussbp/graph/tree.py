@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaussbp._arrays import Ints
+from gaussbp._util.arrays import Ints
 from gaussbp.errors import ModelError
 from gaussbp.graph.cycles import describe_cycle, walk
 from gaussbp.graph.flat import FlatGraph

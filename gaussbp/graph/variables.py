@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gaussbp._arrays import Floats, Ints, as_count, as_floats
+from gaussbp._util.arrays import Floats, Ints, as_count, as_floats
 from gaussbp.errors import ModelError
 from gaussbp.graph.expressions import Affine, Expression, identity
 from gaussbp.graph.plates import Labels, pick

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.graph import Clumped
 from gaussbp.graph.expressions import Term

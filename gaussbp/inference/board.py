@@ -5,19 +5,19 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Floats
+from gaussbp._util.memory import require_memory
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Node
 from gaussbp.graph.traversal import grouped
 from gaussbp.inference.edges import Edge
-from gaussbp.inference.equations import equations_of
-from gaussbp.inference.tree import GROUND, hang
 from gaussbp.messages.elimination import Conditional, integrate
 from gaussbp.messages.message import Message, require_proper
 from gaussbp.messages.noise import Noise
 from gaussbp.messages.rows import Rows, stack
 from gaussbp.messages.rules import Potential, pass_through
+from gaussbp.planning.equations import equations_of
+from gaussbp.planning.tree import GROUND, hang
 
 _NUMBERS_PER_MESSAGE = 300  # of Python objects
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Ints
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Ints
+from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node, NodeLike
-from gaussbp.inference.equations import Equations
 from gaussbp.messages.message import Message
 from gaussbp.messages.rows import Rows
+from gaussbp.planning.equations import Equations
 
 
 class Edge(NamedTuple):

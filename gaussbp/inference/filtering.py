@@ -9,18 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, starts
+from gaussbp._util.arrays import Floats, Ints, starts
+from gaussbp.engines.solution import EngineName, Solution
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.traversal import adjacency, components
 from gaussbp.graph.variables import Members
-from gaussbp.inference.clumped import clumped
-from gaussbp.inference.equations import Equations, Extension, equations_of
-from gaussbp.inference.rewrite import rewritten
-from gaussbp.inference.solution import EngineName, Solution
-from gaussbp.inference.tree import hang
 from gaussbp.messages.noise import Noise
 from gaussbp.messages.rows import drop_rounding
+from gaussbp.planning.clumped import clumped
+from gaussbp.planning.equations import Equations, Extension, equations_of
+from gaussbp.planning.rewrite import rewritten
+from gaussbp.planning.tree import hang
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,27 +6,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator
-from gaussbp._display import markup
-from gaussbp._memory import require_memory
-from gaussbp._text import counted
+from gaussbp._util.arrays import Floats, Ints, Seed, as_count, as_generator
+from gaussbp._util.display import markup
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted
+from gaussbp.engines.diagnosis import blame, require_posterior
+from gaussbp.engines.solution import EngineName, Solution, require_least_room
 from gaussbp.errors import DegenerateEvidenceError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, NodeLike, VariableLike
 from gaussbp.graph.variables import Members
-from gaussbp.inference.clumped import clumped
-from gaussbp.inference.diagnosis import blame, require_posterior
 from gaussbp.inference.edges import behind, point_mass, require_unmerged, route
-from gaussbp.inference.equations import equations_of
 from gaussbp.inference.filtering import Filtered, filtered
-from gaussbp.inference.hanging import tree_of
-from gaussbp.inference.rewrite import rewritten
-from gaussbp.inference.solution import EngineName, Solution, require_least_room
-from gaussbp.inference.tree import GROUND, hang
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
+from gaussbp.planning.clumped import clumped
+from gaussbp.planning.equations import equations_of
+from gaussbp.planning.hanging import tree_of
+from gaussbp.planning.rewrite import rewritten
+from gaussbp.planning.tree import GROUND, hang
 
 
 def infer(

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
-from gaussbp._arrays import Seed, as_count, as_generator
+from gaussbp._util.arrays import Seed, as_count, as_generator
 from gaussbp.graph.names import NodeLike, VariableLike
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Seed, as_count, as_generator, ranges
-from gaussbp._memory import require_memory
-from gaussbp._text import counted
+from gaussbp._util.arrays import Floats, Seed, as_count, as_generator, ranges
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted
 from gaussbp.errors import ImproperPosteriorError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph, FlatNoise

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats, Ints
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp._util.memory import require_memory
 from gaussbp.errors import InconsistentObservationsError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph, FlatNoise, Links

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import SupportsIndex, overload
 
-from gaussbp._arrays import Floats
-from gaussbp._text import counted, one_line, printable, table
+from gaussbp._util.arrays import Floats
+from gaussbp._util.text import counted, one_line, printable, table
 from gaussbp.messages.message import Message
 
 

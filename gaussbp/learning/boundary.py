@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats
-from gaussbp.learning.blocks import joined
+from gaussbp._util.arrays import Bools, Floats
 from gaussbp.learning.chart import Frame, Point, point_at
-from gaussbp.learning.likelihood import Likelihood
+from gaussbp.learning.likelihood import Likelihood, is_below
+from gaussbp.planning.blocks import joined
 
 _ZERO = 1e-6  # standard errors: a smaller variance, or pull on one that is zero, counts as none
 
@@ -26,7 +26,7 @@ def vanishing(point: Point) -> Bools:
 
 def onto_boundary(likelihood: Likelihood, point: Point) -> Point:
     trial = point_at(likelihood, joined(f.root(f.share * ~_to_drop(f)) for f in point.frames))
-    return point if trial is None or trial.score.is_below(point.score) else trial
+    return point if trial is None or is_below(trial.score, point.score) else trial
 
 
 def off_boundary(likelihood: Likelihood, point: Point) -> Point | None:
@@ -44,9 +44,9 @@ def off_boundary(likelihood: Likelihood, point: Point) -> Point | None:
     for length in 0.5 ** np.arange(30):
         roots = joined(_grown(f, length * p) for f, p in zip(point.frames, pulls, strict=True))
         trial = point_at(likelihood, roots)
-        if trial is None or trial.score.is_below(point.score):
+        if trial is None or is_below(trial.score, point.score):
             continue
-        if point.score.is_below(trial.score) or trial.score.gradient @ change >= 0:
+        if is_below(point.score, trial.score) or trial.score.gradient @ change >= 0:
             return trial
     return point
 

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats
-from gaussbp.learning.blocks import Blocks, joined
-from gaussbp.learning.likelihood import Likelihood, Score
+from gaussbp._util.arrays import Bools, Floats
+from gaussbp.engines.interface import Score
+from gaussbp.learning.likelihood import Likelihood
+from gaussbp.planning.blocks import Blocks, joined
 
 
 class Frame(NamedTuple):
@@ -67,7 +68,7 @@ def point_at(likelihood: Likelihood, roots: Floats, score: Score | None = None) 
     """None if the data have no density there, or rounding has consumed the gradient."""
     if (score := score or score_at(likelihood, roots)) is None:
         return None
-    stacks = map(likelihood.blocks.stacks, (roots, *score[1:]))
+    stacks = map(likelihood.blocks.stacks, (roots, *score[1:4]))
     try:
         with np.errstate(all="raise", under="ignore"):
             return Point(roots, score, [Frame.of(*stack) for stack in zip(*stacks, strict=True)])

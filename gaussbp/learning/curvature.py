@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._memory import require_memory
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Floats
+from gaussbp._util.memory import require_memory
+from gaussbp._util.threads import cached_property
 from gaussbp.learning.chart import Chart, Point, score_at
 from gaussbp.learning.likelihood import Likelihood
 

@@ -5,21 +5,21 @@ from typing import cast
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._text import listed, number, one_line, printable
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Floats
+from gaussbp._util.text import listed, number, one_line, printable
+from gaussbp._util.threads import cached_property
+from gaussbp.engines.gradient import TreeLikelihood
+from gaussbp.engines.solution import EngineName
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.inference.posterior import Posterior, infer
-from gaussbp.inference.solution import EngineName
-from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.curvature import MANY
-from gaussbp.learning.gradient import TreeLikelihood
 from gaussbp.learning.likelihood import Method, as_method
 from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
+from gaussbp.planning.blocks import Blocks
 
 _SHOWN = 12
 

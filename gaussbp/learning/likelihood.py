@@ -1,11 +1,12 @@
 """What the search for covariances asks of a model."""
 
-from typing import Literal, NamedTuple, Protocol, get_args
+from typing import Literal, Protocol, get_args
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
+from gaussbp.engines.interface import Score
 from gaussbp.errors import ModelError
-from gaussbp.learning.blocks import Blocks
 from gaussbp.messages.rows import ROUNDING
+from gaussbp.planning.blocks import Blocks
 
 Method = Literal["reml", "ml"]
 
@@ -13,33 +14,8 @@ NEAR = 1e-3
 """Points within so many standard errors of each other count as one."""
 
 
-class Score(NamedTuple):
-    """The log-likelihood, and the two halves of its gradient, laid out by `Blocks`.
-
-    As a function of a shift δ in one factor's mean, the likelihood is ∝ exp(rᵀδ − ½δᵀKδ).
-    Adding to that factor's covariance is the same as making δ random, so
-
-        ∂ log-likelihood / ∂Σ = ½ (r rᵀ − K),
-
-    summed over the factors that share Σ. K is what r rᵀ would be on average if Σ were right.
-
-    Attributes
-    ----------
-    observed, expected : the sums of r rᵀ and of K
-    sample_size : on the diagonals, about how many factors carry those sums: (ΣK)² / ΣK²
-    """
-
-    value: float
-    observed: Floats
-    expected: Floats
-    sample_size: Floats
-
-    @property
-    def gradient(self) -> Floats:
-        return (self.observed - self.expected) / 2
-
-    def is_below(self, other: "Score") -> bool:
-        return self.value < other.value - NEAR**2 - ROUNDING * abs(other.value)
+def is_below(score: Score, other: Score) -> bool:
+    return score.value < other.value - NEAR**2 - ROUNDING * abs(other.value)
 
 
 class Likelihood(Protocol):

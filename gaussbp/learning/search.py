@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats
-from gaussbp.learning.blocks import Blocks, joined
+from gaussbp._util.arrays import Bools, Floats
 from gaussbp.learning.boundary import off_boundary, onto_boundary, vanishing
 from gaussbp.learning.chart import Chart, Point, point_at, score_at
 from gaussbp.learning.curvature import MANY, Curvature
-from gaussbp.learning.likelihood import NEAR, Likelihood
+from gaussbp.learning.likelihood import NEAR, Likelihood, is_below
 from gaussbp.learning.start import CollapseError, confounded, inflation, starting_point
 from gaussbp.messages.rows import ROUNDING
+from gaussbp.planning.blocks import Blocks, joined
 
 _ROUNDS = 30
 _PATIENCE = 6  # rounds without a gain
@@ -43,7 +43,7 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
         # Precise and vague data may each have a maximum of their own, and a line is quick to scan.
         trials = (point_at(likelihood, start.roots * factor) for factor in _SCAN)
         top = max(filter(None, trials), key=lambda point: point.score.value, default=start)
-        if best.point.score.is_below(top.score):
+        if is_below(best.point.score, top.score):
             with suppress(CollapseError):
                 best = _better(likelihood, best, top)
     return best
@@ -86,12 +86,12 @@ def _plain_maximum(likelihood: Likelihood, point: Point) -> Optimum | None:
 
 def _better(likelihood: Likelihood, best: Optimum, other: Point) -> Optimum:
     seeks_ridge = likelihood.blocks.free > MANY
-    if best.converged and not seeks_ridge and not best.point.score.is_below(other.score):
+    if best.converged and not seeks_ridge and not is_below(best.point.score, other.score):
         return best
     rival = _climb(likelihood, other)
-    if rival.point.score.is_below(best.point.score):
+    if is_below(rival.point.score, best.point.score):
         return best
-    if best.converged and not best.point.score.is_below(rival.point.score):
+    if best.converged and not is_below(best.point.score, rival.point.score):
         if seeks_ridge:
             _require_same(likelihood, best.point, rival.point)
         return best
@@ -123,7 +123,7 @@ def _climb(likelihood: Likelihood, point: Point) -> Optimum:
         point, distance, bend, _ = _newton(
             likelihood, point, Curvature(likelihood, point, rough=True)
         )
-        stalled = 0 if before.score.is_below(point.score) else stalled + 1
+        stalled = 0 if is_below(before.score, point.score) else stalled + 1
         is_polished = bend <= NEAR or stalled >= _PATIENCE - 1
         if (grown := off_boundary(likelihood, point)) is not None:
             point = grown
@@ -196,7 +196,7 @@ def _newton(
     # A step that would only change the last digits is rounding error.
     while left > NEAR**4 and (abs(step) > ROUNDING * chart.extent).any():
         trial = point_at(likelihood, chart.roots(x + step))
-        if trial is None or trial.score.is_below(point.score):
+        if trial is None or is_below(trial.score, point.score):
             break
         following, shorter = aim(trial, x + step)
         if not shorter < left / 2:

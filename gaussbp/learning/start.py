@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats
-from gaussbp._text import listed
+from gaussbp._util.arrays import Bools, Floats
+from gaussbp._util.text import listed
 from gaussbp.errors import ModelError
-from gaussbp.learning.blocks import Blocks, joined
 from gaussbp.learning.chart import Chart, Frame, Point, diagonals, point_at, score_at
 from gaussbp.learning.likelihood import Likelihood
 from gaussbp.messages.rows import ROUNDING
+from gaussbp.planning.blocks import Blocks, joined
 
 _LEAST_SHARE = 0.1  # far enough from zero, where the gradient in the sd vanishes
 _CLOSE = 3.0  # a variance within this factor of its place is left to the optimiser

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gaussbp._display import markup
-from gaussbp._text import printable, table
+from gaussbp._util.display import markup
+from gaussbp._util.text import printable, table
 
 
 class Section(NamedTuple):

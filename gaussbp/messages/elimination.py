@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.messages.pooling import FAINT, WIDEST, pool, spreads
 from gaussbp.messages.rows import ROUNDING, Clash, Rows, drop_rounding, log_normal, worst
 

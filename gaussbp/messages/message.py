@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, Ints, as_count, as_floats
-from gaussbp._display import markup
-from gaussbp._text import one_line
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Floats, Ints, as_count, as_floats
+from gaussbp._util.display import markup
+from gaussbp._util.text import one_line
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
 from gaussbp.messages.elimination import Conditional, compress, integrate
 from gaussbp.messages.noise import SLACK, decorrelate

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats
+from gaussbp._util.arrays import Bools, Floats
 from gaussbp.errors import ModelError
 from gaussbp.messages.rows import ROUNDING, drop_rounding
 

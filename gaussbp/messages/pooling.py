@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.messages.rows import Rows
 
 WIDEST = 1e300

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 
 ROUNDING = 2.0**-40
 """A difference is zero when it is at most this share of the terms that produced it."""

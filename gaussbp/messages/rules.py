@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gaussbp._arrays import Floats, starts
+from gaussbp._util.arrays import Floats, starts
 from gaussbp.messages.elimination import Conditional, compress, integrate
 from gaussbp.messages.rows import Rows, stack
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, as_floats
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Floats, as_floats
+from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown, as_variances
 from gaussbp.graph.expressions import Affine

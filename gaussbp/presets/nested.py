@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, Ints, as_floats
+from gaussbp._util.arrays import Floats, Ints, as_floats
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown, as_variances
 from gaussbp.graph.expressions import Affine, dot

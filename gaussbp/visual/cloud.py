@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._text import number, plus_minus
+from gaussbp._util.arrays import Floats
+from gaussbp._util.text import number, plus_minus
 from gaussbp.messages.elimination import integrate
 from gaussbp.messages.message import Message
 from gaussbp.messages.rows import Rows

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from gaussbp._text import columns, printable
+from gaussbp._util.text import columns, printable
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node
 

@@ -2,7 +2,7 @@
 
 from html import escape
 
-from gaussbp._text import printable
+from gaussbp._util.text import printable
 
 
 def element(tag: str, /, *children: str, **attributes: str | float | None) -> str:

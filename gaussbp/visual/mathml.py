@@ -5,7 +5,7 @@ from html import escape
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.messages.message import Message
 from gaussbp.visual.labels import Label
 from gaussbp.visual.markup import element

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._display import markup
-from gaussbp._text import number
+from gaussbp._util.display import markup
+from gaussbp._util.text import number
 from gaussbp.graph.model import FactorGraph
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, as_count, as_level
-from gaussbp._text import listed, printable
+from gaussbp._util.arrays import Floats, as_count, as_level
+from gaussbp._util.text import listed, printable
 from gaussbp.errors import ModelError
 from gaussbp.graph.names import VariableLike
 from gaussbp.graph.variables import Members

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
 
 import gaussbp as gbp
-from gaussbp import _memory
-from gaussbp.inference import solution
+from gaussbp._util import memory
+from gaussbp.engines import solution
 from tests.models import schools
 
 
@@ -139,7 +139,7 @@ def test_clashing_observations_are_named(engine):
 
 
 def test_too_many_nodes_are_refused_before_any_work(monkeypatch):
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 10**9)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10**9)
     g = gbp.FactorGraph()
     g.add_variable("x", dim=10, size=10**6)
     with pytest.raises(gbp.TooLargeError, match=r"1,000,000 nodes .* 2\.9\d* GB .* has 1 GB"):

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
-from gaussbp.inference.compiled import backward
-from gaussbp.inference.reference import ReferenceEngine
+from gaussbp.engines.compiled import backward
+from gaussbp.engines.reference import ReferenceEngine
 from tests.dense import Dense, build, distance, random_tree, rescaled
 from tests.models import assert_draws_match, proper_tree, seeds
 

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 
 import gaussbp as gbp
-from gaussbp._text import plus_minus
+from gaussbp._util.text import plus_minus
 from gaussbp.schedules import BackwardSampling, Flooding, Residual
 from gaussbp.visual.figure.merged import Merged
 from gaussbp.visual.labels import Labeller

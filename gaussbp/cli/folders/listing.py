@@ -11,7 +11,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from gaussbp._text import listed
+from gaussbp._util.text import listed
 from gaussbp.cli.tables.cells import clean
 from gaussbp.cli.tables.layout import positions
 from gaussbp.cli.tables.typed import reading, spelt_column

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gaussbp._files import at
+from gaussbp._util.files import at
 from gaussbp.cli.folders import vocabulary
 from gaussbp.cli.folders.listing import Piece, pieces_of
 from gaussbp.cli.folders.vocabulary import Cells, Meaning

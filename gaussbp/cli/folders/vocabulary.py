@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.cli.tables.cells import Column, Table, texts
 from gaussbp.cli.tables.columns import Role, convert
 from gaussbp.cli.tables.typed import holds_numbers, spelt_column

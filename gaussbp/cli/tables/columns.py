@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.cli.tables.cells import Mask, Table, matches, shown, texts
 from gaussbp.cli.tables.numerals import MARKS, Readings, decimal_marks, read_numbers
 from gaussbp.errors import ModelError

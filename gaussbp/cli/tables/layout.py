@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from gaussbp._arrays import suggest
-from gaussbp._text import counted
+from gaussbp._util.arrays import suggest
+from gaussbp._util.text import counted
 from gaussbp.cli.tables.cells import clean, listed, shown
 from gaussbp.errors import ModelError
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.cli.tables.cells import Mask, Table, Texts, matches
 from gaussbp.errors import ModelError
 

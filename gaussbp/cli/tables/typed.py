@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import suggest
+from gaussbp._util.arrays import suggest
 from gaussbp.cli.tables.cells import Column, Table, clean, listed, texts
 from gaussbp.cli.tables.layout import HEADER_WITHIN, Row, find_header, positions, read_body
 from gaussbp.errors import ModelError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaussbp._arrays import Ints
+from gaussbp._util.arrays import Ints
 from gaussbp.graph.traversal import adjacency, components, spanning_forest
 
 

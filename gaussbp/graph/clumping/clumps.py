@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Ints, starts
+from gaussbp._util.arrays import Bools, Ints, starts
 
 
 class Clumps(NamedTuple):

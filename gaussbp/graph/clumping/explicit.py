@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Floats
+from gaussbp._util.memory import require_memory
 from gaussbp.graph.clumping.clumps import Clumps
 from gaussbp.graph.expressions import Expression, Term
 from gaussbp.graph.flat import FlatGraph

@@ -4,8 +4,8 @@ import copy
 
 import numpy as np
 
-from gaussbp._arrays import as_count
-from gaussbp._text import counted, printable
+from gaussbp._util.arrays import as_count
+from gaussbp._util.text import counted, printable
 from gaussbp.graph.clumping.explicit import spelt_out
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.flat import FlatGraph

@@ -5,9 +5,9 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from gaussbp._arrays import Ints
-from gaussbp._memory import in_units, require_memory
-from gaussbp._text import counted, listed
+from gaussbp._util.arrays import Ints
+from gaussbp._util.memory import in_units, require_memory
+from gaussbp._util.text import counted, listed
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.blocks import blocks_of
 from gaussbp.graph.clumping.clumps import Clumps, pairs

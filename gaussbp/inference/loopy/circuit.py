@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, starts
-from gaussbp._memory import require_memory
+from gaussbp._util.arrays import Floats, Ints, starts
+from gaussbp._util.memory import require_memory
+from gaussbp.engines.compiled.circulation import Beliefs, Wiring, send, settle
+from gaussbp.engines.compiled.plan import plan_by_edge
+from gaussbp.engines.compiled.space import clash_in, new_tally, new_work, stored_rows
+from gaussbp.engines.compiled.stack import ROW_EXTRAS
 from gaussbp.graph.traversal import grouped, spanning_forest
-from gaussbp.inference.compiled.circulation import Beliefs, Wiring, send, settle
-from gaussbp.inference.compiled.plan import plan_by_edge
-from gaussbp.inference.compiled.space import clash_in, new_tally, new_work, stored_rows
-from gaussbp.inference.compiled.stack import ROW_EXTRAS
-from gaussbp.inference.equations import Equations
 from gaussbp.messages.pooling import WIDEST
 from gaussbp.messages.rows import Clash, Rows
+from gaussbp.planning.equations import Equations
 
 NONE = np.zeros(0, np.int64)
 

@@ -6,10 +6,10 @@ the messages can settle on values that break the model.
 
 import numpy as np
 
-from gaussbp._arrays import Floats, ranges, starts
+from gaussbp._util.arrays import Floats, ranges, starts
 from gaussbp.graph.flat import Links
-from gaussbp.inference.equations import Equations
 from gaussbp.messages.rows import ROUNDING
+from gaussbp.planning.equations import Equations
 
 
 def breaks_a_constraint(equations: Equations, mean: Floats, slack: Floats) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, as_amount, as_count, as_floats
-from gaussbp._text import counted
+from gaussbp._util.arrays import Floats, as_amount, as_count, as_floats
+from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.traversal import spanning_forest
 from gaussbp.inference.loopy.run import as_damping
@@ -98,7 +98,7 @@ def _corrections(
     diagonal: Floats, others: Any, b: Floats, damping: float
 ) -> Iterator[Floats | int]:
     """The means after each iteration, or else the row at which it broke down."""
-    from gaussbp.inference.compiled.scalar import there_and_back
+    from gaussbp.engines.compiled.scalar import there_and_back
 
     # In breadth-first order, an iteration on a tree is the two-pass schedule.
     order, _ = spanning_forest(len(b), *others.tocoo().coords)

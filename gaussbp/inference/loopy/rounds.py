@@ -6,19 +6,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from gaussbp._arrays import Ints, as_generator
+from gaussbp._util.arrays import Ints, as_generator
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
 from gaussbp.inference.board import Board
 from gaussbp.inference.edges import Edge
-from gaussbp.inference.equations import equations_of
 from gaussbp.inference.loopy.circuit import NONE, Circuit
 from gaussbp.inference.passing import MessagePassing
-from gaussbp.inference.rewrite import rewritten
 from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, TwoPass
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
+from gaussbp.planning.equations import equations_of
+from gaussbp.planning.rewrite import rewritten
 
 _LONGEST = 10  # sends per edge in an iteration, for an endless schedule that leaves some out
 _END = object()

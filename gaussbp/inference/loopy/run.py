@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, as_amount, as_count
-from gaussbp._text import counted
+from gaussbp._util.arrays import Floats, as_amount, as_count
+from gaussbp._util.text import counted
+from gaussbp.engines.diagnosis import require_consistent
+from gaussbp.engines.solution import Solution
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.covariances import Values, resolve
@@ -17,14 +19,12 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, VariableLike
 from gaussbp.graph.tree import has_cycle, require_well_founded
-from gaussbp.inference.diagnosis import require_consistent
-from gaussbp.inference.equations import Equations
 from gaussbp.inference.loopy.constraints import breaks_a_constraint
 from gaussbp.inference.posterior import Posterior
 from gaussbp.inference.schedules import Schedule
-from gaussbp.inference.solution import Solution
-from gaussbp.inference.tree import hang
 from gaussbp.messages.noise import Noise
+from gaussbp.planning.equations import Equations
+from gaussbp.planning.tree import hang
 
 if TYPE_CHECKING:
     from gaussbp.inference.loopy.circuit import Circuit

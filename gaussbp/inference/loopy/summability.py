@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Floats, as_floats
+from gaussbp._util.arrays import Floats, as_floats
 from gaussbp.errors import ModelError
 from gaussbp.graph.traversal import components
 from gaussbp.messages.noise import SLACK

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gaussbp._arrays import Floats, suggest
+from gaussbp._util.arrays import Floats, suggest
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.variables import Members

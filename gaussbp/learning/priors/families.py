@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.learning.priors.variates import inverse_wishart, log_gig
 
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats, Ints, starts
+from gaussbp._util.arrays import Bools, Floats, Ints, starts
 from gaussbp.errors import ModelError
-from gaussbp.learning.blocks import Blocks, inverse_lower
 from gaussbp.learning.priors.families import Conjugate, Family, Separated, Tally, Trial
 from gaussbp.learning.priors.kinds import LogDensity, Prior, stacked
+from gaussbp.planning.blocks import Blocks, inverse_lower
 
 
 class _Group(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, Ints, as_floats, first_entry
+from gaussbp._util.arrays import Floats, Ints, as_floats, first_entry
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
 from gaussbp.learning.priors.families import Family, FoldedNormal, MixedWishart, Separated, Wishart

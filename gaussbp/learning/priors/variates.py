@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp.learning.blocks import inverse_lower
+from gaussbp._util.arrays import Floats
+from gaussbp.planning.blocks import inverse_lower
 
 
 def inverse_wishart(df: Floats, scale: Floats, rng: np.random.Generator) -> Floats:

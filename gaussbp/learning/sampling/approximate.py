@@ -10,7 +10,7 @@ from statistics import fmean
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.learning.sampling.shape import Shape
 from gaussbp.learning.sampling.target import Target
 from gaussbp.learning.sampling.warp import Warp

@@ -19,8 +19,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp._memory import fits
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.memory import fits
 from gaussbp.errors import GaussBPError
 
 _STRETCH = 0.25  # seconds

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, Seed, as_count, as_generator, as_level, suggest
-from gaussbp._memory import require_memory
-from gaussbp._text import counted
+from gaussbp._util.arrays import Floats, Ints, Seed, as_count, as_generator, as_level, suggest
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.variables import Members

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.learning.curvature import MANY
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.interweaving import Interweaver

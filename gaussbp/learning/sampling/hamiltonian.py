@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.learning.sampling.shape import Shape
 from gaussbp.learning.sampling.target import Target
 

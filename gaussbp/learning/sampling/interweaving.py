@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats, Ints, starts
+from gaussbp._util.arrays import Bools, Floats, Ints, starts
 from gaussbp.graph.traversal import adjacency, breadth_first
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.kernels import compete, propagate

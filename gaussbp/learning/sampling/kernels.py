@@ -1,7 +1,7 @@
 """Walks from parents to children, over a sparse matrix whose rows list each vertex's parents."""
 
-from gaussbp._arrays import Bools, Floats, Ints
-from gaussbp.inference.compiled.jit import kernel
+from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp._util.jit import kernel
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.approximate import Approximate
 from gaussbp.learning.sampling.hamiltonian import Hamiltonian

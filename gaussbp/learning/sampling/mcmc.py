@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable
 
-from gaussbp._arrays import Seed
+from gaussbp._util.arrays import Seed
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, resolve
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, VariableLike
 from gaussbp.graph.variables import Members
 from gaussbp.inference.posterior import Posterior
-from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.priors.choice import Priors, sorted_out
 from gaussbp.learning.sampling.draws import Draws, as_names
 from gaussbp.learning.sampling.run import SamplerName, Settings, run
 from gaussbp.learning.sampling.subsets import Subsets
+from gaussbp.planning.blocks import Blocks
 
 
 def mcmc(

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats, Ints
-from gaussbp.learning.blocks import Blocks
-from gaussbp.learning.likelihood import Score
+from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp.engines.interface import Score
 from gaussbp.learning.sampling.noises import Noises
+from gaussbp.planning.blocks import Blocks
 
 
 class Axis(NamedTuple):

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats, Ints, ranges
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Bools, Floats, Ints, ranges
+from gaussbp._util.threads import cached_property
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.tree import parents_first
-from gaussbp.learning.blocks import Blocks
 from gaussbp.messages.noise import Noise, unwhitening
+from gaussbp.planning.blocks import Blocks
 
 
 class Pairs(NamedTuple):

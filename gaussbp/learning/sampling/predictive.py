@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp._memory import require_memory
-from gaussbp._text import counted, listed
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
 from gaussbp.learning.sampling.run import Run
 from gaussbp.learning.sampling.tree import TreeModel

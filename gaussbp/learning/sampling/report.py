@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._text import counted, listed, rounded
+from gaussbp._util.arrays import Floats
+from gaussbp._util.text import counted, listed, rounded
 from gaussbp.learning.summary import Section, Summary
 from gaussbp.messages.rows import ROUNDING
 

@@ -6,12 +6,11 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Seed, as_count, as_generator
-from gaussbp._blas import one_blas_thread
-from gaussbp._memory import require_memory
-from gaussbp._text import counted, listed
+from gaussbp._util.arrays import Floats, Seed, as_count, as_generator
+from gaussbp._util.blas import one_blas_thread
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
-from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.priors.choice import default, lacks_scale
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.priors.kinds import Prior
@@ -23,6 +22,7 @@ from gaussbp.learning.sampling.start import (
     spread_of,
     starting_values,
 )
+from gaussbp.planning.blocks import Blocks
 
 SamplerName = Literal["auto", "gibbs", "marginal"]
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats
+from gaussbp._util.arrays import Bools, Floats
 from gaussbp.errors import ModelError
-from gaussbp.learning.blocks import Blocks
 from gaussbp.learning.curvature import MANY
 from gaussbp.learning.sampling.start import Start, require_full_rank
 from gaussbp.learning.sampling.target import Target
+from gaussbp.planning.blocks import Blocks
 
 _WIDEST = 3.0  # the sd of a coordinate, which is a logarithm; warm-up may find a larger one
 _STEP, _APART = 1e-4, 2.0  # in sds

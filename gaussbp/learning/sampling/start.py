@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Floats
-from gaussbp._text import listed
+from gaussbp._util.arrays import Bools, Floats
+from gaussbp._util.text import listed
 from gaussbp.errors import GaussBPError, ImproperPosteriorError, ModelError
-from gaussbp.learning.blocks import Blocks, joined
 from gaussbp.learning.chart import score_at
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.start import CollapseError, starting_point
+from gaussbp.planning.blocks import Blocks, joined
 
 _RANGE = 1e145  # of an sd whose variance the engines can hold
 _COLLAPSED = 1e-6  # of a coordinate's sd, given the others; below 2e-7 a matrix counts as singular
@@ -64,7 +64,7 @@ def spread_of(model: Model) -> Spread:
         score = score_at(model, np.sqrt(variance)[blocks.row_of] * blocks.identity())
         if score is None:
             break
-        squares, expected, size = (part[blocks.diagonal] for part in score[1:])
+        squares, expected, size = (part[blocks.diagonal] for part in score[1:4])
         total = np.where(expected > 0, size / expected, np.nan)
         found = Spread(squares / expected * total, (total - variance).clip(0), size)
         # Without any spread, a variance falls only as far as it takes to show the error.

@@ -6,15 +6,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gaussbp._arrays import Ints, as_count
+from gaussbp._util.arrays import Ints, as_count
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.names import Names
 from gaussbp.graph.variables import Variable
-from gaussbp.inference.clumped import clumped
-from gaussbp.inference.equations import Equations, Extension
-from gaussbp.inference.rewrite import with_partial_sums
 from gaussbp.learning.sampling.noises import Noises
+from gaussbp.planning.clumped import clumped
+from gaussbp.planning.equations import Equations, Extension
+from gaussbp.planning.rewrite import with_partial_sums
 
 Subsets: TypeAlias = Sequence[Iterable[int] | Mapping[Any, Iterable[int]]] | None
 """Each subset lists coordinates of every latent variable, or maps variables to such lists."""

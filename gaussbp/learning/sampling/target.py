@@ -10,12 +10,12 @@ import math
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, ranges
-from gaussbp.learning.blocks import joined
+from gaussbp._util.arrays import Floats, Ints, ranges
 from gaussbp.learning.chart import score_at
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.start import unusable
+from gaussbp.planning.blocks import joined
 
 _STEP = 1e-5
 

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.threads import cached_property
+from gaussbp.engines.compiled.engine import ReusableEngine
+from gaussbp.engines.gradient import TreeLikelihood
 from gaussbp.errors import ModelError
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
 from gaussbp.graph.variables import Members, Variable
-from gaussbp.inference.compiled.engine import ReusableEngine
-from gaussbp.inference.equations import Equations
-from gaussbp.inference.rewrite import as_tree
-from gaussbp.inference.tree import hang
-from gaussbp.learning.blocks import Blocks
-from gaussbp.learning.gradient import TreeLikelihood
 from gaussbp.learning.priors.kinds import Normal
 from gaussbp.learning.sampling.model import Axis, Output
 from gaussbp.learning.sampling.noises import Noises, noises_of
 from gaussbp.learning.sampling.subsets import Subsets, partition, restricted
-from gaussbp.learning.unknowns import UnknownNoise
+from gaussbp.planning.blocks import Blocks
+from gaussbp.planning.equations import Equations
+from gaussbp.planning.rewrite import as_tree
+from gaussbp.planning.tree import hang
+from gaussbp.planning.unknowns import UnknownNoise
 
 _SUSPECTS = 20  # blocks that are tried alone, at a sweep each
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.messages.rows import ROUNDING
 
 _ALIASED = 1e-7  # the part of a centred column's length that must be its own; lme4's figure

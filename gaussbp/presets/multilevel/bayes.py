@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Floats, suggest
-from gaussbp._text import listed, rounded
+from gaussbp._util.arrays import Floats, suggest
+from gaussbp._util.text import listed, rounded
 from gaussbp.errors import ModelError
-from gaussbp.learning.layers.model import LayeredModel, Naming, layout
 from gaussbp.learning.priors.choice import default, lacks_scale
 from gaussbp.learning.priors.kinds import HuangWand, Normal, Prior
 from gaussbp.learning.sampling.draws import as_names
+from gaussbp.learning.sampling.layered import LayeredModel, Naming, layout
 from gaussbp.learning.sampling.model import Axis, Output
 from gaussbp.messages.noise import decorrelate
 from gaussbp.presets.multilevel.estimation import Estimation

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.graph.clumping.graph import clump
 from gaussbp.graph.expressions import Affine, dot
 from gaussbp.graph.model import FactorGraph

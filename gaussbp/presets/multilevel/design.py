@@ -10,11 +10,11 @@ import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from gaussbp._arrays import Floats, suggest
-from gaussbp._memory import require_memory
-from gaussbp._text import listed
+from gaussbp._util.arrays import Floats, suggest
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import listed
+from gaussbp.engines.layers.pieces import for_each
 from gaussbp.errors import GaussBPError, ModelError
-from gaussbp.learning.layers.pieces import for_each
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.formula import Part, Use, calls, written
 from gaussbp.presets.multilevel.functions import ALIAS, FUNCTIONS, SCOPE, require_among

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp.learning.layers.algebra import triangle
-from gaussbp.learning.layers.condensing import condense
-from gaussbp.learning.layers.pieces import for_each
-from gaussbp.learning.layers.reduction import Pile, lengths
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp.engines.layers.algebra import triangle
+from gaussbp.engines.layers.condensing import condense
+from gaussbp.engines.layers.pieces import for_each
+from gaussbp.engines.layers.reduction import Pile, lengths
 from gaussbp.presets.multilevel.encoding import Rows
 from gaussbp.presets.multilevel.layout import Layout
 

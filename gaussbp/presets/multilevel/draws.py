@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, Seed, as_generator
+from gaussbp._util.arrays import Floats, Seed, as_generator
 from gaussbp.errors import ModelError
 from gaussbp.learning.sampling.draws import Draws
 from gaussbp.learning.sampling.run import Run

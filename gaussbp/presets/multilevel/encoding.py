@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp._text import listed
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.text import listed
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.design import Design

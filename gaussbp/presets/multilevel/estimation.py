@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._memory import require_memory
-from gaussbp._text import counted, listed
+from gaussbp._util.arrays import Floats
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted, listed
+from gaussbp.engines.layers.condensing import on_leaves
+from gaussbp.engines.layers.likelihood import LayeredLikelihood
+from gaussbp.engines.layers.reduction import Crossed, Layer, Terms, lengths, reduce_rows
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
-from gaussbp.learning.blocks import Blocks
-from gaussbp.learning.layers.condensing import on_leaves
-from gaussbp.learning.layers.likelihood import LayeredLikelihood
-from gaussbp.learning.layers.reduction import Crossed, Layer, Terms, lengths, reduce_rows
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
+from gaussbp.planning.blocks import Blocks
 from gaussbp.presets.multilevel.digest import Digest
 from gaussbp.presets.multilevel.layout import Layout
 from gaussbp.presets.multilevel.specification import Columns, Specification

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from gaussbp._text import listed
+from gaussbp._util.text import listed
 
 ALIAS = re.compile(r"_gaussbp_(\d+)_")
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Bools, Ints
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Bools, Ints
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError, NotATreeError
 from gaussbp.presets.multilevel.tables import Column, positions
 

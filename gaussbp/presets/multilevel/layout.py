@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp.learning.layers.reduction import Layer
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp.engines.layers.reduction import Layer
 from gaussbp.presets.multilevel.encoding import Encoding, Rows
 from gaussbp.presets.multilevel.groups import Grouping
 

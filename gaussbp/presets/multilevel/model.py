@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Seed, as_count
-from gaussbp._blas import one_blas_thread
-from gaussbp._text import counted, printable
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Seed, as_count
+from gaussbp._util.blas import one_blas_thread
+from gaussbp._util.text import counted, printable
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import MAX_DIM
 from gaussbp.graph.flat import FlatGraph

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Bools, Floats, Ints
-from gaussbp._text import listed
+from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp._util.text import listed
+from gaussbp.engines.layers.sweep import Sweep
 from gaussbp.errors import ModelError
-from gaussbp.learning.layers.sweep import Sweep
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.noise import Scales
 from gaussbp.presets.multilevel.specification import Columns, Specification

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats
-from gaussbp.learning.layers.sweep import Sweep
+from gaussbp._util.arrays import Floats
+from gaussbp.engines.layers.sweep import Sweep
 from gaussbp.presets.multilevel import prediction, tables
 from gaussbp.presets.multilevel.noise import Scales
 from gaussbp.presets.multilevel.partitioned.lazy import by_partition

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp._memory import require_memory
-from gaussbp._text import counted
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted
 from gaussbp.presets.multilevel import prediction, tables
 from gaussbp.presets.multilevel.draws import MultilevelDraws
 from gaussbp.presets.multilevel.groups import Grouping

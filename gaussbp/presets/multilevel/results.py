@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, Seed, as_count, as_generator, as_level
-from gaussbp._memory import require_memory
-from gaussbp._text import counted
-from gaussbp._threads import cached_property
+from gaussbp._util.arrays import Floats, Seed, as_count, as_generator, as_level
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.learning.fit import Fit
@@ -23,7 +23,7 @@ from gaussbp.presets.multilevel.summary import summarise
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gaussbp.learning.layers.likelihood import LayeredLikelihood
+    from gaussbp.engines.layers.likelihood import LayeredLikelihood
     from gaussbp.presets.multilevel.model import Multilevel
     from gaussbp.presets.multilevel.predictor import Predictor
     from gaussbp.presets.multilevel.specification import Term

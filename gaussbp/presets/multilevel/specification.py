@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp.engines.layers.algebra import triangle
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
-from gaussbp.learning.layers.algebra import triangle
 from gaussbp.presets.multilevel.basis import Basis
 from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.digest import Digest

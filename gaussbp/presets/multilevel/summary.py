@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gaussbp._text import counted, listed, number
+from gaussbp._util.text import counted, listed, number
 from gaussbp.learning.summary import Section, Summary
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Bools, Floats, Ints, as_floats, suggest
+from gaussbp._util.arrays import Bools, Floats, Ints, as_floats, suggest
 from gaussbp.errors import ModelError
 
 Column: TypeAlias = "pd.Series[Any]"

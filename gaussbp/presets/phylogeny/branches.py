@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.errors import ModelError
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.model import FactorGraph

@@ -7,8 +7,8 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp._files import at, read_bytes, undecodable
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.files import at, read_bytes, undecodable
 from gaussbp.errors import ModelError
 
 _QUOTES = ("'", '"')

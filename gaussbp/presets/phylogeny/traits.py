@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats, Ints, as_floats, suggest
-from gaussbp._text import counted, listed
+from gaussbp._util.arrays import Floats, Ints, as_floats, suggest
+from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
 from gaussbp.presets.arguments import Run, Spread
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Floats, as_count, as_floats
+from gaussbp._util.arrays import Floats, as_count, as_floats
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.model import FactorGraph

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Bools, Floats
+from gaussbp._util.arrays import Bools, Floats
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.expressions import Affine

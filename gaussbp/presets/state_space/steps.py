@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import Ints
-from gaussbp._memory import require_memory
-from gaussbp._text import counted
+from gaussbp._util.arrays import Ints
+from gaussbp._util.memory import require_memory
+from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
 from gaussbp.presets.arguments import Run
 

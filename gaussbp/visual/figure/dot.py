@@ -3,7 +3,7 @@
 from html import escape
 from typing import Any
 
-from gaussbp._text import printable
+from gaussbp._util.text import printable
 from gaussbp.visual.figure.scene import (
     ALERT,
     FAINT,

@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._arrays import as_count, as_floats
-from gaussbp._text import counted, plus_minus
+from gaussbp._util.arrays import as_count, as_floats
+from gaussbp._util.text import counted, plus_minus
 from gaussbp.errors import ModelError, NotATreeError
 from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.flat import FlatGraph

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Bools, Ints
+from gaussbp._util.arrays import Bools, Ints
 from gaussbp.graph.traversal import adjacency, components
 from gaussbp.visual.figure.outline import Skeleton
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from gaussbp._arrays import Ints
-from gaussbp._text import counted
+from gaussbp._util.arrays import Ints
+from gaussbp._util.text import counted
 from gaussbp.graph.clumping.clumps import Clumps, pairs
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node

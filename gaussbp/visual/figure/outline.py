@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gaussbp._arrays import Ints
+from gaussbp._util.arrays import Ints
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node

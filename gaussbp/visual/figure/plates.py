@@ -5,8 +5,8 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 
-from gaussbp._arrays import Ints
-from gaussbp._text import counted, printable
+from gaussbp._util.arrays import Ints
+from gaussbp._util.text import counted, printable
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.variables import Variable

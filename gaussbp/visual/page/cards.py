@@ -5,8 +5,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._text import printable
+from gaussbp._util.arrays import Floats
+from gaussbp._util.text import printable
 from gaussbp.inference.board import Board
 from gaussbp.messages.message import Message
 from gaussbp.visual.cloud import Cloud

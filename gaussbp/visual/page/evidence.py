@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
-from gaussbp._text import number
+from gaussbp._util.text import number
 from gaussbp.errors import DegenerateEvidenceError
 from gaussbp.graph.names import Node
 from gaussbp.inference.board import Board

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._arrays import Seed, as_count, as_generator
-from gaussbp._text import counted
+from gaussbp._util.arrays import Seed, as_count, as_generator
+from gaussbp._util.text import counted
 from gaussbp.errors import ModelError, TooLargeError
 from gaussbp.graph.clumping.clumps import Clumps
 from gaussbp.graph.clumping.graph import Clumped, clump

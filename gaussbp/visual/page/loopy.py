@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gaussbp._arrays import Floats
-from gaussbp._text import counted
+from gaussbp._util.arrays import Floats
+from gaussbp._util.text import counted
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.cycles import describe_cycle
 from gaussbp.graph.flat import FlatGraph

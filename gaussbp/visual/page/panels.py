@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Node
 from gaussbp.inference.edges import Edge

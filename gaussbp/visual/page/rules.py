@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Node
 from gaussbp.graph.parts import factor_node

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from gaussbp._text import printable
+from gaussbp._util.text import printable
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Node
 from gaussbp.inference.edges import Edge

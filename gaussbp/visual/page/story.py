@@ -5,8 +5,8 @@ from functools import cache, cached_property
 from itertools import groupby
 from typing import Any
 
-from gaussbp._arrays import Floats
-from gaussbp._text import printable
+from gaussbp._util.arrays import Floats
+from gaussbp._util.text import printable
 from gaussbp.graph.names import Node
 from gaussbp.inference.edges import Edge
 from gaussbp.inference.passing import MessagePassing

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gaussbp as gbp
+from gaussbp.engines.layers import algebra, likelihood, pieces, sweep
 from gaussbp.learning import search
-from gaussbp.learning.layers import algebra, likelihood, pieces, sweep
 from tests.presets.multilevel.data import fit
 from tests.presets.multilevel.test_dense import DATA, MODELS, Dense, fitted
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats
+from gaussbp._util.arrays import Floats
 from gaussbp.errors import ModelError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.presets.multilevel import tables

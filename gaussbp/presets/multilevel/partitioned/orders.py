@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gaussbp._text import listed
+from gaussbp._util.text import listed
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel.tables import positions
 

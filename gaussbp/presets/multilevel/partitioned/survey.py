@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from gaussbp._arrays import Floats, Ints
-from gaussbp._memory import fits, require_memory
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.memory import fits, require_memory
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.encoding import Encoding

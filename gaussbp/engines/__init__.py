@@ -1,0 +1,1 @@
+"""The sweeps. `interface` says what they give, and `choice` picks the quickest for a graph."""

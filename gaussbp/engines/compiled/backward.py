@@ -1,0 +1,251 @@
+"""Sweeps that only read the conditionals, so nothing is factored again."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._util.arrays import Floats, Ints, starts
+from gaussbp._util.jit import kernel, step, wide
+from gaussbp._util.lanes import (
+    LANES,
+    absolute,
+    beyond,
+    entry,
+    part,
+    prefetch,
+    read,
+    read_part,
+    summed,
+    write,
+)
+from gaussbp.engines.passes import GROWTH, SMALLEST_SD
+from gaussbp.messages.pooling import NARROWEST
+from gaussbp.messages.rows import ROUNDING
+from gaussbp.planning.tree import Tree
+
+_AHEAD = 8  # nodes
+
+
+class Conditionals(NamedTuple):
+    """node = gain·above + offset + root·ε, where a group shares its ε.
+
+    A node's rows [root, gain] start at `block` in `matrix`. The other fields are `Tree`'s.
+    """
+
+    dim: Ints
+    start: Ints
+    above: Ints
+    group: Ints
+    width: Ints
+    block: Ints
+    matrix: Floats
+    offset: Floats
+
+
+class Marginals(NamedTuple):
+    """Each node's covariance is S Sᵀ, where S starts at `square` in `roots`."""
+
+    square: Ints
+    roots: Floats
+
+
+def empty_conditionals(tree: Tree, block: Ints) -> Conditionals:
+    layout = tree.dim, tree.start, tree.above, tree.group, tree.width
+    return Conditionals(*layout, block, np.empty(block[-1]), np.empty(tree.start[-1]))
+
+
+def tight_blocks(tree: Tree) -> Ints:
+    return starts(tree.dim.astype(np.int64) * tree.span)
+
+
+@step
+def scattered(index: int) -> float:
+    """Between −1 and 1, with no pattern in the index that a model could follow."""
+    bits = wide(index + 1) * 0x5851F42D4C957F2D
+    return ((bits ^ bits >> 29) * 0x2545F4914F6CDD1D) * 2.0**-63
+
+
+@kernel
+def substitute(
+    c: Conditionals,
+    nodes: tuple[int, int],
+    out: Marginals,
+    mean: Floats,
+    variance: Floats,
+    error: Floats,
+    work: Floats,
+) -> bool:
+    """Marginals down a range of nodes. Returns True, unfinished, if that amplifies rounding.
+
+    `error` carries a trial error of each value's own size.
+    """
+    stride = work.shape[1]
+    for node in range(nodes[0], nodes[1]):
+        far = c.above[min(node + 2 * _AHEAD, nodes[1] - 1)]
+        near = c.above[min(node + _AHEAD, nodes[1] - 1)]
+        prefetch(c.dim, far)
+        prefetch(c.start, far)
+        prefetch(out.square, far)
+        prefetch(mean, c.start[near])
+        prefetch(error, c.start[near])
+        prefetch(out.roots, out.square[near])
+
+        dim, above, width = wide(c.dim[node]), c.above[node], wide(c.width[node])
+        given, own, other = wide(c.dim[above]), c.start[node], c.start[above]
+        columns, roots = given + width, out.square[above]
+        for i in range(dim):
+            gain, spread = c.block[node] + i * columns + width, part(0.0, 0, 0)
+            for j in range(0, columns, LANES):
+                row = read_part(c.matrix, gain - columns + j, given - j, columns - j)
+                terms = part(0.0, 0, 0)
+                for k in range(given):
+                    upper = read_part(out.roots, roots + k * given + j, 0, given - j)
+                    term = entry(c.matrix, gain + k) * upper
+                    row, terms = row + term, terms + absolute(term)
+                # An overflow stays one: its bound is NaN.
+                row = beyond(row, ROUNDING * terms + 0.0 * terms)
+                write(work, i * stride + j, row)
+                spread += row * row
+            squares, centre, carried, known = summed(spread), c.offset[own + i], 0.0, 0.0
+            for k in range(given):
+                centre += entry(c.matrix, gain + k) * entry(mean, other + k)
+                carried += entry(c.matrix, gain + k) * entry(error, other + k)
+            for k in range(0 if squares else given):  # it may be a difference of large terms
+                size = abs(mean[other + k]) + math.sqrt(variance[other + k]) + SMALLEST_SD
+                known += abs(c.matrix[gain + k]) * size
+            size = abs(centre) + math.sqrt(squares) + SMALLEST_SD
+            mean[own + i], variance[own + i] = centre, squares
+            error[own + i] = trial = scattered(own + i) * size + carried
+            if abs(trial) > GROWTH * (size + known):
+                return True
+        _square_root(work, dim, columns, out.roots, out.square[node])
+    return False
+
+
+@step
+def _dot(work: Floats, i: int, k: int, columns: int) -> float:
+    products, stride = part(0.0, 0, 0), work.shape[1]
+    for j in range(0, columns, LANES):
+        products += read(work, i * stride + j) * read(work, k * stride + j)
+    return summed(products)  # type: ignore[no-any-return]
+
+
+@step
+def _square_root(work: Floats, dim: int, columns: int, roots: Floats, at: int) -> None:
+    """Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ."""
+    stride = work.shape[1]
+    for i in range(dim):
+        squares = _dot(work, i, i, columns)
+        squares = 0.0 if squares < NARROWEST else squares
+        roots[at + i * dim + i] = norm = math.sqrt(squares)
+        for k in range(i + 1, dim):
+            share = _dot(work, i, k, columns) / squares if squares > 0 else 0.0
+            roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, share * norm
+            for j in range(0, columns, LANES):
+                row = read(work, k * stride + j) - share * read(work, i * stride + j)
+                write(work, k * stride + j, row)
+
+
+@kernel
+def draw(c: Conditionals, noise: Floats, out: Floats, rounding: float) -> None:
+    """Backward sampling without the offsets. A sum below `rounding` times its terms is zero."""
+    for n in range(len(noise)):
+        for node in range(1, len(c.dim)):
+            given, width = c.dim[c.above[node]], c.width[node]
+            other = n * out.shape[1] + c.start[c.above[node]]
+            shared = n * out.shape[1] + c.start[c.group[node]]
+            for i in range(c.dim[node]):
+                row = c.block[node] + i * (given + width)
+                total = size = 0.0
+                for k in range(given):
+                    term = entry(c.matrix, row + width + k) * entry(out, other + k)
+                    total += term
+                    size += abs(term)
+                for k in range(width):
+                    total += entry(c.matrix, row + k) * entry(noise, shared + k)
+                out[n, c.start[node] + i] = 0.0 if abs(total) < rounding * size else total
+
+
+@kernel
+def own_covariances(marginals: Marginals, nodes: Ints, out: Floats) -> None:
+    dim, roots = out.shape[1], marginals.roots
+    for n in range(len(nodes)):
+        prefetch(marginals.square, nodes[min(n + 16, len(nodes) - 1)])
+        prefetch(roots, marginals.square[nodes[min(n + 8, len(nodes) - 1)]] + dim)
+        at = marginals.square[nodes[n]]
+        for i in range(dim):
+            for j in range(i + 1):
+                total = 0.0
+                for k in range(dim):
+                    total += entry(roots, at + i * dim + k) * entry(roots, at + j * dim + k)
+                out[n, i, j] = out[n, j, i] = total
+
+
+@step
+def _times(
+    left: Floats, rows: int, inner: int, pool: Floats, at: int, step: int, count: int
+) -> None:
+    """left[1] = left[0] · M, where M has `count` columns and its rows lie `step` apart."""
+    for i in range(rows):
+        for j in range(count):
+            total = 0.0
+            for k in range(inner):
+                total += left[0, i, k] * pool[at + k * step + j]
+            left[1, i, j] = total
+
+
+@step
+def _climb(c: Conditionals, node: int, weight: Floats, rows: int) -> int:
+    """Turn the weights on a node into weights on the one above it."""
+    given = c.dim[c.above[node]]
+    _times(
+        weight,
+        rows,
+        c.dim[node],
+        c.matrix,
+        c.block[node] + c.width[node],
+        given + c.width[node],
+        given,
+    )
+    for i in range(rows):
+        for j in range(given):
+            weight[0, i, j] = weight[1, i, j]
+    return c.above[node]  # type: ignore[no-any-return]
+
+
+@kernel
+def covariances(
+    c: Conditionals, marginals: Marginals, a: Ints, b: Ints, work: Floats, out: Floats
+) -> None:
+    """Add Cov(a[n], b[n]) to out[n], by climbing from both nodes until the paths meet."""
+    _, rows, columns = out.shape
+    left, right = work[0], work[1]
+    for n in range(len(a)):
+        for weight, dim in ((left, rows), (right, columns)):
+            for i in range(dim):
+                for j in range(dim):
+                    weight[0, i, j] = i == j
+        x, y = a[n], b[n]
+        while True:
+            count = 0
+            if x == y:
+                count, at = c.dim[x], marginals.square[x]
+                _times(left, rows, count, marginals.roots, at, count, count)
+                _times(right, columns, count, marginals.roots, at, count, count)
+            elif c.group[x] == c.group[y]:
+                count, given = c.width[x], c.dim[c.above[x]]
+                _times(left, rows, c.dim[x], c.matrix, c.block[x], given + count, count)
+                _times(right, columns, c.dim[y], c.matrix, c.block[y], given + count, count)
+            for k in range(count):
+                for i in range(rows):
+                    for j in range(columns):
+                        out[n, i, j] += left[1, i, k] * right[1, j, k]
+            if x == y:
+                break
+            if c.group[x] == c.group[y]:
+                x, y = _climb(c, x, left, rows), _climb(c, y, right, columns)
+            elif x > y:
+                x = _climb(c, x, left, rows)
+            else:
+                y = _climb(c, y, right, columns)

@@ -1,0 +1,43 @@
+"""A graph's tree, which is hung once however often its covariances change."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp.graph.cycles import describe_cycle
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.tree import joining_edges, require_well_founded
+from gaussbp.messages.noise import Noise
+from gaussbp.planning.equations import equations_of
+from gaussbp.planning.rewrite import as_tree
+from gaussbp.planning.tree import CycleError, Tree, hang
+
+
+class _Hung(NamedTuple):
+    tree: Tree
+    root: int | None
+    is_rewritten: bool
+
+
+def tree_of(graph: FlatGraph, values: Mapping[str, Noise], root: int | None) -> Tree:
+    """Raises `NotATreeError`."""
+    hung = graph.hung
+    if not isinstance(hung, _Hung) or hung.root != root:
+        require_well_founded(graph)
+        written = equations_of(graph, values)
+        try:
+            tree = hang(as_tree(written, graph), root)
+        except CycleError:
+            raise describe_cycle(graph, *joining_edges(graph)) from None
+        graph.hung = _Hung(tree, root, tree.equations is not written)
+        return tree
+    if not graph.covariances:
+        return hung.tree
+    if hung.is_rewritten:
+        return replace(hung.tree, equations=as_tree(equations_of(graph, values), graph))
+    variance = np.zeros(len(hung.tree.equations.variance))  # the last rows may be exact pins
+    whiten = graph.fill_noise(values, variance)
+    equations = replace(hung.tree.equations, whiten=whiten, variance=variance)
+    return replace(hung.tree, equations=equations)
