@@ -1,6 +1,7 @@
 """The likelihood of a layered tree, and its exact gradient. Subscripts are those of `sweep`."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -82,7 +83,38 @@ class LayeredLikelihood:
                 free = self.data.rows - (self._integrated(sweep) - sweep.crossed) - others[1]
             free = _beyond_rounding(free, self.data.rows)
             sums[:, self.noise] = squares / variance, free / variance, np.maximum(free, 1)
-        return Score(value, *sums, NotImplemented)
+        return Score(value, sums[0], sums[1], sums[2], partial(self._information, sweep))
+
+    def _information(self, sweep: Sweep, changes: Floats) -> Floats:
+        """One more upward pass, with each change's shift in the data in the place of z."""
+        data, count, layers = self.data, len(changes), len(self.data.layers)
+        D = np.pad(changes, ((0, 0), (0, 1)))
+        at_root = [np.zeros((count, 0))]
+        if sweep.crossed:
+            rows = sweep.arrived
+            pull = rows[: sweep.crossed] @ (rows[-1] - sweep.fixed @ rows[:-1])
+            for places, r in zip(self.places[layers:], sweep.of_crossed(pull), strict=True):
+                at_root.append((r @ D[:, places]).reshape(count, -1))
+        path, piles = np.zeros((0, count, 1)), list(data.piles)
+        for k in reversed(range(layers + 1)):
+            if k < layers:
+                (table, F, _, _), parent = sweep.conditionals[k], data.layers[k].parent
+                above = sweep.belief(k + 1).mean.take(parent, axis=2)
+                left = sweep.residuals(table[len(F) :], above)[-1]
+                r = np.einsum("aig,ig->ag", table[: len(F)], left)
+                own = (D[:, self.places[k]] @ r).swapaxes(0, 1)
+                path = np.concatenate([own, path.take(parent, axis=2)])
+            table, node, stratum = piles[k]
+            w = np.einsum("ug,ukg->kg", table[: len(path)], path.take(node, axis=2))
+            w += np.hstack(at_root) @ table[len(path) :][: sweep.crossed]
+            if len(self.noise):
+                left = sweep.residuals(table, sweep.belief(k).mean.take(node, axis=2))[-1]
+                w += (D[:, self.noise] / sweep._noise_sd**2)[:, stratum] * left
+            piles[k] = piles[k]._replace(table=np.vstack([table[:-1], w]))
+        prior = np.pad(data.prior[:-1], ((0, count), (0, 0)))
+        data = data._replace(piles=piles, prior=prior)
+        root = Sweep(data, sweep.prior_roots, sweep._noise_sd, solve=False).top[-count:, -count:]
+        return root @ root.T / 2
 
     def _integrated(self, sweep: Sweep) -> int:
         """How many of the root's coordinates are integrated out. ML holds the others."""

@@ -94,7 +94,9 @@ class Sweep:
     arrived : all rows that reach the root, if there are crossed effects
     """
 
-    def __init__(self, data: Reduced, prior_roots: Sequence[Floats], noise_sd: Floats) -> None:
+    def __init__(
+        self, data: Reduced, prior_roots: Sequence[Floats], noise_sd: Floats, solve: bool = True
+    ) -> None:
         """`prior_roots` has one for each layer, and then for each set of crossed effects."""
         self.data, self.conditionals = data, list[Conditional]()
         self.log_det = 2 * float(data.rows @ np.log(noise_sd))
@@ -120,7 +122,9 @@ class Sweep:
         if self.crossed:  # as F times standard normals, which allows a singular F
             self.arrived = rows = np.hstack(loose)
             loose = [self._by_group([F.T for F in roots], rows), np.eye(len(rows), self.crossed)]
-        top = triangle(*loose)
+        self.top = top = triangle(*loose)
+        if not solve:
+            return
         self.squares = float(top[-1, -1] ** 2)
         self.fixed_root = np.asarray(np.linalg.inv(top[:-1, :-1].T), float)
         if self.crossed:
