@@ -3,6 +3,7 @@
 import numpy as np
 
 from gaussbp._util.arrays import Ints
+from gaussbp._util.loops import Loops
 from gaussbp.errors import ModelError
 from gaussbp.graph.cycles import describe_cycle, walk
 from gaussbp.graph.flat import FlatGraph
@@ -86,12 +87,19 @@ def parents_first(graph: FlatGraph) -> Ints:
     if (parent < child).all():
         return np.arange(count)
     by_parent, bounds = grouped(parent, count)
-    children, first = child[by_parent].tolist(), bounds.tolist()
-    waiting = np.bincount(child, minlength=count).tolist()
-    order = [node for node in range(count) if not waiting[node]]
-    for node in order:  # grows as it is read
-        for other in children[first[node] : first[node + 1]]:
-            waiting[other] -= 1
-            if not waiting[other]:
-                order.append(other)
-    return np.array(order)
+    waiting = np.bincount(child, minlength=count)
+    order, ready = np.argsort(waiting > 0, kind="stable"), np.count_nonzero(waiting == 0)
+    _RELEASE.run(count + len(child), order, int(ready), waiting, child[by_parent], bounds)
+    return order
+
+
+def _release(order: Ints, ready: int, waiting: Ints, children: Ints, bounds: Ints) -> None:
+    """Extend the first `ready` nodes of `order` by each child whose parents are all there."""
+    for at in range(len(order)):
+        for child in children[bounds[order[at]] : bounds[order[at] + 1]]:
+            waiting[child] -= 1
+            if not waiting[child]:
+                order[ready], ready = child, ready + 1
+
+
+_RELEASE = Loops(_release)

@@ -9,11 +9,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from networkx.algorithms.approximation import treewidth_min_degree
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 
 import gaussbp as gbp
+from gaussbp._util import loops
 from gaussbp.graph.clumping import ordering
 from gaussbp.graph.clumping.blocks import blocks_of
+from gaussbp.graph.clumping.search import find_clumps
+from gaussbp.graph.tree import parents_first
 from tests.models import autoregression, crossing, schools, seeds, sums
 
 
@@ -53,6 +56,36 @@ def test_it_is_about_as_narrow_as_the_heuristic_of_networkx():
     graphs = [nx.gnm_random_graph(40, 80, seed) for seed in range(10)]
     ours = sum(gbp.clump(on(graph.edges)).largest_dim for graph in graphs)
     assert ours <= 1.05 * sum(treewidth_min_degree(graph)[0] + 1 for graph in graphs)
+
+
+def test_the_search_is_the_same_compiled_and_in_stretches(monkeypatch):
+    graphs = [on(nx.gnm_random_graph(120, 110 + 40 * k, k).edges) for k in range(6)]
+    graphs.append(sums(np.random.default_rng(0).integers(0, 150, (60, 5)), np.zeros(60)))
+    found = []
+    for limit, stretch in [(np.inf, 10**9), (np.inf, 50), (-1, ordering._STRETCH)]:
+        monkeypatch.setattr(loops, "SMALL", limit)
+        monkeypatch.setattr(loops, "TINY", limit)
+        monkeypatch.setattr(ordering, "_STRETCH", stretch)
+        found.append([tuple(find_clumps(graph._flat(), 500)) for graph in graphs])
+    assert_equal(found[1], found[0])
+    assert_equal(found[2], found[0])
+
+
+def test_a_hub_with_many_neighbours_is_in_every_clump():
+    tree = gbp.clump(on(nx.wheel_graph(20_000).edges))
+    assert tree.largest_dim == 4
+    assert all(clump[0] == "x[0]" for clump in tree.clumps)
+
+
+@pytest.mark.parametrize("count", [30, 60_000])
+def test_parents_come_first(count):
+    rng, g = np.random.default_rng(0), gbp.FactorGraph()
+    x, order = g.add_variable("x", size=count), rng.permutation(count)
+    parents = order[rng.integers(0, np.arange(1, count), (2, count - 1))]
+    g.add_factor(x[order[1:]], mean=x[parents[0]] + x[parents[1]], var=1)
+    found = parents_first(g._flat())
+    assert_equal(np.sort(found), np.arange(count))
+    assert (np.argsort(found)[parents] < np.argsort(found)[order[1:]]).all()
 
 
 def test_dims_count_and_not_nodes():

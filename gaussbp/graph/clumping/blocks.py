@@ -3,45 +3,49 @@
 import numpy as np
 
 from gaussbp._util.arrays import Ints
-from gaussbp.graph.traversal import adjacency, components, spanning_forest
+from gaussbp._util.loops import Loops
+from gaussbp.graph.traversal import grouped
 
 
 def blocks_of(count: int, a: Ints, b: Ints) -> Ints:
-    """The biconnected block of each edge (a, b), or −1 for one that is on no cycle.
+    """The biconnected block of each edge (a, b), or −1 for one that is on no cycle."""
+    order, bounds = grouped(np.append(a, b), count)
+    neighbour = np.append(b, a)[order].astype(np.int32)
+    rank, low, parent, visited, block = np.full((5, count), -1, np.int32)
+    arrays = bounds, bounds.copy(), neighbour, rank, low, parent, visited, block
+    _SEARCH.run(4 * (count + len(a)), *arrays)
+    of_edge = block[np.where(rank[a] > rank[b], a, b)]
+    return np.where(np.bincount(of_edge)[of_edge] > 1, of_edge, -1)
 
-    This is Tarjan and Vishkin's method (1985) on a breadth-first forest, where all but three
-    plain loops run on arrays. A forest's edge goes by its lower end.
+
+def _depth_first(
+    bounds: Ints, cursor: Ints, neighbour: Ints,
+    rank: Ints, low: Ints, parent: Ints, visited: Ints, block: Ints,
+) -> None:  # fmt: skip
+    """Hopcroft and Tarjan's search (1973). Finds the block of the edge above each vertex.
+
+    `rank` is a vertex's place in `visited`, and `low` the least rank that its subtree touches.
     """
-    order, before = spanning_forest(count, a, b)
-    is_spare = (before[a] != b) & (before[b] != a)
-    left, right = a[is_spare], b[is_spare]
-    if not len(left):
-        return np.full(len(a), -1)
-    parents, upwards = before.tolist(), order[::-1].tolist()
+    seen = 0
+    for root in range(len(rank)):
+        vertex = root if rank[root] < 0 else -1
+        while vertex >= 0:
+            if rank[vertex] < 0:
+                rank[vertex], low[vertex], visited[seen] = seen, seen, vertex
+                seen += 1
+            if cursor[vertex] < bounds[vertex + 1]:
+                other = neighbour[cursor[vertex]]
+                if rank[other] < 0:
+                    parent[other], vertex = vertex, other
+                else:  # also on the way back from a child
+                    reach = low[other] if parent[other] == vertex else rank[other]
+                    low[vertex] = min(low[vertex], reach)
+                    cursor[vertex] += 1
+            else:
+                vertex = parent[vertex]
+    for vertex in visited:
+        above = parent[vertex]
+        block[vertex] = block[above] if above >= 0 and low[vertex] < rank[above] else rank[vertex]
 
-    # Number the vertices so that each subtree is one run.
-    sizes, places = [1] * (count + 1), [0] * (count + 1)
-    for vertex in upwards:
-        places[vertex] = sizes[parents[vertex]]
-        sizes[parents[vertex]] += sizes[vertex]
-    for vertex in reversed(upwards):
-        places[vertex] += places[parents[vertex]]
-    first = np.array(places)
 
-    # The lowest and highest numbers that a subtree reaches by a spare edge.
-    ends, others = np.append(left, right), first[np.append(right, left)]
-    low, high = first.copy(), first.copy()
-    np.minimum.at(low, ends, others)
-    np.maximum.at(high, ends, others)
-    lows, highs = low.tolist(), high.tolist()
-    for vertex in upwards:
-        parent = parents[vertex]
-        lows[parent] = min(lows[parent], lows[vertex])
-        highs[parent] = max(highs[parent], highs[vertex])
-
-    # An edge shares a cycle with the one above it if its subtree reaches beyond its parent's.
-    start, stop = first[before], (first + sizes)[before]
-    (beyond,) = np.nonzero((np.array(lows[:-1]) < start) | (np.array(highs[:-1]) >= stop))
-    together = adjacency(count, np.append(left, beyond), np.append(right, before[beyond]))
-    block = components(together)[1][np.where(before[a] == b, a, b)]
-    return np.where(np.bincount(block)[block] > 1, block, -1)
+_SEARCH = Loops(_depth_first)
