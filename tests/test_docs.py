@@ -15,10 +15,14 @@ from matplotlib import pyplot
 
 import gaussbp as gbp
 from gaussbp.cli.main import main
+from tests.monte_carlo import assert_prints
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(
+    r'^(?:<!-- Monte Carlo errors: ([^>]*) -->\n)?```(\w*)(?: title="(.*?)")?\n(.*?)^```$',
+    re.MULTILINE | re.DOTALL,
+)
 
 
 @pytest.mark.parametrize(
@@ -27,11 +31,11 @@ BLOCK = re.compile(r'^```(\w*)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | r
 def test_examples_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for language, title, body in BLOCK.findall(page.read_text("utf-8")):
+    for errors, language, title, body in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
             exec(compile(body, page.name, "exec"), namespace)
         elif language == "text":
-            assert capsys.readouterr().out == body
+            assert_prints(capsys.readouterr().out, body, errors)
         elif language == "json":
             Path(title).write_text(body, "utf-8")
         elif language == "console":
@@ -42,7 +46,7 @@ def test_examples_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch)
                     runpy.run_path(str(ROOT / command), run_name="__main__")
                 else:
                     assert main(shlex.split(command)) == 0
-                assert capsys.readouterr().out == shown
+                assert_prints(capsys.readouterr().out, shown, errors)
         else:
             assert language == "math" or page.name == "README.md"  # .ci/run runs its commands
     assert not capsys.readouterr().out
@@ -50,6 +54,36 @@ def test_examples_print_what_the_page_shows(page, capsys, tmp_path, monkeypatch)
     for path in re.findall(r"!\[.*?\]\((.*?)\)", page.read_text("utf-8")):
         if page.name != "README.md" and not path.endswith("page.png"):
             assert_current(page.parent / path, made=tmp_path / Path(path).name)
+
+
+SUMMARY = """\
+name   mean    sd  2.5%  97.5%   MCSE  bulk ESS  tail ESS  R-hat
+sd(a)  1.20  0.75  0.05   2.90  0.014      2984      3042   1.00
+
+(4, 1000) 0.72 356
+"""
+
+
+@pytest.mark.parametrize(
+    ("shown", "by_chance", "by_fault"),
+    [
+        ("1.20", "1.24", "1.31"),
+        ("0.75", "0.72", "0.62"),
+        ("2.90", "3.05", "3.40"),
+        ("0.014", "0.015", "0.028"),
+        ("2984", "2985", "1400"),
+        ("1.00", "1.01", "1.03"),
+        ("0.72", "0.7", "0.79"),
+        ("356", "800", "12"),
+        ("1000", "1000", "1001"),
+        ("sd(a)", "sd(a)  ", "sd(b)"),
+    ],
+)
+def test_monte_carlo_output_may_differ_by_chance_alone(shown, by_chance, by_fault):
+    errors = "0.72 ± 0.008, 356 ± 40%"
+    assert_prints(SUMMARY.replace(shown, by_chance), SUMMARY, errors)
+    with pytest.raises(AssertionError, match="is not"):
+        assert_prints(SUMMARY.replace(shown, by_fault), SUMMARY, errors)
 
 
 def assert_current(picture, made):
@@ -104,7 +138,7 @@ def test_scripts(command, words):
 
 def test_every_call_in_the_table_for_lme4_users_runs():
     page, namespace = (ROOT / "docs/lme4.md").read_text("utf-8"), {}
-    exec(BLOCK.search(page)[3], namespace)
+    exec(BLOCK.search(page)[4], namespace)
     calls = re.findall(r" \| `(.*)` \|$", page.partition("## Differences")[0], re.M)
     assert len(calls) > 20
     assert all(eval(call, namespace) is not None for call in calls)
