@@ -5,20 +5,31 @@ vectors to suit whichever processor it compiles for. `Lanes` supports + − * / 
 numbers, and the functions below. They exist only inside kernels.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from gaussbp._util.arrays import Floats
 
 LANES = 8
 
 _DOUBLE, _INDEX, _INT = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, LANES)
 _ZEROS = ir.Constant(_VECTOR, [0.0] * LANES)
+
+
+def aligned(shape: tuple[int, ...]) -> Floats:
+    """An empty array on cache lines of its own, so that no lanes straddle two, nor threads meet."""
+    space = np.empty((size := math.prod(shape)) + 2 * LANES)
+    skip = -(space.ctypes.data // space.itemsize) % LANES
+    return space[skip : skip + size].reshape(shape)
 
 
 class LanesType(types.Type):  # type: ignore[misc]

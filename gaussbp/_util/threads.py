@@ -18,7 +18,8 @@ Result = TypeVar("Result")
 _SETTING = "GAUSSBP_NUM_THREADS"
 _MOST = 8  # by default: a sweep soon waits for memory, not for cores
 
-_inside = contextvars.ContextVar("inside", default=False)
+_errors = contextvars.ContextVar[dict[int, BaseException] | None]("errors", default=None)
+"""Within `in_parallel`, what its items have raised so far."""
 
 
 def thread_count() -> int:
@@ -30,10 +31,16 @@ def thread_count() -> int:
     return int(given)
 
 
+def stop_if_cancelled() -> None:
+    """Only the main thread hears Ctrl-C, so long work on the others asks now and then."""
+    if any(isinstance(error, KeyboardInterrupt) for error in list((_errors.get() or {}).values())):
+        raise KeyboardInterrupt
+
+
 def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`[function(item) for item in items]`, and the same error if there is one."""
     items = list(items)
-    count = 1 if len(items) < 2 or _inside.get() else min(thread_count(), len(items))
+    count = 1 if len(items) < 2 or _errors.get() is not None else min(thread_count(), len(items))
     if count == 1:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
@@ -41,7 +48,7 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     waiting, lock = iter(range(len(items))), threading.Lock()
 
     def work() -> None:
-        _inside.set(True)
+        _errors.set(errors)
         at: int | None = -1
         try:
             while not errors:
@@ -60,8 +67,11 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     for thread in others:
         thread.start()
     contextvars.copy_context().run(work)
-    for thread in others:
-        thread.join()
+    try:
+        for thread in others:
+            thread.join()
+    except KeyboardInterrupt as error:
+        errors[-1] = error
     if errors:
         raise errors[min(errors)]
     return results

@@ -16,7 +16,7 @@ from gaussbp.cli.demo import FOLDER, demonstrate, eight_schools, illustrate
 from gaussbp.cli.fitting import add_fit_options, run_fit
 from gaussbp.cli.pictures import add_options, run_draw, run_explain
 from gaussbp.cli.report import as_json, as_table
-from gaussbp.engines.solution import EngineName
+from gaussbp.engines.interface import EngineName
 from gaussbp.errors import GaussBPError
 from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.tree import check_tree

@@ -47,11 +47,8 @@ class Score(NamedTuple):
         return (self.observed - self.expected) / 2
 
 
-class Sweep(Protocol):
-    """Results for members have the shape (members, dim), and any value where data were observed.
-
-    A sweep holds until the next one of the same plan.
-    """
+class Solution(Protocol):
+    """Results for members have the shape (members, dim), and any value where data were observed."""
 
     @property
     def log_evidence(self) -> float:
@@ -69,6 +66,10 @@ class Sweep(Protocol):
 
     def draws(self, n: int, rng: np.random.Generator, of: Sequence[Members]) -> list[Floats]:
         """Joint draws, as (n, members, dim) for each entry in `of`."""
+
+
+class Sweep(Solution, Protocol):
+    """It holds until the next one of the same plan."""
 
     def score(self, restricted: bool) -> Score | None:
         """Of the evidence; or, unless `restricted`, with the flat variables at their best values.

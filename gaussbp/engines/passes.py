@@ -1,13 +1,10 @@
-"""What a posterior asks of an engine."""
+"""What the tree's sweep asks of a pass, which is one way to send a tree's messages."""
 
-from collections.abc import Sequence
+import math
 from typing import NamedTuple, Protocol
-
-import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp.messages.rows import Clash, Rows
-from gaussbp.planning.tree import Tree
 
 GROWTH = 1e4
 """The most that substitution from the root down may multiply a rounding error."""
@@ -29,6 +26,10 @@ class Upward(NamedTuple):
     flat: Floats | None
     root: Rows | None
 
+    @property
+    def has_density(self) -> bool:
+        return not self.clash and self.flat is None and math.isfinite(self.log_evidence)
+
 
 class Moments(NamedTuple):
     """Means and variances, laid out by `Tree.start`.
@@ -42,43 +43,63 @@ class Moments(NamedTuple):
     amplifies: bool
 
 
-class Engine(Protocol):
-    """Runs the upward pass when it is made, and the rest on demand."""
+class Residuals(NamedTuple):
+    """The evidence as a function of a shift δ in W·target: it is ∝ exp(−rᵀδ − ½δᵀKδ).
 
-    def __init__(self, tree: Tree) -> None: ...
+    Attributes
+    ----------
+    r : (rows, sides), and zero in rows that were not asked for
+    K : the entries that `wanted` lays out; none if there were `targets`
+    mean : (coordinates, sides), laid out by `Tree.start`
+    """
 
-    @property
-    def upward(self) -> Upward: ...
+    log_evidence: float
+    r: Floats
+    K: Floats
+    mean: Floats
 
-    @property
-    def moments(self) -> Moments: ...
+
+class Pass(Protocol):
+    """Made once for a tree, whose variances, W and targets may change in place between calls.
+
+    A quick pass returns None wherever rounding would decide, and a careful one takes over.
+    """
+
+    batch: int
+    """How many numbers it likes to draw at a time."""
+
+    def run(self) -> Upward | None:
+        """The upward pass, on which the next three methods draw."""
+
+    def moments(self) -> Moments | None:
+        """A quick pass returns None where substitution `amplifies`."""
 
     def covariances(self, a: Ints, b: Ints) -> Floats:
-        """Cov(a[i], b[i]) by the conditionals, for positions of one dim in `a` and one in `b`."""
+        """Cov(a[i], b[i]) after `moments`, for positions of one dim in `a` and one in `b`."""
 
     def deviations(self, noise: Floats) -> Floats:
         """Backward sampling: (draws, coordinates) standard normals to draws minus the mean."""
 
-    def means_for(self, targets: Floats) -> Floats:
-        """(coordinates, k) means, from both sides' messages, had W·target been `targets`."""
+    def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
+        """Both passes afresh. None also if the data have no density.
 
-    def from_above(self, groups: Sequence[Ints]) -> list[tuple[Floats, Floats]]:
-        """The downward messages to n positions of one dim d, for each such group.
-
-        Each is the rows' table, (n, d, d + 1), and variances, (n, d). Spare rows are zero.
+        Row i of the equations has the entries `wanted[i]` to `wanted[i + 1]` of K: none, its own
+        diagonal entry, or one for each row of its factor. (rows, sides) `targets` replace W·target.
         """
 
 
-def noise_for(engine: Engine, tree: Tree, count: int, rng: np.random.Generator) -> Floats:
-    """The standard normals that `joint_draws` takes, a row for each draw."""
-    mean, _, amplifies = engine.moments
-    return rng.standard_normal((count, len(tree.equations.variance if amplifies else mean)))
+class CarefulPass(Pass, Protocol):
+    """It takes every tree."""
 
+    def run(self) -> Upward: ...
 
-def joint_draws(engine: Engine, tree: Tree, noise: Floats) -> Floats:
-    """(count, coordinates), by a route that is safe from rounding."""
-    mean, _, amplifies = engine.moments
-    if not amplifies:
-        return mean + engine.deviations(noise)
-    # The mean is linear in the targets, and each row's own noise on them gives an exact draw.
-    return mean + engine.means_for((np.sqrt(tree.equations.variance) * noise).T).T
+    def moments(self) -> Moments: ...
+
+    def means_for(self, targets: Floats) -> Floats:
+        """(coordinates, k) means, from both sides' messages, had W·target been `targets`."""
+
+    def from_above(self, nodes: Ints) -> tuple[Floats, Floats]:
+        """The downward messages to n positions of one dim d.
+
+        They are the rows' table, (n, d, d + 1), and variances, (n, d). Spare rows are zero.
+        """

@@ -7,8 +7,10 @@ one defining factor, so a factor goes by the number of its child.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from itertools import accumulate
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -22,6 +24,8 @@ from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.noise import Noise
+
+T = TypeVar("T")
 
 _MOST = 2**28  # node numbers are 32-bit, and a sweep adds factors and helper nodes of its own
 
@@ -90,25 +94,31 @@ class FlatNoise(NamedTuple):
     variance: Floats
 
 
+def _shared(compute: Callable[[FlatGraph], T]) -> cached_property[T]:
+    """A cached property, which a clumped graph takes from the graph as it was written."""
+
+    @wraps(compute)
+    def get(graph: FlatGraph) -> T:
+        return getattr(graph._written, compute.__name__) if graph._written else compute(graph)
+
+    return cached_property(get)
+
+
 class FlatGraph:
     """An immutable snapshot of a `FactorGraph`.
+
+    Its arrays over the nodes are made on first use, as a plan for whole plates needs none.
 
     Attributes
     ----------
     first : the number of each variable's first node, by name
-    dim, start : for each node, its number of coordinates and the number of its first
-    value : for each coordinate, its observed value or NaN
-    latent : for each node, whether any coordinate is unobserved
-    factor_of : for each node, the position in `factors` of its defining factor, or −1
-    parents : one link for each factor and distinct parent, into the pool `coef`
-    minus_one : where in `coef` a run of −1 starts, long enough for any latent node's diagonal
-    clumps : the junction tree on which its cycles are to be solved, if it has been given one
-    hung : the order in which it was last solved, kept for the next time
+    hung, quick : the plans with which it was last solved, kept for the next time
     """
 
-    clumps: Clumps | None = None
     hung: object = None
+    quick: Any = None
     _written: FlatGraph | None = None
+    _find_clumps: Callable[[], Clumps | None] | Clumps | None = None
 
     def __init__(
         self,
@@ -117,43 +127,96 @@ class FlatGraph:
         covariances: Mapping[str, Covariance],
     ) -> None:
         self.variables, self.covariances = dict(variables), dict(covariances)
-        self.factors, self._rows = tuple(factors), tuple(map(_rows, factors))
-        self._in_order = tuple(variables.values())
-        counts = np.array([v._count for v in self._in_order], np.int64)
-        widths = np.array([v._width for v in self._in_order], np.int64)
-        self._bounds = starts(counts)
-        nodes = int(counts.sum())
-        self.extent = Extent(nodes, int(counts @ widths), sum(map(edges_of, self.factors)))
+        self.factors, self._in_order = tuple(factors), tuple(variables.values())
+        bounds = [0, *accumulate(v._count for v in self._in_order)]
+        coordinates = sum(v._count * v._width for v in self._in_order)
+        self.extent = Extent(bounds[-1], coordinates, sum(map(edges_of, self.factors)))
         self.known_well_founded = False  # spares the tree checker a second search
-        self.first = dict(zip(variables, self._bounds.tolist(), strict=False))
-        self.dim: Ints = np.repeat(widths.astype(np.int32), counts)
-        self.start = starts(self.dim)
-        self.value = np.full(self.start[-1], np.nan)
-        self.latent: Bools = np.ones(nodes, bool)
-        for variable, first in zip(self._in_order, self.first.values(), strict=True):
-            if variable.observed is not None:
-                self.view(self.value, variable)[:] = variable.observed.reshape(-1, variable._width)
-                self.latent[first : first + variable._count] = False
-                gaps = np.flatnonzero(np.isnan(variable.observed))
-                self.latent[first + gaps // variable._width] = True
-
-        children = [self.nodes(factor.child) for factor in self.factors]
-        self.factor_of = np.full(nodes, -1, np.int32)
-        for at, child in enumerate(children):
-            self.factor_of[child] = at
-        self.parents, self.coef = self._link(children)
+        self.first, self._bounds = dict(zip(variables, bounds, strict=False)), np.array(bounds)
 
     @property
     def written(self) -> FlatGraph:
         """The graph without its clumps."""
         return self._written or self
 
-    def with_clumps(self, clumps: Clumps | None) -> FlatGraph:
+    def with_clumps(self, clumps: Callable[[], Clumps | None] | Clumps | None) -> FlatGraph:
+        """The graph on a junction tree, or on the one that a function will find when asked."""
         if clumps is None:
             return self
         clumped = copy.copy(self)
-        clumped.clumps, clumped._written, clumped.hung = clumps, self, None
+        vars(clumped).pop("clumps", None)
+        clumped._find_clumps, clumped._written = clumps, self
+        clumped.hung = clumped.quick = None
         return clumped
+
+    @property
+    def is_clumped(self) -> bool:
+        """Whether its cycles, if it has any, may be solved."""
+        return self._written is not None
+
+    @cached_property
+    def clumps(self) -> Clumps | None:
+        """The junction tree on which its cycles are to be solved, if it has been given one."""
+        return self._find_clumps() if callable(self._find_clumps) else self._find_clumps
+
+    @_shared
+    def dim(self) -> Ints:
+        """For each node, its number of coordinates."""
+        widths = np.array([v._width for v in self._in_order], np.int32)
+        return widths.repeat(self._bounds[1:] - self._bounds[:-1])
+
+    @_shared
+    def start(self) -> Ints:
+        """For each node, the number of its first coordinate."""
+        return starts(self.dim)
+
+    @_shared
+    def value(self) -> Floats:
+        """For each coordinate, its observed value or NaN."""
+        value = np.full(self.extent.coordinates, np.nan)
+        for variable in self._in_order:
+            if variable.observed is not None:
+                self.view(value, variable)[:] = variable.observed.reshape(-1, variable._width)
+        return value
+
+    @_shared
+    def latent(self) -> Bools:
+        """For each node, whether any coordinate is unobserved."""
+        latent = np.ones(self.extent.nodes, bool)
+        for variable, first in zip(self._in_order, self.first.values(), strict=True):
+            if variable.observed is not None:
+                latent[first : first + variable._count] = False
+                latent[first + np.flatnonzero(np.isnan(variable.observed)) // variable._width] = (
+                    True
+                )
+        return latent
+
+    @_shared
+    def factor_of(self) -> Ints:
+        """For each node, the position in `factors` of its defining factor, or −1."""
+        factor_of = np.full(self.extent.nodes, -1, np.int32)
+        for at, (factor, rows) in enumerate(zip(self.factors, self._rows, strict=True)):
+            variable = factor.child._variable
+            factor_of[self.first[variable.name] :][: variable._count][rows] = at
+        return factor_of
+
+    @property
+    def parents(self) -> Links:
+        """One link for each factor and distinct parent, into the pool `coef`."""
+        return self._linked[0]
+
+    @property
+    def coef(self) -> Floats:
+        return self._linked[1]
+
+    @property
+    def minus_one(self) -> int:
+        """Where in `coef` a run of −1 starts, long enough for any latent node's diagonal."""
+        return self._linked[2]
+
+    @_shared
+    def _rows(self) -> tuple[Ints | slice, ...]:
+        return tuple(map(_rows, self.factors))
 
     def nodes(self, members: Members) -> Ints:
         nodes: Ints = self.first[members._variable.name] + members._members
@@ -215,10 +278,11 @@ class FlatGraph:
         coef = (self.coef if pool is None else pool)[at]
         return csr_array((coef, places), shape=(len(self.value),) * 2)
 
-    def _link(self, children: list[Ints]) -> tuple[Links, Floats]:
+    @_shared
+    def _linked(self) -> tuple[Links, Floats, int]:
         child, parent, pool, stride, diagonal, may_repeat = [], [], [], [], [], False
-        for factor, nodes in zip(self.factors, children, strict=True):
-            terms = factor._mean.terms
+        for factor in self.factors:
+            nodes, terms = self.nodes(factor.child), factor._mean.terms
             may_repeat |= len({term.variable.name for term in terms}) < len(terms)
             for variable, members, coef in terms:
                 found = self.first[variable.name] + members
@@ -239,8 +303,9 @@ class FlatGraph:
             np.repeat(np.array(diagonal, bool), counts),
         )
         coefs = _joined([*pool, np.full(self.dim[self.latent].max(initial=0), -1.0)], float)
-        self.minus_one = sum(map(len, pool))
-        return self._merge_repeats(links, coefs) if may_repeat else (links, coefs)
+        if may_repeat:
+            links, coefs = self._merge_repeats(links, coefs)
+        return links, coefs, sum(map(len, pool))
 
     def _merge_repeats(self, links: Links, coef: Floats) -> tuple[Links, Floats]:
         """`x[i] + x[j]` has one parent where i = j, and its coefficient is the sum."""

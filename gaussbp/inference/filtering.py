@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints, starts
-from gaussbp.engines.solution import EngineName, Solution
+from gaussbp.engines.choice import passes_for
+from gaussbp.engines.interface import EngineName
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.traversal import adjacency, components
@@ -64,7 +65,7 @@ def filtered(
     tops = _first_members(cut, past, future, variable.name)
     tree = hang(rewritten(_joined(cut, past, future), graph, int(past[0])), tops=tops)
     positions = tree.position[future[members._members]]
-    mean, cov = _moments(*Solution(tree, graph, engine).engine.from_above([positions])[0])
+    mean, cov = _moments(*passes_for(graph, engine, tree).careful.from_above(positions))
     var = cov.diagonal(axis1=1, axis2=2).copy()
     return Filtered(mean.reshape(shape)[()], var.reshape(shape)[()], cov.reshape(cov_shape)[()])
 

@@ -160,7 +160,7 @@ class MessagePassing:
         require_memory(2 * n * len(self._graph.value), f"{counted(n, 'draw')} of this graph")
         posterior, values = self._infer(root), np.tile(self._graph.value, (n, 1))
         order = self._board.draw(top, generator, values)
-        if posterior._engine.moments.amplifies:  # the substitution above is lost to rounding
+        if posterior._on_tree.moments.amplifies:  # the substitution above is lost to rounding
             draws = posterior.sample(n, generator).values()
             values = np.hstack([draw.reshape(n, -1) for draw in draws]) if n else values
         np.copyto(values, self._graph.value, where=~np.isnan(self._graph.value))

@@ -1,17 +1,20 @@
 """`infer`, and the `Posterior` that it returns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, Seed, as_count, as_generator
+from gaussbp._util.arrays import Floats, Seed, as_count, as_generator
 from gaussbp._util.display import markup
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
+from gaussbp._util.threads import cached_property
+from gaussbp.engines.choice import as_engine, engine_for, passes_for, quick_solution
 from gaussbp.engines.diagnosis import blame, require_posterior
-from gaussbp.engines.solution import EngineName, Solution, require_least_room
+from gaussbp.engines.interface import EngineName, Solution
+from gaussbp.engines.tree import TreeSolution
 from gaussbp.errors import DegenerateEvidenceError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
@@ -25,8 +28,8 @@ from gaussbp.messages.noise import Noise
 from gaussbp.planning.clumped import clumped
 from gaussbp.planning.equations import equations_of
 from gaussbp.planning.hanging import tree_of
-from gaussbp.planning.rewrite import rewritten
-from gaussbp.planning.tree import GROUND, hang
+from gaussbp.planning.rewrite import LONG, rewritten
+from gaussbp.planning.tree import hang
 
 
 def infer(
@@ -61,8 +64,6 @@ def infer(
     >>> print(f"{post.mean(mu):.2f} {post.var(mu):.2f}")
     3.00 0.50
     """
-    if isinstance(graph, FactorGraph):
-        require_least_room(graph)
     flat = flatten(graph)
     return Posterior(flat, resolve(flat.covariances, covariances), root, engine)
 
@@ -82,16 +83,25 @@ class Posterior:
         engine: EngineName,
     ) -> None:
         self._graph, self._values, self._names = graph, values, Names(graph)
-        top = None if root is None else self._names.variable_node(root)
-        self._tree = tree_of(graph, values, top)
-        self._solution = Solution(self._tree, graph, engine)
-        self._engine = self._solution.engine
-        require_posterior(self._engine.upward, self._tree, graph)
+        self._root = None if root is None else self._names.variable_node(root)
+        self._asked = as_engine(engine)
+        quick = quick_solution(graph, values, engine) if root is None else None
+        self._solution: Solution = quick or self._on_tree
+        tree = None if quick else self._on_tree.tree
+        self._engine = engine_for(graph, engine, tree)
+
+    @cached_property
+    def _on_tree(self) -> TreeSolution:
+        _require_least_room(self._graph)
+        tree = tree_of(self._graph, self._values, self._root)
+        solution = TreeSolution(self._graph, passes_for(self._graph, self._asked, tree))
+        require_posterior(solution.upward, tree, self._graph)
+        return solution
 
     @property
     def engine(self) -> str:
         """The engine that ran: "reference" or "compiled"."""
-        return self._solution.kind
+        return self._engine
 
     @property
     def log_evidence(self) -> float:
@@ -102,26 +112,23 @@ class Posterior:
         DegenerateEvidenceError
             If noise-free observations are redundant, so that the data have no density.
         """
-        upward = self._engine.upward
-        if upward.clash:
+        if math.isfinite(self._solution.log_evidence):
+            return float(self._solution.log_evidence)
+        if clash := self._on_tree.upward.clash:
             raise DegenerateEvidenceError(
-                f"{blame(upward.clash, self._graph)} would hold by necessity, at least in part, "
+                f"{blame(clash, self._graph)} would hold by necessity, at least in part, "
                 "so the data have no density. Drop what is redundant, or give it a variance. "
                 "Means, covariances and draws are still exact."
             )
-        if not math.isfinite(upward.log_evidence):
-            raise ModelError("The log evidence is beyond the floating-point range. Check the data.")
-        return float(upward.log_evidence)
+        raise ModelError("The log evidence is beyond the floating-point range. Check the data.")
 
     def mean(self, variable: VariableLike) -> Floats:
         """The posterior mean, in the variable's shape."""
-        return self._read(self._names.members(variable), self._engine.moments.mean, is_mean=True)
+        return _read(self._names.members(variable), self._solution.mean, is_mean=True)
 
     def var(self, variable: VariableLike) -> Floats:
         """The posterior variance of each coordinate, in the variable's shape."""
-        return self._read(
-            self._names.members(variable), self._engine.moments.variance, is_mean=False
-        )
+        return _read(self._names.members(variable), self._solution.variance, is_mean=False)
 
     def cov(self, a: VariableLike, b: VariableLike | None = None) -> Floats:
         """The covariance of a node with itself, or between any two nodes.
@@ -145,23 +152,11 @@ class Posterior:
             f"The covariance of {left._describe()!r} and {right._describe()!r}, of shape {shape},",
             "Use .var for the variances alone.",
         )
-        first, second = np.broadcast_arrays(
-            self._positions(left)[:, :, None], self._positions(right)[:, None, :]
-        )
-        latent = (first != GROUND) & (second != GROUND)
-        block = full[1] // first.shape[1], full[2] // first.shape[2]
-        if latent.size and latent.all():
-            blocks = self._solution.covariances(first.ravel(), second.ravel()).reshape(
-                first.shape + block
-            )
-        else:
-            blocks = np.zeros(first.shape + block)
-            if latent.any():
-                blocks[latent] = self._solution.covariances(first[latent], second[latent])
-        result = blocks.transpose(0, 1, 3, 2, 4).reshape(full)
+        if (result := self._solution.covariance(left, right)) is None:
+            result = self._on_tree.covariance(left, right)
         for members, view in ((left, result), (right, result.transpose(0, 2, 1))):
             if members._variable.observed is not None:
-                np.copyto(view, 0.0, where=~np.isnan(self._observed(members))[:, :, None])
+                np.copyto(view, 0.0, where=~np.isnan(_observed(members))[:, :, None])
         return _finite(result, left).reshape(shape)[()]
 
     def filtered(self, variable: VariableLike, *, predicted: bool = False) -> Filtered:
@@ -171,7 +166,7 @@ class Posterior:
         too, which gives the prediction from one step before. Each call sweeps the graph anew.
         """
         members = self._names.members(variable)
-        return filtered(self._graph, self._values, members, bool(predicted), self._solution.kind)
+        return filtered(self._graph, self._values, members, bool(predicted), self._engine)
 
     def sample(self, n: int, rng: Seed = None) -> dict[str, Floats]:
         """Exact, independent draws of all variables jointly.
@@ -196,15 +191,10 @@ class Posterior:
             f"{counted(n, 'draw')} of {counted(count, 'coordinate')}",
             "Draw in batches, passing the same Generator each time.",
         )
-        draws = {v: np.empty((n, *v.shape)) for v in latent}
-        places = {v: self._coordinates(v).reshape(v.shape) for v in latent}
-
-        def keep(at: int, batch: Floats) -> None:
-            for v, out in draws.items():
-                own = out[at : at + len(batch)]
-                _finite(batch.take(places[v], axis=1, out=own, mode="clip"), v)
-
-        self._solution.draw(n if count else 0, generator, keep)
+        found = self._solution.draws(n, generator, latent) if latent else []
+        draws = {
+            v: _finite(own, v).reshape(n, *v.shape) for v, own in zip(latent, found, strict=True)
+        }
         for v in variables:
             if v.observed is not None and v in draws:
                 np.copyto(draws[v], v.observed, where=~np.isnan(v.observed))
@@ -225,48 +215,42 @@ class Posterior:
         require_unmerged(self._graph, self._names, edge)
         equations = behind(clumped(equations_of(self._graph, self._values), self._graph), edge)
         tree = hang(rewritten(equations, self._graph, edge.variable), edge.variable, only_root=True)
-        upward = Solution(tree, self._graph, self._solution.kind).engine.upward
+        upward = passes_for(self._graph, self._engine, tree).careful.run()
         assert upward.root is not None
         return Message._of(replace(upward.root, log_scale=upward.log_evidence, clash=upward.clash))
 
     def __repr__(self) -> str:
-        upward = self._engine.upward
-        evidence = "no density" if upward.clash else f"log evidence {upward.log_evidence:.6g}"
+        value = self._solution.log_evidence
+        evidence = f"log evidence {value:.6g}" if math.isfinite(value) else "no density"
         nodes = counted(int(self._graph.latent.sum()), "latent node")
         return f"<Posterior of {nodes}, {evidence}, {self.engine} engine>"
 
     def _repr_html_(self) -> str:
         return markup(self)
 
-    def _observed(self, members: Members) -> Floats:
-        return self._graph.view(self._graph.value, members._variable)[members._members]
 
-    def _positions(self, members: Members) -> Ints:
-        """(members, pieces): the one node of the tree that holds each, or one per coordinate."""
-        variable = members._variable
-        first = self._tree.equations.split.get(variable.name)
-        nodes: Ints = self._graph.nodes(members)[:, None]
-        if first is not None:
-            nodes = first + members._members[:, None] * variable._width + np.arange(variable._width)
-        return self._tree.position[nodes]
+def _require_least_room(graph: FlatGraph) -> None:
+    """A floor under what a tree's sweep takes, known before any array over the nodes is made."""
+    latent = [v for v in graph.variables.values() if v.observed is None]
+    # A long vector may yet be split into scalars.
+    numbers = sum(
+        v._count * v._width * (2 * (v._width if v._width <= LONG else 1) + 11) for v in latent
+    )
+    require_memory(graph.extent.numbers + numbers, f"Inference on {graph.extent.nodes:,} nodes")
 
-    def _coordinates(self, members: Members) -> Ints:
-        """(members, dim): each coordinate's place in the engine's results; any, if it has none."""
-        positions = self._positions(members)
-        each = members._variable._width // positions.shape[1]
-        first = self._tree.start.take(positions.ravel())
-        # Flat, as NumPy is slow along a short last axis.
-        coordinates: Ints = np.repeat(first - np.arange(0, each * len(first), each), each)
-        coordinates += np.arange(len(coordinates))
-        return coordinates.reshape(len(positions), members._variable._width)
 
-    def _read(self, members: Members, values: Floats, *, is_mean: bool) -> Floats:
-        values = values if len(values) else np.zeros(1)
-        result = values.take(self._coordinates(members), mode="clip")
-        if members._variable.observed is not None:
-            observed = self._observed(members)
-            np.copyto(result, observed if is_mean else 0.0, where=~np.isnan(observed))
-        return _finite(result, members).reshape(members.shape)[()]
+def _observed(members: Members) -> Floats:
+    variable = members._variable
+    values = np.reshape(variable.observed, (-1, variable._width))  # type: ignore[arg-type]
+    return values if members is variable else values[members._members]
+
+
+def _read(members: Members, moment: Callable[[Members], Floats], *, is_mean: bool) -> Floats:
+    result = moment(members)
+    if members._variable.observed is not None:
+        observed = _observed(members)
+        result = np.where(np.isnan(observed), result, observed if is_mean else 0.0)
+    return _finite(result, members).reshape(members.shape)[()]
 
 
 def _finite(values: Floats, members: Members) -> Floats:

@@ -8,8 +8,8 @@ import numpy as np
 from gaussbp._util.arrays import Floats
 from gaussbp._util.text import listed, number, one_line, printable
 from gaussbp._util.threads import cached_property
-from gaussbp.engines.gradient import TreeLikelihood
-from gaussbp.engines.solution import EngineName
+from gaussbp.engines.choice import Solver
+from gaussbp.engines.interface import EngineName, Score
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import resolve
 from gaussbp.graph.flat import FlatGraph
@@ -54,7 +54,7 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
     blocks = Blocks(flat.covariances.values())
     # What is wrong at full rank is wrong everywhere, and these say it in the user's names.
     _ = infer(graph, blocks.values(blocks.identity()), engine=engine).log_evidence
-    likelihood = TreeLikelihood(flat, method, engine)
+    likelihood = GraphLikelihood(Solver(flat, engine), method)
     try:
         _require_noise(likelihood)
         optimum = maximise(likelihood, blocks.identity())
@@ -75,13 +75,21 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
     return Fit(blocks, optimum, method, flat, engine)
 
 
-def _require_noise(likelihood: TreeLikelihood) -> None:
+class GraphLikelihood:
+    def __init__(self, solver: Solver, method: Method) -> None:
+        self.solver, self.blocks, self._restricted = solver, solver.blocks, method == "reml"
+
+    def score(self, roots: Floats) -> Score | None:
+        return self.solver.score(roots, self._restricted)
+
+
+def _require_noise(likelihood: GraphLikelihood) -> None:
     """The search would take the rounding error of an exact fit for a tiny variance."""
     blocks = likelihood.blocks
     count = len(blocks.sizes)
     alone = np.eye(count, dtype=bool) if 1 < count <= MANY else ()
     for zero in (*alone, np.ones(count, bool)):
-        if likelihood.fits_exactly(zero):
+        if likelihood.solver.fits_exactly(zero):
             raise CollapseError(blocks.names(zero))
 
 

@@ -10,7 +10,7 @@ from gaussbp.graph.cycles import describe_cycle
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.tree import joining_edges, require_well_founded
 from gaussbp.messages.noise import Noise
-from gaussbp.planning.equations import equations_of
+from gaussbp.planning.equations import Equations, equations_of
 from gaussbp.planning.rewrite import as_tree
 from gaussbp.planning.tree import CycleError, Tree, hang
 
@@ -21,16 +21,21 @@ class _Hung(NamedTuple):
     is_rewritten: bool
 
 
+def hang_checked(graph: FlatGraph, equations: Equations, root: int | None = None) -> Tree:
+    """Hang the graph's equations, or raise `NotATreeError` in the user's names."""
+    require_well_founded(graph)
+    try:
+        return hang(equations, root)
+    except CycleError:
+        raise describe_cycle(graph, *joining_edges(graph)) from None
+
+
 def tree_of(graph: FlatGraph, values: Mapping[str, Noise], root: int | None) -> Tree:
     """Raises `NotATreeError`."""
     hung = graph.hung
     if not isinstance(hung, _Hung) or hung.root != root:
-        require_well_founded(graph)
         written = equations_of(graph, values)
-        try:
-            tree = hang(as_tree(written, graph), root)
-        except CycleError:
-            raise describe_cycle(graph, *joining_edges(graph)) from None
+        tree = hang_checked(graph, as_tree(written, graph), root)
         graph.hung = _Hung(tree, root, tree.equations is not written)
         return tree
     if not graph.covariances:

@@ -128,3 +128,27 @@ def with_partial_sums(equations: Equations) -> Equations:
         extension.link(Links.of(adders, sums, extension.coef(-np.ones(dims.max())), True))
         extension.link(Links.of(owner, sums, extension.coef(np.ones(dims.max())), True))
         equations = extension.done()
+
+
+def row_by_row(equations: Equations, wanted: Ints) -> Equations:
+    """A long observed vector would have a dense K, so it becomes a factor for each row."""
+    links, rows = equations.links, equations.rows
+    if rows.max(initial=0) <= LONG:
+        return equations
+    width = np.bincount(links.factor, equations.dim[links.node], len(rows))
+    long = np.flatnonzero((rows > np.maximum(LONG, width)) & (equations.whiten_at < 0))
+    long = long[wanted[equations.row_at[long] + rows[long]] > wanted[equations.row_at[long]]]
+    if not len(long):
+        return equations
+    extension = Extension(equations.without(long))
+    order, bounds = grouped(links.factor, len(rows))
+    for factor in long:
+        own, each = order[bounds[factor] : bounds[factor + 1]], np.arange(rows[factor])
+        pieces = extension.factors(
+            equations.row_at[factor] + each, np.ones_like(each), equations.observes[factor]
+        )
+        if len(own):
+            matrix = np.hstack([equations.matrix(link) for link in own])
+            hub = joined(equations, extension, links.node[own])
+            extension.link(Links.of(pieces, hub, extension.coef(matrix) + matrix.shape[1] * each))
+    return extension.done()

@@ -1,12 +1,14 @@
 """Equations hung from a root: the order in which both engines sweep."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from gaussbp._util.arrays import Bools, Ints, counts, starts
+from gaussbp._util.threads import stop_if_cancelled
 from gaussbp.graph.traversal import adjacency, breadth_first, components, grouped
 from gaussbp.planning.equations import Equations
 
@@ -17,6 +19,8 @@ GROUND = 0
 
 LARGE = 2**14
 """With so many nodes, a tree is worth cutting into pieces for threads."""
+
+_PER_NODE, _STRETCH = 2**10, 2**28  # operations
 
 
 class Incidence(NamedTuple):
@@ -77,6 +81,24 @@ class Tree:
     @property
     def widest_factor(self) -> int:
         return self.keep("widest factor", lambda tree: int(tree.span.max()))
+
+    def stretches(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """The positions between two bounds, either way, as ranges that a kernel soon finishes.
+
+        Python notices Ctrl-C only between kernels.
+        """
+        low, high = sorted((start, end))
+        cuts = [low, *(cut for cut in self.keep("stretches", _cuts) if low < cut < high), high]
+        for stretch in list(pairwise(cuts))[:: -1 if end < start else 1]:
+            stop_if_cancelled()
+            yield stretch
+
+
+def _cuts(tree: Tree) -> list[int]:
+    if tree.widest_factor**3 <= _PER_NODE:
+        return list(range(0, len(tree.dim), _STRETCH // _PER_NODE))
+    work = np.cumsum(tree.span.astype(float) ** 3 + _PER_NODE) // _STRETCH
+    return list(np.flatnonzero(np.diff(work, prepend=0)).tolist())
 
 
 class CycleError(Exception):

@@ -1,26 +1,43 @@
 """Where unknown covariances enter a graph's equations, so that one tree serves all values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, ranges, starts
+from gaussbp._util.arrays import Floats, Ints, starts
 from gaussbp._util.threads import cached_property
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.messages.noise import decorrelate
-from gaussbp.planning.blocks import Blocks, joined
+from gaussbp.messages.noise import Noise, decorrelate
+from gaussbp.planning.blocks import Blocks, inverse_lower
 from gaussbp.planning.equations import Equations, equations_of
 from gaussbp.planning.rewrite import as_tree
-from gaussbp.planning.tree import Tree
 
 
-class UnknownNoise:
-    """The graph's equations, and where unknown covariances enter them.
+class _Correlated(NamedTuple):
+    """An unknown with correlations, whose factors all share one W.
 
     Attributes
     ----------
-    is_unknown, scale, place : per row; its variance is `scale` times the entry at `place`
+    places : (dim, dim), as in `Blocks`
+    rows, scale : (factors, dim), and (factors, 1)
+    whiten : where its W lies in the equations
+    """
+
+    places: Ints
+    rows: Ints
+    scale: Floats
+    whiten: slice
+
+
+class UnknownNoise:
+    """The graph's equations, and the way from unknown covariances to their rows and back.
+
+    Attributes
+    ----------
+    equations : with every unknown at the identity, until they are refilled
+    wanted : which entries of K the gradient needs, as `Pass.residuals` takes that
     """
 
     def __init__(
@@ -29,68 +46,96 @@ class UnknownNoise:
         blocks: Blocks,
         rewrite: Callable[[Equations, FlatGraph], Equations] = as_tree,
     ) -> None:
-        self._blocks = blocks
-        unknowns, units = blocks.covariances, blocks.values(blocks.identity())
-        base = equations_of(graph, {name: c._noise(units[name]) for name, c in unknowns.items()})
+        self._blocks, unknowns = blocks, blocks.covariances
+        units = {n: Noise(np.eye(len(c.mask))[None], np.ones((1, 1))) for n, c in unknowns.items()}
+        base = equations_of(graph, units)
+        names = [name for name, unknown in unknowns.items() if not unknown._is_diagonal]
+        dims = np.array([len(unknowns[name].mask) for name in names], int)
+        whiten_at = dict(zip(names, (len(base.whiten) + starts(dims**2)).tolist(), strict=False))
 
-        # A correlated unknown is factored once: its W and its variances go after all others.
-        self._mixed = [name for name, c in unknowns.items() if not c._is_diagonal]
-        dims = np.array([len(unknowns[name].mask) for name in self._mixed], int)
-        whiten_at = dict(zip(self._mixed, len(base.whiten) + starts(dims**2), strict=False))
-        variance_at = dict(zip(self._mixed, len(blocks.block) + starts(dims), strict=False))
-        scale, whitened = base.variance.copy(), base.whiten_at.copy()
-        place, source = np.full((2, len(scale)), -1)
-        is_unknown = np.zeros(len(scale), bool)
+        # Each row's place in `blocks`; or, counting down from −2, its correlated unknown.
+        kinds = {name: -2 - k for k, name in enumerate(names)}
+        scale, place = base.variance.copy(), np.full(len(base.variance), -1)
         for factor in graph.factors:
-            if (unknown := factor._spread.unknown) is None:
-                continue
-            nodes, name = graph.nodes(factor.child), unknown.name
-            rows = ranges(graph.start[nodes], graph.dim[nodes])
-            rows = rows.reshape(-1, factor.child._variable._width)
-            is_unknown[rows], scale[rows] = True, factor._spread.variance
-            place[rows] = source[rows] = blocks.places[name].diagonal()
-            if name in whiten_at:
-                whitened[nodes] = whiten_at[name]
-                source[rows] = variance_at[name] + np.arange(rows.shape[1])
+            if (unknown := factor._spread.unknown) is not None:
+                name, members = unknown.name, factor.child._members
+                own = kinds.get(name, blocks.places[name].diagonal())
+                graph.view(place, factor.child._variable)[members] = own
+                if name in kinds:
+                    base.whiten_at[graph.nodes(factor.child)] = whiten_at[name]
+                elif not unknown.mask.diagonal().all():
+                    graph.view(scale, factor.child._variable)[members] *= unknown.mask.diagonal()
 
         # The rewrites copy some rows. With its number in place of its variance, each is traced.
-        numbered = replace(base, whiten_at=whitened, variance=np.ones_like(scale).cumsum())
-        self.equations = rewrite(numbered, graph)
-        origin = self.equations.variance.astype(int)
-        self.is_unknown, self.scale = (
-            np.append(False, is_unknown)[origin],
-            np.append(0, scale)[origin],
-        )
-        self.place, self._source = (np.append(-1, a)[origin] for a in (place, source))
+        whiten = np.append(base.whiten, np.zeros(dims @ dims))
+        numbered = replace(base, whiten=whiten, variance=np.arange(1.0, len(scale) + 1))
+        if (equations := rewrite(numbered, graph)) is not numbered:
+            origin = equations.variance.astype(int)
+            scale, place = np.append(0.0, scale)[origin], np.append(-1, place)[origin]
+        self.equations = replace(equations, variance=scale.copy())
 
-    def fill(self, tree: Tree, roots: Floats) -> Tree:
-        """The tree with these covariances. It may have further rows, which are exact."""
-        values = self._blocks.squared(roots)
-        noises = [
-            decorrelate(matrix[None], lambda _: "A trial covariance")
-            for matrix in self._blocks.matrices(values, self._mixed)
-        ]
-        pool = joined([values, *(noise.variance for noise in noises), np.zeros(1)])
-        variance = np.zeros(len(tree.equations.variance))
-        variance[: len(self.scale)] = self.scale * np.where(self.is_unknown, pool[self._source], 1)
-        whiten = joined([self.equations.whiten, *(noise.whiten for noise in noises)])
-        return replace(tree, equations=replace(tree.equations, variance=variance, whiten=whiten))
+        self._rows = np.flatnonzero(place >= 0)
+        self._place, self._scale = place[self._rows], scale[self._rows]
+        entries, self._correlated = (place >= 0).astype(np.int64), []
+        for name, dim in zip(names, dims.tolist(), strict=True):
+            rows = np.flatnonzero(place == kinds[name]).reshape(-1, dim)
+            span, entries[rows] = slice(whiten_at[name], whiten_at[name] + dim * dim), dim
+            self._correlated.append(
+                _Correlated(blocks.places[name], rows, scale[rows[:, :1]], span)
+            )
+        self.wanted, self._factored = starts(entries), (b"", list[Noise]())
+        self.refill(self.equations, blocks.identity())
 
     def refill(self, equations: Equations, roots: Floats) -> None:
-        """The same in place, and quicker, for lower triangular roots of full rank."""
-        rows, scale, place, whiten = self._shortcut
-        equations.variance[rows] = scale * np.append(roots, 0.0)[place] ** 2
-        if len(whiten):
-            pivots = roots[self._blocks.diagonal[self._blocks.row_of]]
-            pool = np.append(pivots * self._blocks.inverse(roots), [1.0, 0.0])
-            equations.whiten[-len(whiten) :] = pool[whiten]
+        """Give these equations, or an extension of them, the covariances F Fᵀ, in place."""
+        equations.variance[self._rows] = self._scale * self._blocks.squared(roots)[self._place]
+        for unknown, (whiten, variance) in zip(self._correlated, self._noises(roots), strict=True):
+            equations.whiten[unknown.whiten] = whiten.ravel()
+            equations.variance[unknown.rows] = unknown.scale * variance
+
+    def whitening(self, roots: Floats) -> list[Floats]:
+        """The W of each correlated unknown."""
+        return [noise.whiten[0] for noise in self._noises(roots)]
+
+    def _noises(self, roots: Floats) -> list[Noise]:
+        if self._correlated and self._factored[0] != (key := roots.tobytes()):
+            padded = np.append(roots, 0.0)
+            self._factored = key, [_factored(padded[c.places]) for c in self._correlated]
+        return self._factored[1]
+
+    def sums(self, r: Floats, K: Floats, whiten: Sequence[Floats]) -> Floats:
+        """The sums of r rᵀ and of K, and the sample size, as in `Score`."""
+        count, each = len(self._blocks.block) + 1, self._scale * K[self._entries]
+        sums = np.zeros((3, count))  # the last place takes what is held at zero
+        sums[0] = np.bincount(self._place, self._scale * r[self._rows] ** 2, count)
+        sums[1] = np.bincount(self._place, each, count)
+        sums[2] = np.bincount(self._place, (each / sums[1, self._place]) ** 2, count)
+        for (places, rows, scale, _), W in zip(self._correlated, whiten, strict=True):
+            own, blocks = r[rows] @ W, K[self.wanted[rows[:, :1]] + np.arange(W.size)] * scale
+            expected = W.T @ blocks.sum(axis=0).reshape(W.shape) @ W
+            shares = blocks @ (W[:, None] * W).reshape(W.size, -1) / expected.diagonal()
+            sums[:, places] = own.T @ (scale * own), expected, np.diag((shares**2).sum(axis=0))
+        sums[2] = 1 / sums[2]
+        return sums[:, :-1]
+
+    def shifts(self, changes: Floats, r: Floats, whiten: Sequence[Floats]) -> Floats:
+        """(rows, k): how W·target moves if each factor's mean moves by D r, for k changes D."""
+        shifts = np.zeros((len(r), len(changes)))
+        shifts[self._rows] = changes.T[self._place] * (self._scale * r[self._rows])[:, None]
+        padded = np.column_stack([changes, np.zeros(len(changes))])
+        for (places, rows, scale, _), W in zip(self._correlated, whiten, strict=True):
+            whitened = (W @ padded[:, places] @ W.T).T.reshape(len(W), -1)
+            shifts[rows] = (scale * r[rows] @ whitened).reshape(*rows.shape, -1)
+        return shifts
 
     @cached_property
-    def _shortcut(self) -> tuple[Ints, Floats, Ints, Ints]:
-        """The unknown rows, their scales and places; and a place for each entry of each W."""
-        rows, matrices = np.flatnonzero(self.is_unknown), [np.zeros(0, int)]
-        for name in self._mixed:
-            places = self._blocks.places[name]
-            # A coordinate that is held at zero keeps its row of the identity.
-            matrices.append((places - np.diag(places.diagonal() < 0)).ravel())
-        return rows, self.scale[rows], self.place[rows], np.concatenate(matrices)
+    def _entries(self) -> Ints:
+        return self.wanted[self._rows]
+
+
+def _factored(root: Floats) -> Noise:
+    """A sampler's root is triangular and of full rank, and then it is W⁻¹ but for scale."""
+    pivots = root.diagonal()
+    if not np.triu(root, 1).any() and (pivots != 0).all():
+        return Noise(inverse_lower((root / pivots)[None]), pivots[None] ** 2)
+    return decorrelate((root @ root.T)[None], lambda _: "A trial covariance")

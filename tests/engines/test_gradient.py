@@ -9,7 +9,7 @@ from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
-from gaussbp.engines.gradient import TreeLikelihood
+from gaussbp.engines.choice import Solver
 from tests.dense import Dense
 from tests.models import proper_tree, seeds
 
@@ -28,11 +28,11 @@ def with_unknowns(nodes):
 
 
 def score_of(graph, roots, method="reml", engine="reference"):
-    likelihood = TreeLikelihood(graph._flat(), method, engine)
+    likelihood = Solver(graph._flat(), engine)
     vector = np.zeros(len(likelihood.blocks.block) + 1)
     for name, root in roots.items():
         vector[likelihood.blocks.places[name]] = root
-    score = likelihood.score(vector[:-1])
+    score = likelihood.score(vector[:-1], method == "reml")
     return score and (score.value, likelihood.blocks.values(score.gradient))
 
 

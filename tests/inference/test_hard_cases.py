@@ -209,7 +209,7 @@ def test_split_vectors_keep_every_covariance(engine, parents):
     mean = sum((A @ g[f"v{j}"] for j, A in weights.items()), 1.0)
     g.add_factor(g.add_variable("v2", dim=dim, observed=y), mean=mean, var=4.0)
     post, dense = gbp.infer(g, engine=engine), Dense(nodes)
-    assert "v2" in post._tree.equations.split
+    assert "v2" in post._on_tree.tree.equations.split
     assert distance(post, dense, nodes) < 1e-12
     assert_draws_match(np.hstack(list(post.sample(4000, rng=0).values())), dense._mean, dense._cov)
     for j in range(parents):
@@ -226,7 +226,7 @@ def test_an_exact_sum_of_many_parents(engine):
     g.add_factor(x, mean=1.0, var=variance)
     g.add_factor(g.add_variable("total", observed=7.0), mean=sum(x), var=0)
     post, share = gbp.infer(g, engine=engine), variance / variance.sum()
-    assert post._tree.width.max() <= 8
+    assert post._on_tree.tree.width.max() <= 8
     assert post.log_evidence == pytest.approx(norm(count, variance.sum() ** 0.5).logpdf(7))
     assert_allclose(post.mean(x), 1 + share * (7 - count), atol=1e-11)
     assert_allclose(post.cov(x[1:], x[0]), -share[1:] * variance[0], rtol=1e-9)

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import gaussbp as gbp
 from gaussbp._util import memory
-from gaussbp.engines import solution
+from gaussbp.engines import tree
 from tests.models import schools
 
 
@@ -74,7 +74,7 @@ def test_draws_follow_the_seed_whatever_the_batches(engine, monkeypatch):
     )
     assert_array_equal(post.sample(10, rng=3)["theta"], whole)
     assert (post.sample(10, rng=4)["theta"] != whole).all()
-    monkeypatch.setattr(solution, "_BATCH", 12)
+    monkeypatch.setattr(tree, "_BATCH", 12)
     assert_allclose(post.sample(10, rng=3)["theta"], whole, rtol=1e-14)
 
 

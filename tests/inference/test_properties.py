@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import gaussbp as gbp
 from gaussbp.engines.compiled import backward
-from gaussbp.engines.reference import ReferenceEngine
+from gaussbp.engines.conditionals import Conditionals
 from tests.dense import Dense, build, distance, random_tree, rescaled
 from tests.models import assert_draws_match, proper_tree, seeds
 
@@ -118,12 +118,12 @@ def test_draws_have_the_whole_joint_covariance(seed, root):
 @settings(max_examples=20)
 @given(seed=seeds, root=st.integers(0, 9))
 @patch.object(backward, "substitute", lambda *_: True)
-@patch.object(ReferenceEngine, "_amplifies", lambda *_: True)
+@patch.object(Conditionals, "amplify", lambda *_: True)
 def test_the_route_without_substitution_is_exact_on_any_tree(seed, root):
     nodes, dense = proper_tree(seed, 5, polytree=0.4)
     for engine in ENGINES:
         post = gbp.infer(build(nodes), root=f"v{root}", engine=engine)
-        assert post._engine.moments.amplifies
+        assert post._on_tree.moments.amplifies
         assert distance(post, dense, nodes) < 1e-9
         draws = np.hstack(list(post.sample(2000, rng=seed).values()))
         assert_draws_match(draws, dense._mean, dense._cov)

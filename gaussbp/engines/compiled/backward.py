@@ -1,6 +1,7 @@
 """Sweeps that only read the conditionals, so nothing is factored again."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from gaussbp._util.jit import kernel, step, wide
 from gaussbp._util.lanes import (
     LANES,
     absolute,
+    aligned,
     beyond,
     entry,
     part,
@@ -19,7 +21,8 @@ from gaussbp._util.lanes import (
     summed,
     write,
 )
-from gaussbp.engines.passes import GROWTH, SMALLEST_SD
+from gaussbp._util.threads import in_parallel
+from gaussbp.engines.passes import GROWTH, SMALLEST_SD, Moments
 from gaussbp.messages.pooling import NARROWEST
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.tree import Tree
@@ -55,8 +58,29 @@ def empty_conditionals(tree: Tree, block: Ints) -> Conditionals:
     return Conditionals(*layout, block, np.empty(block[-1]), np.empty(tree.start[-1]))
 
 
+def empty_marginals(tree: Tree) -> Marginals:
+    square = tree.keep("square", lambda tree: starts(tree.dim.astype(np.int64) ** 2))
+    return Marginals(square, np.empty(square[-1]))
+
+
 def tight_blocks(tree: Tree) -> Ints:
     return starts(tree.dim.astype(np.int64) * tree.span)
+
+
+def substituted(tree: Tree, conditionals: Conditionals) -> tuple[Moments, Marginals]:
+    """The marginals from the root down, unfinished if that amplifies rounding."""
+    mean, variance, error = (np.empty(tree.start[-1]) for _ in range(3))
+    marginals, widest = empty_marginals(tree), tree.widest_factor
+
+    def amplifies(piece: tuple[int, int]) -> bool:
+        work = aligned((tree.widest_node, widest + -widest % LANES))
+        return any(
+            substitute(conditionals, nodes, marginals, mean, variance, error, work)
+            for nodes in tree.stretches(*piece)
+        )
+
+    top, *pieces = pairwise([1, *tree.pieces])
+    return Moments(mean, variance, amplifies(top) or any(in_parallel(amplifies, pieces))), marginals
 
 
 @step

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.memory import require_memory
 from gaussbp._util.threads import in_parallel
 from gaussbp.engines.compiled import backward, sweeps
 from gaussbp.engines.compiled.plan import plan_of
@@ -43,36 +44,51 @@ class GeneralPass:
             for _ in self._bounds
         ]
 
-    def run(self) -> tuple[float, Floats, tuple[int, int]]:
-        """The log evidence, the tally with the worst clash, and a flat direction or −1."""
+    def upward(self) -> Upward:
         flat = [*in_parallel(self._piece, range(len(self._bounds) - 1, 0, -1)), self._piece(0)]
         tallies = [work.joint.tally for work in reversed(self._work)]
-        worst = max(tallies, key=lambda tally: tally[CLASH])
-        return sum(map(log_scale, tallies)), worst, next((f for f in flat if f[0] >= 0), flat[0])
+        clash, direction = clash_in(max(tallies, key=lambda tally: tally[CLASH])), None
+        if found := next(filter(None, flat), None):
+            noise, out = np.zeros((2, 1, self._tree.start[-1]))
+            noise[0, self._tree.start[found[0]] + found[1]] = 1.0
+            backward.draw(self.conditionals, noise, out, ROUNDING)
+            direction = out[0]
+        root = (
+            stored_rows(self._root, self._root_dim, self._sides) if self._tree.only_root else None
+        )
+        return Upward(sum(map(log_scale, tallies)), clash, direction, root)
 
-    def upward(self) -> Upward:
-        log_evidence, tally, (group, column) = self.run()
-        root = stored_rows(self._root, self._root_dim, self._sides)
-        if group < 0:
-            return Upward(log_evidence, clash_in(tally), None, root)
-        noise, out = np.zeros((2, 1, self._tree.start[-1]))
-        noise[0, self._tree.start[group] + column] = 1.0
-        backward.draw(self.conditionals, noise, out, ROUNDING)
-        return Upward(log_evidence, clash_in(tally), out[0], root)
-
-    def downward(self, roots: Floats) -> tuple[Floats, Floats, Ints]:
-        """Both passes. Gives the means, the mail of messages from above, and its slots."""
-        self.run()
-        tree, plan, work = self._tree, self._plan, self._work[0]
+    def downward(self, wanted: Ints | None = None) -> sweeps.Downward:
+        """After `upward`. Afterwards `above` has the messages from above, each at its `slot`."""
+        tree, plan, sides, widest = self._tree, self._plan, self._sides, self._tree.widest_factor
         branches = np.bincount(tree.above, minlength=len(plan.dim))
-        later = np.empty((branches * np.diff(plan.slot)).max())
-        spare = new_stack(tree.widest_factor, self._sides, work.joint.tally)
-        means, above = np.empty((tree.start[-1], self._sides)), np.zeros(len(self._mail))
-        sweeps.downward(plan, self._mail, above, later, work, spare, means, roots)
-        return means, above, plan.slot
+        r, K = np.zeros((0, sides)), np.zeros(0)
+        if wanted is not None:
+            r, K = np.zeros((len(wanted) - 1, sides)), np.zeros(wanted[-1])
+            first, rows = tree.equations.row_at, tree.equations.rows
+            widest += int(np.minimum(wanted[first + rows] - wanted[first], rows).max(initial=0))
+            branches = np.diff(plan.first_factor)
+            plan = plan._replace(dim=np.append(plan.dim, np.int32(0)), wanted=wanted)
+        later = (branches * np.diff(plan.slot)).max()
+        require_memory(later + 3 * len(self._mail), "The messages from both sides")
+        self.above, self.slot = np.zeros(len(self._mail)), plan.slot
+        work = new_work(tree.equations, widest, sides, new_tally())
+        spare, mail = (
+            new_stack(widest, sides, work.joint.tally),
+            (self._mail, self.above, np.empty(later)),
+        )
+        means = np.empty((tree.start[-1], sides))
+        out = sweeps.Downward(tree.start, means, backward.empty_marginals(tree), r, K)
+        for nodes in tree.stretches(0, len(tree.dim)):
+            sweeps.downward(plan, nodes, mail, work, spare, out)
+        return out
 
-    def _piece(self, piece: int) -> tuple[int, int]:
+    def _piece(self, piece: int) -> tuple[int, int] | None:
+        """Returns the group and the column of a flat direction, if it has one."""
         work, first = self._work[piece], self._bounds[piece - 1] if piece else 0
         work.joint.tally[:] = BLANK_TALLY
-        nodes = first, self._bounds[piece]
-        return sweeps.upward(self._plan, nodes, self._mail, work, self.conditionals, self._root)
+        flat = [
+            sweeps.upward(self._plan, nodes, self._mail, work, self.conditionals, self._root)
+            for nodes in self._tree.stretches(self._bounds[piece], first)
+        ]
+        return next((found for found in flat if found[0] >= 0), None)

@@ -29,7 +29,8 @@ class Plan(NamedTuple):
 
     `factors` and `links` each end with a spare record. `slot` is where a node's message, or
     its conditional, starts in a mail array. `targets` has a column for each right-hand side,
-    and no rows if the equations keep their own.
+    and no rows if the equations keep their own. `wanted` is that of `Pass.residuals`, or empty;
+    with it, a last entry of `dim` stands for the shifts δ of the factor in hand.
     """
 
     dim: Ints
@@ -43,6 +44,7 @@ class Plan(NamedTuple):
     target_terms: Floats
     variance: Floats
     targets: Floats
+    wanted: Ints
 
 
 def plan_of(tree: Tree, targets: Floats | None = None) -> Plan:
@@ -78,7 +80,9 @@ def plan_by_edge(equations: Equations, links: Links, first_link: Ints, slot: Int
 def _plan(equations: Equations, *layout: Any, targets: Floats | None = None) -> Plan:
     numbers = "coef", "whiten", "target", "target_terms", "variance"
     targets = np.empty((0, 1)) if targets is None else targets
-    return Plan._make([*layout, *(getattr(equations, name) for name in numbers), targets])
+    return Plan._make(
+        [*layout, *(getattr(equations, name) for name in numbers), targets, np.zeros(0, np.int64)]
+    )
 
 
 @kernel

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from gaussbp._util.arrays import Floats
-from gaussbp._util.lanes import LANES
+from gaussbp._util.lanes import LANES, aligned
 from gaussbp.engines.compiled.stack import (
     CLASH,
     LAST,
@@ -59,10 +59,3 @@ def stored_rows(stored: Floats, dim: int, sides: int) -> Rows:
     rows = stored[1:].reshape(dim, dim + sides + ROW_EXTRAS)[: int(stored[0])]
     table, extras = np.hsplit(rows, [dim + sides])
     return Rows(dim, table, abs(table), extras[:, 1], extras[:, 0], extras[:, 2:].astype(np.int64))
-
-
-def aligned(shape: tuple[int, ...]) -> Floats:
-    """An empty array on cache lines of its own, so that no lanes straddle two, nor threads meet."""
-    space = np.empty((size := math.prod(shape)) + 2 * LANES)
-    skip = -(space.ctypes.data // space.itemsize) % LANES
-    return space[skip : skip + size].reshape(shape)

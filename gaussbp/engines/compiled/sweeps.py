@@ -1,9 +1,9 @@
-"""The sum-product passes. `inference.reference.SumProduct` is the readable version."""
+"""The sum-product passes. `engines.reference.SumProduct` is the readable version."""
 
 import math
 from typing import NamedTuple
 
-from gaussbp._util.arrays import Floats
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.jit import kernel, routine, step, wide
 from gaussbp._util.lanes import (
     LANES,
@@ -15,11 +15,12 @@ from gaussbp._util.lanes import (
     write,
     write_part,
 )
-from gaussbp.engines.compiled.backward import Conditionals
+from gaussbp.engines.compiled.backward import Conditionals, Marginals
 from gaussbp.engines.compiled.elimination import compress, compress_apart, solve, triangulate
 from gaussbp.engines.compiled.plan import Plan
 from gaussbp.engines.compiled.stack import ROW_EXTRAS, Stack, copy_row, is_full, load, store
-from gaussbp.messages.rows import NO_ORIGIN
+from gaussbp.messages.pooling import WIDEST
+from gaussbp.messages.rows import NO_ORIGIN, ROUNDING
 from gaussbp.planning.tree import GROUND
 
 _AHEAD = 8  # factors
@@ -33,6 +34,16 @@ class Work(NamedTuple):
     inbox: Stack
     raw: Stack
     solution: Floats
+
+
+class Downward(NamedTuple):
+    """The results of `downward`: means by `start`, marginals, and the fields of `Residuals`."""
+
+    start: Ints
+    means: Floats
+    marginals: Marginals
+    r: Floats
+    K: Floats
 
 
 @step
@@ -79,6 +90,7 @@ def _append_factor(
 ) -> int:
     own, sides = plan.factors[factor], plan.targets.shape[1]
     dim = count + plan.dim[to]
+    shift = count if len(plan.wanted) and to == len(plan.dim) - 1 else dim
     for i in range(wide(own.rows) if own.whiten_at >= 0 else 0):
         _plain_row(plan, factor, i, to, count, raw, i)
     for i in range(wide(own.rows)):
@@ -90,6 +102,9 @@ def _append_factor(
             _mixed_row(plan, factor, i, dim + sides, raw, stack, n)
         for j in range(sides if len(plan.targets) else 0):
             stack.table[n, dim + j] = plan.targets[own.row_at + i, j]
+        if shift < dim and plan.wanted[own.row_at + i + 1] > plan.wanted[own.row_at + i]:
+            stack.table[n, shift] = stack.terms[n, shift] = 1.0
+            shift += 1
         stack.variance[n], stack.blur[n] = plan.variance[own.row_at + i], 0.0
         stack.origin[n, 0] = NO_ORIGIN[0] if own.observes < 0 else own.observes
         stack.origin[n, 1] = own.observes
@@ -143,7 +158,10 @@ def _fetch(plan: Plan, factor: int) -> None:
 
 
 @step
-def _keep(out: Conditionals, node: int, solution: Floats, first: int, columns: int) -> None:
+def _store_conditional(
+    out: Conditionals, node: int, solution: Floats, first: int, columns: int
+) -> None:
+    """From the rows [root, gain, offset] of `solution` that start at `first`."""
     for i in range(out.dim[node]):
         for j in range(0, columns, LANES):
             row = read(solution, (first + i) * solution.shape[1] + j)
@@ -177,7 +195,7 @@ def upward(
                         solve(joint, rank, count, count + own, count + own + sides, solution)
                     if rank < count and flat_group < 0:
                         flat_group, flat_column = out.group[source], rank
-                    _keep(out, source, solution, first, count + own)
+                    _store_conditional(out, source, solution, first, count + own)
                     first += plan.dim[source]
                     is_leaf = False
         # A leaf's few rows can go up as they are: the factor above will reduce them anyway.
@@ -188,7 +206,7 @@ def upward(
             store(inbox, held, own, own + sides, root, 0)
         if out.above[node] == GROUND:
             solve(inbox, held, own, own, own + sides, solution)
-            _keep(out, node, solution, 0, own)
+            _store_conditional(out, node, solution, 0, own)
             if held < own and flat_group < 0:
                 flat_group, flat_column = node, held
     return flat_group, flat_column
@@ -201,24 +219,58 @@ def _passed(
     return through_factor(plan, factor, to, mail, work, inbox, held)[0]
 
 
+@step
+def _shifts(plan: Plan, factor: int) -> int:
+    """How many of a factor's rows are wanted."""
+    first, count = plan.factors[factor].row_at, 0
+    for row in range(first, first + plan.factors[factor].rows * (len(plan.wanted) > 0)):
+        count += plan.wanted[row + 1] > plan.wanted[row]
+    return count
+
+
+@step
+def _is_leaf(plan: Plan, factor: int) -> bool:
+    """Whether nothing needs the message that goes down to a factor."""
+    links: int = plan.factors[factor + 1].first_link - plan.factors[factor].first_link
+    return links < 2 and not _shifts(plan, factor)
+
+
+@step
+def _store_residuals(plan: Plan, factor: int, sent: Stack, n: int, out: Downward) -> None:
+    """Add the r and K of the `n` rows that a factor has sent to its shifts."""
+    own, shifts, j = plan.factors[factor], plan.dim[-1], 0
+    for row in range(own.row_at, own.row_at + own.rows):
+        at, entries = plan.wanted[row], plan.wanted[row + 1] - plan.wanted[row]
+        for i in range(n if entries else 0):
+            if abs(sent.table[i, j]) > ROUNDING * sent.terms[i, j]:
+                # Variances stop falling at the end of the range, where the result would be wrong.
+                variance = sent.variance[i] if sent.variance[i] > 1 / WIDEST else math.nan
+                weighted = sent.table[i, j] / variance
+                for side in range(out.r.shape[1]):
+                    out.r[row, side] += weighted * sent.table[i, shifts + side]
+                for k in range(entries):
+                    out.K[at + k] += weighted * sent.table[i, k if entries > 1 else j]
+        j += entries > 0
+
+
 @kernel
 def downward(
     plan: Plan,
-    below: Floats,
-    above: Floats,
-    later: Floats,
+    nodes: tuple[int, int],
+    mail: tuple[Floats, Floats, Floats],
     work: Work,
     spare: Stack,
-    means: Floats,
-    roots: Floats,
+    out: Downward,
 ) -> None:
-    """Root to leaves, after `upward`: each marginal from the messages of both sides.
+    """Down a range of nodes, after `upward`: each marginal from the messages of both sides.
 
-    `above` starts as zeros, which are flat messages. `below` is used up.
+    `mail` has the messages from below, which are used up; those from above, which start as zeros;
+    and room for a product for each factor of one node.
     """
-    earlier, solution = work.inbox, work.solution
-    sides, start, square = plan.targets.shape[1], 0, 0
-    for node in range(len(plan.dim)):
+    (below, above, later), earlier, solution = mail, work.inbox, work.solution
+    sides, means, roots = plan.targets.shape[1], out.means, out.marginals.roots
+    for node in range(nodes[0], nodes[1]):
+        start, square = out.start[node], out.marginals.square[node]
         own, slot = wide(plan.dim[node]), plan.slot[node]
         width = own + sides
         n = load(spare, 0, own, width, above, slot, 0, own)
@@ -230,14 +282,13 @@ def downward(
                 roots[square + i * own + j] = known * solution[i, j]
             for j in range(sides):
                 means[start + i, j] = known * solution[i, own + j]
-        start, square = start + own, square + own * own
 
         # Running products from both ends leave out each branch in turn, in linear time.
         first, stop = wide(plan.first_factor[node]), wide(plan.first_factor[node + 1])
         size, n, at = 1 + own * (width + ROW_EXTRAS), 0, 0
         held = load(earlier, 0, own, width, above, slot, 0, own)
         for factor in range(stop - 1, first - 1, -1):
-            if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
+            if _is_leaf(plan, factor):
                 held = _passed(plan, factor, node, below, work, earlier, held)
             else:
                 store(spare, n, own, width, later, at)
@@ -245,7 +296,7 @@ def downward(
                 n = compress_apart(spare, n, own, width)
                 at += size
         for factor in range(first, stop):
-            if plan.factors[factor + 1].first_link - plan.factors[factor].first_link < 2:
+            if _is_leaf(plan, factor):
                 continue
             at -= size
             held = compress_apart(earlier, held, own, width)
@@ -260,5 +311,9 @@ def downward(
                     n = _passed(plan, factor, source, below, work, spare, 0)
                     n = compress_apart(spare, n, dim, dim + sides)
                     store(spare, n, dim, dim + sides, above, plan.slot[source])
+            if shifts := _shifts(plan, factor):
+                plan.dim[-1] = shifts
+                n = _passed(plan, factor, len(plan.dim) - 1, below, work, spare, 0)
+                _store_residuals(plan, factor, spare, n, out)
             if at > 0:
                 held = _passed(plan, factor, node, below, work, earlier, held)

@@ -10,8 +10,8 @@ import numpy as np
 
 from gaussbp._util.arrays import Floats, as_amount, as_count
 from gaussbp._util.text import counted
+from gaussbp.engines.choice import passes_for
 from gaussbp.engines.diagnosis import require_consistent
-from gaussbp.engines.solution import Solution
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.covariances import Values, resolve
@@ -229,7 +229,7 @@ def _require_consistent_constants(equations: Equations, graph: FlatGraph) -> Non
     constants = equations.without(equations.links.factor)
     if constants.rows.any() and not equations.variance.all():
         tree = hang(replace(constants, dim=np.zeros_like(constants.dim)))
-        require_consistent(Solution(tree, graph, "auto").engine.upward.clash, graph)
+        require_consistent(passes_for(graph, "auto", tree).careful.run().clash, graph)
 
 
 def _unfinished(residuals: list[float], limits: Limits, unsent: int, is_growing: bool) -> str:

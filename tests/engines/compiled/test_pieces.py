@@ -43,7 +43,7 @@ def wide(kind, n=1500):
 
 def results(g):
     post = gbp.infer(g, engine="compiled")
-    assert len(post._tree.pieces) > 8
+    assert len(post._on_tree.tree.pieces) > 8
     moments = post.log_evidence, post.mean("x"), post.cov("x"), post.cov("x[7]", "x")
     return *moments, post.sample(60, rng=1)["x"]
 

@@ -12,7 +12,7 @@ from tests.dense import Dense, build, distance, random_tree
 
 
 def was_quick(post):
-    return post._engine._regular is not None
+    return "_general" not in vars(post._on_tree.passes.careful)
 
 
 @pytest.mark.parametrize(

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gaussbp._util.lanes import LANES
+from gaussbp._util.lanes import LANES, aligned
 from gaussbp._util.threads import in_parallel
 from gaussbp.engines.compiled.backward import empty_conditionals
 from gaussbp.engines.compiled.regular.layout import Layout
 from gaussbp.engines.compiled.regular.pivots import Numbers, Pivots
 from gaussbp.engines.compiled.regular.sweep import UNEVEN, Space, upward
 from gaussbp.engines.compiled.regular.triangle import Batch, Triangle
-from gaussbp.engines.compiled.space import BLANK_TALLY, aligned, log_scale
+from gaussbp.engines.compiled.space import BLANK_TALLY, log_scale
 from gaussbp.planning.tree import Tree
 
 _UNEVEN = np.random.default_rng(0).uniform(-1, 1, UNEVEN + LANES)

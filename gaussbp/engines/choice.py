@@ -1,0 +1,176 @@
+"""Which engine takes a graph. This is the only way in from inference and learning."""
+
+import math
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, get_args
+
+import numpy as np
+
+from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp._util.memory import fits, require_memory
+from gaussbp._util.threads import cached_property
+from gaussbp.engines.interface import EngineName, Plan, Score, Solution, Sweep
+from gaussbp.engines.layers.plan import layered_plan
+from gaussbp.engines.passes import CarefulPass
+from gaussbp.engines.reference import ReferencePass
+from gaussbp.engines.sparse import sparse_plan
+from gaussbp.engines.tree import Passes, TreeSolution
+from gaussbp.engines.tree_plan import SubsetPlan, TreePlan
+from gaussbp.engines.wide import WIDE, wide_pass
+from gaussbp.errors import ModelError
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.names import Names
+from gaussbp.messages.noise import Noise, unwhitening
+from gaussbp.planning.blocks import Blocks
+from gaussbp.planning.hanging import hang_checked
+from gaussbp.planning.tree import Tree
+from gaussbp.planning.unknowns import UnknownNoise
+
+_TINY = 60  # steps, which the reference engine finishes before a quicker plan would repay itself
+_SMALL = 1000  # steps, which it finishes before Numba has started
+_FIT = 200  # about what a fit costs, in upward passes
+
+
+def as_engine(engine: object) -> EngineName:
+    if engine not in get_args(EngineName):
+        raise ModelError(f'engine must be "auto", "reference" or "compiled", not {engine!r}.')
+    return engine  # type: ignore[return-value]
+
+
+class Solver:
+    """A graph, planned once, for many values of its covariances. The graph alone picks the plans.
+
+    Covariances are F Fᵀ, given by each block's root F as `blocks` lays them out.
+    """
+
+    def __init__(self, graph: FlatGraph, engine: EngineName = "auto") -> None:
+        self.graph, self.engine = graph, as_engine(engine)
+        self.blocks = Blocks(graph.covariances.values())
+
+    def sweep(self, roots: Floats) -> Sweep:
+        """Raises `NotATreeError`."""
+        return next(self._sweeps(roots))
+
+    @np.errstate(all="ignore")
+    def score(self, roots: Floats, restricted: bool = True) -> Score | None:
+        """None where the data have no density."""
+        if not np.isfinite(self.blocks.squared(roots)).all():
+            return None
+        scores = (sweep.score(restricted) for sweep in self._sweeps(roots))
+        return next((score for score in scores if score is not None), None)
+
+    def fits_exactly(self, zero: Bools) -> bool:
+        """Whether, with these blocks at zero, some of the data hold by necessity."""
+        sweep = self.sweep(self.blocks.identity() * ~zero[self.blocks.block])
+        clash = sweep.upward.clash if isinstance(sweep, TreeSolution) else None
+        return bool(clash and not clash.contradiction)
+
+    def subset(self, chosen: Ints) -> SubsetPlan:
+        """For drawing these coordinates of the graph given the others."""
+        return SubsetPlan(self.graph, self.blocks, chosen, self._passes_for)
+
+    def _sweeps(self, roots: Floats) -> Iterator[Sweep]:
+        if self._quick and (sweep := self._quick.sweep(roots)):
+            yield sweep
+        yield self._tree.sweep(roots)
+
+    @cached_property
+    def _quick(self) -> Plan | None:
+        return None if self.engine == "reference" else _quick_plan(self.graph, self.blocks)
+
+    @cached_property
+    def _tree(self) -> TreePlan:
+        noise = UnknownNoise(self.graph, self.blocks)
+        return TreePlan(
+            self.graph, noise, hang_checked(self.graph, noise.equations), self._passes_for
+        )
+
+    @property
+    def _passes_for(self) -> Any:
+        return partial(passes_for, self.graph, self.engine, sweeps=_FIT)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_tree"}
+
+
+def _quick_plan(graph: FlatGraph, blocks: Blocks) -> Plan | None:
+    return layered_plan(graph, blocks) or sparse_plan(graph, blocks)
+
+
+def quick_solution(
+    graph: FlatGraph, values: Mapping[str, Noise], engine: EngineName
+) -> Solution | None:
+    """The sweep of a plan that is quick for this graph's structure, if any is."""
+    if engine == "reference" or _steps(graph) <= _TINY:
+        return None
+    if graph.quick is None:
+        blocks = Blocks(graph.covariances.values())
+        graph.quick = blocks, _quick_plan(graph, blocks)
+    blocks, plan = graph.quick
+    if plan is None:
+        return None
+    roots = np.zeros(len(blocks.block) + 1)
+    for name, (whiten, variance) in values.items():
+        # Noise k moves only the block of its pivot, so it can take that coordinate's column.
+        lower = unwhitening(whiten)[0]
+        pivots = np.argsort((whiten[0] != 0).argmax(axis=0))
+        root = np.empty_like(lower)
+        root[:, pivots] = lower * np.sqrt(variance)
+        roots[blocks.places[name]] = root
+    with np.errstate(all="ignore"):
+        sweep = plan.sweep(roots[:-1])
+    return sweep if sweep and math.isfinite(sweep.log_evidence) else None
+
+
+def _steps(graph: FlatGraph) -> int:
+    return graph.extent.nodes + graph.extent.coordinates
+
+
+def engine_for(
+    graph: FlatGraph, engine: EngineName, tree: Tree | None, sweeps: int = 1
+) -> EngineName:
+    """What "auto" stands for, by size alone."""
+    if engine != "auto":
+        return engine
+    steps = _steps(graph)
+    if tree is not None and (steps := int(tree.start[-1])) <= _SMALL:
+        steps += int(np.count_nonzero(tree.equations.rows)) + int(tree.equations.rows.sum()) // 2000
+    return "reference" if steps * sweeps <= _SMALL else "compiled"
+
+
+def passes_for(graph: FlatGraph, engine: EngineName, tree: Tree, sweeps: int = 1) -> Passes:
+    name = engine_for(graph, engine, tree, sweeps)
+    _require_room(name, tree, graph)
+    is_small = name == "reference" and _steps(graph) > _TINY
+    takes_lapack = engine != "reference" and (is_small or tree.widest_node >= WIDE)
+    kind = ReferencePass if name == "reference" else _compiled
+    return Passes(tree, wide_pass(tree) if takes_lapack else None, kind)
+
+
+def _compiled(tree: Tree) -> CarefulPass:
+    from gaussbp.engines.compiled.engine import CompiledPass
+
+    return CompiledPass(tree)
+
+
+def _numbers(tree: Tree) -> float:
+    each = 2 * tree.dim + tree.span + 10
+    return float(np.einsum("i,i", tree.dim, each, dtype=float)) + 10.0 * tree.widest_factor**2
+
+
+def _require_room(engine: EngineName, tree: Tree, graph: FlatGraph) -> None:
+    dim, numbers = tree.dim, graph.extent.numbers + tree.keep("numbers", _numbers)
+    if engine == "reference":  # several Python objects for each node and factor
+        numbers += 300 * (len(dim) + np.count_nonzero(tree.equations.rows))
+    if not fits(numbers):
+        own = np.where(tree.node < len(graph.dim), dim, 0)
+        name = Names(graph).variable(int(tree.node[own.argmax()]))
+        require_memory(
+            numbers,
+            f"Inference on {len(dim) - 1:,} latent nodes, "
+            f"the largest {name!r} of dim {int(own.max()):,},",
+            "A latent node is held as a dense matrix; use a plate (size=) for independent values."
+            if own.max() > 100
+            else "",
+        )

@@ -1,0 +1,66 @@
+"""What follows from each node's conditional given the one above it, in NumPy."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._util.arrays import Floats
+from gaussbp.engines.passes import GROWTH, SMALLEST_SD
+from gaussbp.messages.elimination import Conditional
+from gaussbp.planning.tree import Tree
+
+
+class Conditionals(NamedTuple):
+    """One for each position of the tree. The nodes of a group share their noise."""
+
+    tree: Tree
+    of: Sequence[Conditional]
+
+    def span(self, node: int) -> slice:
+        return slice(self.tree.start[node], self.tree.start[node + 1])
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def deviations(self, noise: Floats) -> Floats:
+        """Backward sampling: (draws, coordinates) standard normals to draws minus the mean."""
+        tree, draws = self.tree, np.empty_like(noise)
+        for node, conditional in enumerate(self.of):
+            first = tree.start[tree.group[node]]
+            shared = noise[:, first : first + conditional.root.shape[1]]
+            above = draws[:, self.span(tree.above[node])]
+            draws[:, self.span(node)] = above @ conditional.gain.T + shared @ conditional.root.T
+        return draws
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def covariance(self, a: int, b: int, marginals: Sequence[Floats]) -> Floats:
+        """Climb from both nodes until the paths meet. Only noise from there up is shared.
+
+        `marginals` has the posterior covariance of each position.
+        """
+        tree = self.tree
+        left, right = np.eye(tree.dim[a]), np.eye(tree.dim[b])
+        total = np.zeros((tree.dim[a], tree.dim[b]))
+        while a != b:
+            together = tree.group[a] == tree.group[b]
+            if together:
+                total += left @ self.of[a].root @ (right @ self.of[b].root).T
+            a_climbs, b_climbs = together or a > b, together or b > a
+            if a_climbs:
+                left, a = left @ self.of[a].gain, tree.above[a]
+            if b_climbs:
+                right, b = right @ self.of[b].gain, tree.above[b]
+        return total + left @ marginals[a] @ right.T
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def amplify(self, mean: Floats, sd: Floats) -> bool:
+        """Put an error of each value's own size on it, and see whether the sum outgrows it."""
+        size = abs(mean) + sd + SMALLEST_SD
+        error = size * np.random.default_rng(0).uniform(-1, 1, len(size))
+        for node, conditional in enumerate(self.of):
+            own, above = self.span(node), self.span(self.tree.above[node])
+            error[own] += conditional.gain @ error[above]
+            # A known value may be a difference of large terms, and is judged beside them.
+            terms = np.where(sd[own] > 0, 0.0, abs(conditional.gain) @ size[above])
+            if (abs(error[own]) > GROWTH * (size[own] + terms)).any():
+                return True
+        return False

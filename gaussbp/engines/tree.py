@@ -1,0 +1,188 @@
+"""The sweep that takes every tree, and its safe route to each result."""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gaussbp._util.arrays import Floats, Ints, ranges
+from gaussbp._util.threads import cached_property, in_parallel
+from gaussbp.engines.passes import CarefulPass, Moments, Pass, Residuals, Upward
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.variables import Members
+from gaussbp.planning.equations import observed_directly
+from gaussbp.planning.tree import GROUND, Tree, hang
+
+_BATCH = 2**22  # numbers drawn at a time
+_MANY = 1000  # pairs, beyond which one more sweep is cheaper than a walk for each
+
+
+class Passes:
+    """A tree's `quick` pass, if it has one, and the careful one, which is made when needed."""
+
+    def __init__(self, tree: Tree, quick: Pass | None, kind: Callable[[Tree], CarefulPass]) -> None:
+        self.tree, self.quick, self.kind = tree, quick, kind
+
+    @cached_property
+    def careful(self) -> CarefulPass:
+        return self.kind(self.tree)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "careful"}
+
+    def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
+        found = self.quick and self.quick.residuals(wanted, targets)
+        return found or self.careful.residuals(wanted, targets)
+
+
+class TreeSolution:
+    """See `Solution` for the interface. Within the tree, nodes go by their positions."""
+
+    def __init__(self, graph: FlatGraph, passes: Passes) -> None:
+        self._graph, self.passes, self.tree = graph, passes, passes.tree
+
+    @cached_property
+    def upward(self) -> Upward:
+        quick = self.passes.quick
+        if quick and (upward := quick.run()):
+            self._pass = quick
+            return upward
+        self._pass = self.passes.careful
+        return self.passes.careful.run()
+
+    @cached_property
+    def moments(self) -> Moments:
+        _ = self.upward
+        if moments := self._pass.moments():
+            return moments
+        self._pass = careful = self.passes.careful
+        careful.run()
+        return careful.moments()
+
+    @property
+    def log_evidence(self) -> float:
+        return self.upward.log_evidence if self.upward.has_density else math.nan
+
+    def mean(self, members: Members) -> Floats:
+        return _taken(self.moments.mean, self._coordinates(members))
+
+    def variance(self, members: Members) -> Floats:
+        return _taken(self.moments.variance, self._coordinates(members))
+
+    def covariance(self, a: Members, b: Members) -> Floats:
+        first, second = np.broadcast_arrays(
+            self._positions(a)[:, :, None], self._positions(b)[:, None, :]
+        )
+        widths = a._variable._width, b._variable._width
+        latent = (first != GROUND) & (second != GROUND)
+        shape = (*first.shape, widths[0] // first.shape[1], widths[1] // first.shape[2])
+        if latent.size and latent.all():
+            blocks = self._covariances(first.ravel(), second.ravel()).reshape(shape)
+        else:
+            blocks = np.zeros(shape)
+            if latent.any():
+                blocks[latent] = self._covariances(first[latent], second[latent])
+        return blocks.transpose(0, 1, 3, 2, 4).reshape(len(first), *widths)
+
+    def draws(self, n: int, rng: np.random.Generator, of: Sequence[Members]) -> list[Floats]:
+        places = [self._coordinates(members) for members in of]
+        results = [np.zeros((n, *at.shape)) for at in places]
+        batches, turn = range(0, n * bool(self.tree.start[-1]), self.batch), threading.Lock()
+        waiting = iter(batches)
+
+        def next_batch(_: int) -> None:
+            # Noise is taken in order, so that neither batches nor threads change a draw.
+            with turn:
+                first = next(waiting)
+                noise = self.noise(min(batches.step, n - first), rng)
+            batch = self.joint_draws(noise)
+            for at, out in zip(places, results, strict=True):
+                batch.take(at, axis=1, out=out[first : first + len(batch)], mode="clip")
+
+        in_parallel(next_batch, batches)
+        return results
+
+    @property
+    def batch(self) -> int:
+        """How many draws to make at a time."""
+        each = int(self.tree.start[-1])
+        if self.moments.amplifies:
+            return max(1, _BATCH // (4 * (len(self.tree.equations.variance) + each)))
+        return max(1, min(_BATCH, self._pass.batch) // max(1, each))
+
+    def noise(self, count: int, rng: np.random.Generator) -> Floats:
+        """The standard normals that `joint_draws` takes, a row for each draw."""
+        mean, _, amplifies = self.moments
+        each = len(self.tree.equations.variance if amplifies else mean)
+        return rng.standard_normal((count, each))
+
+    def joint_draws(self, noise: Floats) -> Floats:
+        """(count, coordinates), laid out by `Tree.start`."""
+        mean, _, amplifies = self.moments
+        if not amplifies:
+            return mean + self._pass.deviations(noise)
+        # The mean is linear in the targets, and each row's own noise on them gives an exact draw.
+        targets = (np.sqrt(self.tree.equations.variance) * noise).T
+        return mean + self.passes.careful.means_for(targets).T
+
+    def _positions(self, members: Members) -> Ints:
+        """(members, pieces): the one node of the tree that holds each, or one per coordinate."""
+        variable = members._variable
+        first = self.tree.equations.split.get(variable.name)
+        nodes: Ints = self._graph.nodes(members)[:, None]
+        if first is not None:
+            nodes = first + members._members[:, None] * variable._width + np.arange(variable._width)
+        return self.tree.position[nodes]
+
+    def _coordinates(self, members: Members) -> Ints:
+        """(members, dim): each coordinate's place in the pass's results; any, if it has none."""
+        positions = self._positions(members)
+        each = members._variable._width // positions.shape[1]
+        first = self.tree.start.take(positions.ravel())
+        # Flat, as NumPy is slow along a short last axis.
+        coordinates: Ints = np.repeat(first - np.arange(0, each * len(first), each), each)
+        coordinates += np.arange(len(coordinates))
+        return coordinates.reshape(len(positions), members._variable._width)
+
+    def _covariances(self, a: Ints, b: Ints) -> Floats:
+        """Cov(a[i], b[i]), for positions of one dim in `a` and one in `b`."""
+        tree, far = self.tree, a != b
+        if self.moments.amplifies:
+            far &= (tree.above[a] != b) & (tree.above[b] != a) & (tree.above[a] != tree.above[b])
+        elif len(a) < _MANY or (np.ptp(a) and np.ptp(b)):
+            far[:] = False
+        if not far.any():
+            return self._pass.covariances(a, b)
+        view = blocks = np.empty((len(a), tree.dim[a[0]], tree.dim[b[0]]))
+        if not far.all():
+            blocks[~far] = self._pass.covariances(a[~far], b[~far])
+        if len(np.unique(a[far])) < len(np.unique(b[far])):
+            a, b, view = b, a, blocks.transpose(0, 2, 1)
+        for node in np.unique(b[far]):
+            pairs = far & (b == node)
+            coordinates = tree.start[a[pairs], None] + np.arange(view.shape[1])
+            view[pairs] = self._with_all(node)[coordinates]
+        return blocks
+
+    def _with_all(self, position: int) -> Floats:
+        """The covariance of every coordinate with one node x, without substituting.
+
+        Observing z = x + noise of variance D moves all means by Cov(·, x)(P + D)⁻¹z, where
+        P = Cov(x). So take the columns of P + D for z.
+        """
+        node = np.array([position])
+        cov = self._pass.covariances(node, node)[0]
+        noise = cov.diagonal()
+        equations, rows = observed_directly(
+            self.tree.equations, int(self.tree.node[position]), np.where(noise > 0, noise, 1.0)
+        )
+        targets = np.zeros((len(equations.target), len(cov)))
+        targets[rows] = cov + np.diag(noise)
+        tree = hang(equations)
+        means = self.passes.kind(tree).means_for(targets)
+        return means[ranges(tree.start[tree.position[self.tree.node[1:]]], self.tree.dim[1:])]
+
+
+def _taken(values: Floats, places: Ints) -> Floats:
+    return (values if len(values) else np.zeros(1)).take(places, mode="clip")

@@ -1,0 +1,129 @@
+"""The plan that takes every tree. It is hung once, and its numbers are refilled in place."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.threads import cached_property
+from gaussbp.engines.interface import Score
+from gaussbp.engines.scoring import score_of
+from gaussbp.engines.tree import Passes, TreeSolution
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.planning.blocks import Blocks
+from gaussbp.planning.equations import Equations, pinned
+from gaussbp.planning.rewrite import row_by_row
+from gaussbp.planning.subsets import restricted
+from gaussbp.planning.tree import GROUND, Tree, hang
+from gaussbp.planning.unknowns import UnknownNoise
+
+
+class TreePlan:
+    """See `Plan` for the interface. It never gives up."""
+
+    def __init__(
+        self,
+        graph: FlatGraph,
+        noise: UnknownNoise,
+        tree: Tree,
+        passes_for: Callable[[Tree], Passes],
+    ) -> None:
+        self.graph, self.noise, self._passes_for = graph, noise, passes_for
+        self.passes = passes_for(tree)
+
+    def sweep(self, roots: Floats) -> "TreeSweep":
+        return TreeSweep(self, roots)
+
+    def score(self, roots: Floats, restricted: bool) -> Score | None:
+        """For ML, the flat variables are held at their means.
+
+        Those maximise the likelihood, so their change with Σ adds nothing to the gradient.
+        """
+        passes, wanted = self._scored, self.noise.wanted
+        if not restricted and len(self._flat):
+            passes, free = self._held, self.sweep(roots)
+            if not free.upward.has_density:
+                return None
+            equations, means = passes.tree.equations, free.moments.mean[self._flat_places]
+            equations.target[-len(means) :] = equations.target_terms[-len(means) :] = means
+            wanted = np.pad(wanted, (0, len(means)), "edge")
+        self.noise.refill(passes.tree.equations, roots)
+        if (found := passes.residuals(wanted)) is None:
+            return None
+        parts = found.log_evidence, found.r[: len(self.noise.wanted) - 1, 0], found.K
+        return score_of(self.noise, roots, parts, partial(self._residuals_for, roots))
+
+    def _residuals_for(self, roots: Floats, targets: Floats) -> Floats | None:
+        self.noise.refill(self._scored.tree.equations, roots)
+        found = self._scored.residuals(self.noise.wanted, targets)
+        return None if found is None else found.r
+
+    @cached_property
+    def _scored(self) -> Passes:
+        equations = row_by_row(self.noise.equations, self.noise.wanted)
+        return self.passes if equations is self.noise.equations else self._hung_alike(equations)
+
+    @cached_property
+    def _flat(self) -> Ints:
+        """The graph's coordinates that have a flat prior."""
+        graph = self.graph
+        return np.flatnonzero(np.repeat(~graph.defined, graph.dim) & np.isnan(graph.value))
+
+    @cached_property
+    def _flat_places(self) -> Ints:
+        tree, start = self.passes.tree, self.graph.start
+        node = np.searchsorted(start, self._flat, side="right") - 1
+        return np.asarray(tree.start[tree.position[node]] + self._flat - start[node])
+
+    @cached_property
+    def _held(self) -> Passes:
+        zeros = np.zeros(len(self._flat))
+        return self._hung_alike(pinned(self._scored.tree.equations, self.graph, self._flat, zeros))
+
+    def _hung_alike(self, equations: Equations) -> Passes:
+        tree, own = self.passes.tree, replace(equations, variance=equations.variance.copy())
+        return self._passes_for(hang(own, tops=tree.node[tree.above == GROUND]))
+
+
+class TreeSweep(TreeSolution):
+    """See `Sweep` for the interface."""
+
+    def __init__(self, plan: TreePlan, roots: Floats) -> None:
+        super().__init__(plan.graph, plan.passes)
+        self._plan, self._roots = plan, roots
+        plan.noise.refill(self.tree.equations, roots)
+
+    def score(self, restricted: bool) -> Score | None:
+        return self._plan.score(self._roots, restricted)
+
+
+class SubsetPlan:
+    """The tree of the `chosen` coordinates of the graph, given the others."""
+
+    def __init__(
+        self, graph: FlatGraph, blocks: Blocks, chosen: Ints, passes_for: Callable[[Tree], Passes]
+    ) -> None:
+        rewrite, self._held = restricted(graph, chosen)
+        self._graph, self._noise = graph, UnknownNoise(graph, blocks, rewrite)
+        self._passes = passes_for(tree := hang(self._noise.equations))
+        self._targets = tree.equations.target.copy(), tree.equations.target_terms.copy()
+        node = np.searchsorted(graph.start, chosen, side="right") - 1
+        within = np.arange(len(node)) - np.searchsorted(node, node)
+        latent = np.isnan(graph.value[chosen])
+        self._to, self._from = chosen[latent], (tree.start[tree.position[node]] + within)[latent]
+
+    def update(self, x: Floats, roots: Floats, rng: np.random.Generator) -> bool:
+        """Draw them into x, which has all the graph's coordinates. False on an overflow."""
+        equations = self._passes.tree.equations
+        self._noise.refill(equations, roots)
+        (target, terms), (matrix, sizes), rows = self._targets, self._held, slice(len(x))
+        equations.target[rows] = target[rows] - matrix @ x
+        equations.target_terms[rows] = terms[rows] + sizes @ abs(x)
+        solution = TreeSolution(self._graph, self._passes)
+        # An exact row on other coordinates is a mere number here, so a clash means nothing.
+        if not solution.upward._replace(clash=None).has_density:
+            return False
+        x[self._to] = solution.joint_draws(solution.noise(1, rng))[0, self._from]
+        return True
