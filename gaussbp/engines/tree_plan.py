@@ -9,6 +9,7 @@ import numpy as np
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.interface import Score
+from gaussbp.engines.passes import Residuals
 from gaussbp.engines.scoring import score_of
 from gaussbp.engines.tree import Passes, TreeSolution
 from gaussbp.graph.flat import FlatGraph
@@ -41,24 +42,30 @@ class TreePlan:
 
         Those maximise the likelihood, so their change with Σ adds nothing to the gradient.
         """
-        passes, wanted = self._scored, self.noise.wanted
+        passes = self._scored
         if not restricted and len(self._flat):
             passes, free = self._held, self.sweep(roots)
             if not free.upward.has_density:
                 return None
             equations, means = passes.tree.equations, free.moments.mean[self._flat_places]
             equations.target[-len(means) :] = equations.target_terms[-len(means) :] = means
-            wanted = np.pad(wanted, (0, len(means)), "edge")
-        self.noise.refill(passes.tree.equations, roots)
-        if (found := passes.residuals(wanted)) is None:
+        if (found := self._residuals(passes, roots, None)) is None:
             return None
-        parts = found.log_evidence, found.r[: len(self.noise.wanted) - 1, 0], found.K
+        parts = found.log_evidence, found.r[:, 0], found.K
         return score_of(self.noise, roots, parts, partial(self._residuals_for, roots))
 
     def _residuals_for(self, roots: Floats, targets: Floats) -> Floats | None:
-        self.noise.refill(self._scored.tree.equations, roots)
-        found = self._scored.residuals(self.noise.wanted, targets)
+        found = self._residuals(self._scored, roots, targets)
         return None if found is None else found.r
+
+    def _residuals(self, passes: Passes, roots: Floats, targets: Floats | None) -> Residuals | None:
+        equations, wanted = passes.tree.equations, self.noise.wanted
+        self.noise.refill(equations, roots)
+        if more := len(equations.target) - (rows := len(wanted) - 1):
+            wanted = np.pad(wanted, (0, more), "edge")
+            targets = None if targets is None else np.pad(targets, ((0, more), (0, 0)))
+        found = passes.residuals(wanted, targets)
+        return found and found._replace(r=found.r[:rows])
 
     @cached_property
     def _scored(self) -> Passes:

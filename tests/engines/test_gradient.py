@@ -153,3 +153,33 @@ def test_a_variance_times_known_matrices(engine):
     K = np.array([[1, -0.9, 0], [-0.9, 4, 1], [0, 1, 2]])
     g.add_factor(g.add_variable("y", dim=3, size=6, observed=data), mean=x, cov=K * noise)
     assert_gradient_matches_infer(g, {"step": 0.6, "noise": 0.3, "first": K}, engine)
+
+
+def test_the_average_information_is_that_of_the_dense_model(engine):
+    rng, g = np.random.default_rng(3), gbp.FactorGraph()
+    S, noise = gbp.Covariance("S", 2), gbp.Covariance("noise")
+    lengths, weights, data = rng.uniform(0.5, 2, 5), rng.uniform(0.5, 2, 6), rng.normal(size=6)
+    F, Z = rng.normal(size=(2, 2)), rng.normal(size=2)
+    x = g.add_variable("x", dim=2, size=6)
+    g.add_factor(x[1:], mean=F @ x[:-1], cov=lengths * S)
+    g.add_factor(g.add_variable("y", size=6, observed=data), mean=Z @ x, var=weights * noise)
+    loading = np.block(
+        [[Z @ np.linalg.matrix_power(F, abs(t - s)) * (t >= s) for s in range(6)] for t in range(6)]
+    )
+    X, shocks, solver = loading[:, :2], loading[:, 2:], Solver(g._flat(), engine)
+
+    def spread(vector):
+        own = solver.blocks.values(vector)
+        return (
+            shocks @ np.kron(np.diag(lengths), own["S"]) @ shocks.T
+            + np.diag(weights) * own["noise"]
+        )
+
+    roots, changes = rng.normal(size=5), solver.blocks.squared(rng.normal(size=(3, 5)))
+    inverse = np.linalg.inv(spread(solver.blocks.squared(roots)))
+    P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    shifts = np.array([spread(change) @ P @ data for change in changes])
+    for restricted in (True, False):
+        score = solver.score(roots, restricted)
+        solver.score(2 * roots)
+        assert_allclose(score.information(changes), shifts @ P @ shifts.T / 2, rtol=1e-9)

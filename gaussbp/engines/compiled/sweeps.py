@@ -311,8 +311,8 @@ def downward(
                     n = _passed(plan, factor, source, below, work, spare, 0)
                     n = compress_apart(spare, n, dim, dim + sides)
                     store(spare, n, dim, dim + sides, above, plan.slot[source])
-            if shifts := _shifts(plan, factor):
-                plan.dim[-1] = shifts
+            if _shifts(plan, factor) > 0:
+                plan.dim[-1] = _shifts(plan, factor)
                 n = _passed(plan, factor, len(plan.dim) - 1, below, work, spare, 0)
                 _store_residuals(plan, factor, spare, n, out)
             if at > 0:
