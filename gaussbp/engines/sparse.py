@@ -5,11 +5,12 @@ Its whitened rows A x ≈ b have the precision AᵀA, and SuperLU factors that c
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, ranges
+from gaussbp._util.arrays import Bools, Floats, Ints, ranges
 from gaussbp._util.blas import one_blas_thread
 from gaussbp._util.loops import Loops
 from gaussbp._util.threads import cached_property
@@ -29,7 +30,7 @@ _EPSILON = 2.0**-52
 
 def sparse_plan(graph: FlatGraph, blocks: Blocks) -> Plan | None:
     fill = None if graph.clumps is None else fill_of(graph)
-    return fill and SparsePlan(graph, blocks, fill)
+    return SparsePlan(graph, blocks, fill) if fill else None
 
 
 class SparsePlan:
@@ -39,26 +40,24 @@ class SparsePlan:
         from scipy.sparse import eye_array
 
         self.graph, self.blocks, self.fill = graph, blocks, fill
-        self.noise = noise = UnknownNoise(graph, blocks, lambda equations, _: equations)
-        self.is_row = np.repeat(graph.defined, graph.dim)
+        self.noise = UnknownNoise(graph, blocks, lambda equations, _: equations)
+        self.is_row, base = np.repeat(graph.defined, graph.dim), self.noise.equations
         matrix = eye_array(len(graph.value), format="csr") - graph.matrix(graph.parents)
         self.coef = matrix[:, fill.order]
         self._target = graph.offsets() - matrix @ np.nan_to_num(graph.value)
-        at = noise.equations.whiten_at[: len(graph.dim)]
-        mixed, plain = np.flatnonzero(at >= 0), np.repeat(at < 0, graph.dim)
-        self._mixed, self._plain = (
-            Links.of(mixed, mixed, at[mixed]),
-            _scaled(eye_array(len(plain), format="csr"), plain),
-        )
+        # Where W is the identity, its diagonal is a run of ones after all the others.
+        nodes, at = np.arange(len(graph.dim)), base.whiten_at[: len(graph.dim)]
+        self._whiten = Links.of(nodes, nodes, np.where(at < 0, len(base.whiten), at), at < 0)
 
     @np.errstate(all="ignore")
     def sweep(self, roots: Floats) -> "SparseSweep | None":
-        equations, coef, target = self.noise.equations, self.coef, self._target
-        self.noise.refill(equations, roots)
-        if len(self._mixed.node):
-            whiten = self.graph.matrix(self._mixed, equations.whiten) + self._plain
+        base, coef, target = self.noise.equations, self.coef, self._target
+        pool = np.append(base.whiten, np.ones(self.graph.dim.max()))
+        self.noise.refill(own := replace(base, whiten=pool, variance=base.variance.copy()), roots)
+        if not self._whiten.diagonal.all():
+            whiten = self.graph.matrix(self._whiten, pool)
             coef, target = whiten @ coef, whiten @ target
-        if not (variance := np.where(self.is_row, equations.variance[: len(target)], np.inf)).all():
+        if not (variance := np.where(self.is_row, own.variance[: len(target)], np.inf)).all():
             return None
         weight = 1 / np.sqrt(variance)
         factor = _Cholesky(_scaled(coef, weight), self.fill)
@@ -70,7 +69,8 @@ class SparsePlan:
         return sweep if is_resolved else None
 
 
-def _scaled(matrix: Any, weight: Floats) -> Any:
+def _scaled(matrix: Any, weight: Floats | Bools) -> Any:
+    matrix.sort_indices()  # the result shares them, and SciPy would sort them in place
     data = matrix.data * np.repeat(weight, np.diff(matrix.indptr))
     return type(matrix)((data, matrix.indices, matrix.indptr), matrix.shape)
 
@@ -134,19 +134,17 @@ class SparseSweep:
             factor = _Cholesky(held.tocsr(), plan.fill)
             value = self._integral(factor.pivots[~is_held])
         noise, counts = plan.noise, np.diff(plan.noise.wanted[: len(weight) + 1])
-        i, first = (
-            np.repeat(np.arange(len(weight)), counts),
-            np.repeat(plan.graph.start[:-1], plan.graph.dim),
-        )
-        first = np.where(counts > 1, first, np.arange(len(weight)))
-        j = ranges(first, counts)
+        rows = np.arange(len(weight))
+        first = np.where(counts > 1, np.repeat(plan.graph.start[:-1], plan.graph.dim), rows)
+        i, j = np.repeat(rows, counts), ranges(first, counts)
         half = factor.products(i, j)
         K = ((i == j) - half - half[noise.wanted[j] + i - first[i]]) * weight[i] * weight[j]
         r = weight * self._residual
 
         def residuals_for(targets: Floats) -> Floats:
             targets = weight[:, None] * targets
-            return weight[:, None] * (targets - self._factor.rows @ self._factor.solve(targets))
+            misfit: Floats = targets - self._factor.rows @ self._factor.solve(targets)
+            return weight[:, None] * misfit
 
         score = score_of(noise, self._roots, (value, r, K), residuals_for)
         # As a variance nears zero, its K is a small difference between large terms.
@@ -170,9 +168,8 @@ class _Cholesky:
     def _factors(self) -> Any:
         from scipy.sparse.linalg import splu
 
-        return splu(
-            self._columns @ self.rows, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=4
-        )
+        precision = self._columns @ self.rows
+        return splu(precision, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=4)
 
     @cached_property
     def pivots(self) -> Floats:
@@ -249,6 +246,7 @@ def _multiply(
     starts: Ints, columns: Ints, A: Floats, left: Ints, right: Ints,
     bounds: Ints, rows: Ints, Z: Floats, dense: Floats, out: Floats,
 ) -> None:  # fmt: skip
+    """`products`, with the right row spread out in `dense`."""
     for pair, j in enumerate(right):
         for p in range(starts[j], starts[j + 1]):
             dense[columns[p]] = A[p]

@@ -59,9 +59,9 @@ def clumped(old: Equations, graph: FlatGraph) -> Equations:
     parts.append((Links.of(factor[own], helpers[holder[own]], plus, True), size, size, 0, row[own]))
 
     own, column = is_stacked[clump], clumps.offsets(old.dim, clump, links.node)
-    ends = np.where(own, (adders[clump], links.node), (links.factor, helpers[clump]))
+    factor, node = np.where(own, (adders[clump], links.node), (links.factor, helpers[clump]))
     shape = old.rows[links.factor], old.dim[links.node]
-    parts.append((Links.of(*ends, *links[2:]), *shape, row[scope] * own, column * ~own))
+    parts.append((Links.of(factor, node, *links[2:]), *shape, row[scope] * own, column * ~own))
     return _assembled(new.done(), parts)
 
 

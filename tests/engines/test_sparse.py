@@ -138,6 +138,16 @@ def test_a_grid_compiled_and_not_in_stretches_and_pickled(monkeypatch):
     assert_draws_match(post.sample(5000, rng=0)["x"], mean, cov)
 
 
+def test_a_sweep_leaves_its_plan_and_earlier_sweeps_alone():
+    y = np.random.default_rng(1).normal(size=len(GRID))
+    g = sums(GRID, y, prior=gbp.Covariance("p"))
+    g.add_factor(g.add_variable("z", observed=1), mean=2 * g["x"][0] - 3 * g["x"][62], var=1)
+    X, tree = np.vstack([design(GRID), 2 * np.eye(63)[0] - 3 * np.eye(63)[62]]), gbp.clump(g)
+    for prior, post in [(prior, gbp.infer(tree, {"p": prior})) for prior in (1.0, 3.0, 0.2)]:
+        mean, cov, _ = regression(X, np.append(y, 1), prior)
+        assert_allclose([post.mean("x"), post.var("x")], [mean, cov.diagonal()], atol=1e-12)
+
+
 @pytest.mark.parametrize("prior", [1e2, 1e5, 1e8, 1e11, 1e14, 1e17, 1e30])
 def test_a_weak_prior_costs_no_accuracy(prior):
     g = field(prior, noise=0.3)

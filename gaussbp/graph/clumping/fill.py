@@ -1,5 +1,7 @@
 """An order for a clumped graph's coordinates, and where eliminating them fills in its precision."""
 
+from typing import Any
+
 import numpy as np
 
 from gaussbp._util.arrays import Bools, Ints, ranges, starts
@@ -33,7 +35,7 @@ class Fill:
         self._first[ranked] = starts(dims[ranked])[:-1]
 
     @cached_property
-    def pattern(self) -> tuple[Ints, Ints]:
+    def pattern(self) -> tuple[Ints, Any]:
         """Where each column's entries start, and their rows: the rest of its clique, in order."""
         cliques, columns = self._cliques, np.arange(len(self.order))
         node = np.append(np.arange(len(self._dims)), cliques.copy)
@@ -42,6 +44,7 @@ class Fill:
         home = np.sort(holder[: len(columns)])[::-1]
         diagonal = np.searchsorted(held, pairs(home, columns))
         lengths = starts(cliques.dim)[home + 1] - diagonal
+        # Unsigned, so that a kernel need not allow for indices from the end.
         return starts(lengths), held.astype(np.uint32)[ranges(diagonal, lengths)]
 
     def find(self, a: Ints, b: Ints) -> tuple[Ints, Bools]:
