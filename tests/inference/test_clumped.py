@@ -71,10 +71,11 @@ def test_joint_draws_and_messages_by_hand(seed):
     ],
     ids=["crossed", "a wide junction", "a tall junction", "large clumps", "several blocks"],
 )
-def test_sums_against_a_dense_regression(pairs):
+@pytest.mark.parametrize("root", [None, "x[0]"])  # a root takes the junction tree
+def test_sums_against_a_dense_regression(pairs, root):
     y = np.random.default_rng(1).normal(size=len(pairs))
     g = sums(pairs, y, prior=2.0)
-    post, x = gbp.infer(gbp.clump(g)), g["x"]
+    post, x = gbp.infer(gbp.clump(g), root=root), g["x"]
     mean, cov, evidence = regression(design(pairs), y, prior=2.0)
     assert_allclose(post.mean(x), mean, atol=1e-12)
     assert_allclose([post.cov(member, x) for member in x], cov, atol=1e-12)
