@@ -11,7 +11,7 @@ from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.memory import fits, require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.interface import EngineName, Plan, Score, Solution, Sweep
-from gaussbp.engines.layers.plan import layered_plan
+from gaussbp.engines.layers.plan import LayeredPlan, layered_plan
 from gaussbp.engines.passes import CarefulPass
 from gaussbp.engines.reference import ReferencePass
 from gaussbp.engines.sparse import sparse_plan
@@ -21,6 +21,7 @@ from gaussbp.engines.wide import WIDE, wide_pass
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
+from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.messages.noise import Noise, unwhitening
 from gaussbp.planning.blocks import Blocks
 from gaussbp.planning.hanging import hang_checked
@@ -62,6 +63,8 @@ class Solver:
 
     def fits_exactly(self, zero: Bools) -> bool:
         """Whether, with these blocks at zero, some of the data hold by necessity."""
+        if isinstance(plan := self._quick, LayeredPlan) and plan.fits_exactly(zero) is not None:
+            return bool(plan.fits_exactly(zero))
         sweep = self.sweep(self.blocks.identity() * ~zero[self.blocks.block])
         clash = sweep.upward.clash if isinstance(sweep, TreeSolution) else None
         return bool(clash and not clash.contradiction)
@@ -73,7 +76,8 @@ class Solver:
     def _sweeps(self, roots: Floats) -> Iterator[Sweep]:
         if self._quick and (sweep := self._quick.sweep(roots)):
             yield sweep
-        yield self._tree.sweep(roots)
+        if not isinstance(self.graph, ReducedGraph):  # the tree would miss its omitted rows
+            yield self._tree.sweep(roots)
 
     @cached_property
     def _quick(self) -> Plan | None:

@@ -1,8 +1,6 @@
-"""Both passes on a layered tree, where a node is its own q effects plus exact copies of its parent.
+"""Both passes on plates that come in layers, a layer at a time.
 
-The copies have no variance, so only the q effects are integrated out at each node, and the p
-coordinates of the flat root ride along as right-hand sides. That costs q·p² for a node, not
-(p + q)³. All nodes of a layer go at once, along the last axis of each array.
-
-Crossed effects are clumped into the root: its leading coordinates, which alone have a prior.
+Only a node's own q effects are integrated out there. Those of its ancestors and the p coordinates
+of the root ride along as right-hand sides, which costs q·p² for a node, not (p + q)³. All nodes of
+a layer go at once, along the last axis of each array, so NumPy is quick enough.
 """

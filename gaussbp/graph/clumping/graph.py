@@ -1,6 +1,7 @@
 """`clump`, and the graph that it returns."""
 
 import copy
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
+from gaussbp.graph.nesting import nesting_of
 
 _SHOWN = 6
 
@@ -62,7 +64,7 @@ class Clumped(FactorGraph):
         super().__init__()
         for name in ("_variables", "_factors", "_covariances", "_factor_names", "_extent"):
             setattr(self, name, copy.copy(getattr(graph, name)))
-        self._defined = copy.deepcopy(graph._defined)
+        self._defined = {name: defined.copy() for name, defined in graph._defined.items()}
         self._snapshot, self._max_dim = graph._snapshot, max_dim
         self._tree: FlatGraph | None = None
         self._explicit: FactorGraph | None = None
@@ -90,7 +92,12 @@ class Clumped(FactorGraph):
     def _flat(self) -> FlatGraph:
         written = self._written()
         if self._tree is None or self._tree.written is not written:
-            self._tree = written.with_clumps(find_clumps(written, self._max_dim))
+            if (nesting := nesting_of(written)) and nesting.largest_dim <= self._max_dim:
+                # The plates prove that there is room, and a plan for whole plates needs no clumps.
+                unlimited = written.extent.coordinates
+                self._tree = written.with_clumps(partial(find_clumps, written, unlimited))
+            else:
+                self._tree = written.with_clumps(find_clumps(written, self._max_dim))
             self._explicit = None
         return self._tree
 

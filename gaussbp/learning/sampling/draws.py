@@ -23,8 +23,6 @@ from gaussbp.learning.summary import Summary
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gaussbp.learning.sampling.tree import TreeModel
-
 
 class _MissingError(ModelError, KeyError):
     __str__ = ModelError.__str__
@@ -132,8 +130,7 @@ class Draws(Mapping[str, Floats]):
         """
         from gaussbp.learning.sampling.predictive import replicates
 
-        model = cast("TreeModel", self._run.model)
-        return replicates(model, self._run, self._spaced(draws), as_generator(rng))
+        return replicates(self._run.model, self._run, self._spaced(draws), as_generator(rng))
 
     def to_arviz(self, *, predictive: bool = False, rng: Seed = None) -> Any:
         """An `xarray.DataTree` for ArviZ, with plates' labels and columns' names as coordinates.

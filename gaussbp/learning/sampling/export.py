@@ -35,7 +35,9 @@ def to_arviz(draws: Draws, predictive: Mapping[str, Floats] | None) -> Any:
 
     posterior = {}
     for name, unknown in model.blocks.covariances.items():
-        rows = [Axis(f"{name}_{side}", model.columns(name)) for side in ("column", "column_bis")]
+        rows = [
+            Axis(f"{name}_{side}", model.columns.get(name)) for side in ("column", "column_bis")
+        ]
         if unknown.dim and unknown._is_diagonal:
             posterior[name] = array(draws._at(model.blocks.places[name].diagonal()), rows[:1])
         else:

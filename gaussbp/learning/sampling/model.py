@@ -1,17 +1,24 @@
-"""What the samplers ask of a model.
+"""A graph as the samplers see it.
 
 Its variables lie in one vector x. Covariances come as lower triangular roots, laid out by `Blocks`.
 """
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats, Ints
-from gaussbp.engines.interface import Score
-from gaussbp.learning.sampling.noises import Noises
-from gaussbp.planning.blocks import Blocks
+from gaussbp._util.threads import cached_property
+from gaussbp.engines.choice import Solver
+from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.variables import Members, Variable
+from gaussbp.learning.sampling.noises import Noises, noises_of
+from gaussbp.learning.sampling.subsets import Subsets, partition
+from gaussbp.planning.blocks import joined
+
+_SUSPECTS = 20  # blocks that are tried alone, at a sweep each
 
 
 class Axis(NamedTuple):
@@ -38,40 +45,81 @@ class Output(NamedTuple):
         return np.ones(self.at.shape, bool) if self.observed is None else np.isnan(self.observed)
 
 
-class Model(Protocol):
-    @property
-    def blocks(self) -> Blocks: ...
+class Model:
+    """x has all of the graph's coordinates, observed ones too.
 
-    @property
-    def units(self) -> Floats | None:
-        """For each block, the matrix that takes its root to the user's units."""
+    Attributes
+    ----------
+    has_subsets : whether `update` spares the cost of a whole upward pass
+    outputs : each variable as users see it
+    units : if a preset has changed them, each block's matrix that takes its root to the user's
+    columns : the names of a covariance's coordinates, where a preset has given some
+    """
 
-    @property
-    def has_subsets(self) -> bool:
-        """Whether `update` spares the cost of a whole upward pass."""
+    def __init__(self, graph: FlatGraph, subsets: Subsets = None) -> None:
+        self.graph, self._solver = graph, Solver(graph, "compiled")
+        self.units: Floats | None = None
+        self.columns: Mapping[str, Sequence[str]] = {}
+        self.blocks, self.score = self._solver.blocks, self._solver.score
+        self.outputs = {name: self.output(v) for name, v in graph.variables.items()}
+        self._drawn = [_latent_part(v) for v in graph.variables.values() if v._is_latent]
+        at = np.concatenate([np.zeros(0, int), *(self.output(m).at.ravel() for m in self._drawn)])
+        self._at, self._is_latent = at, np.isnan(graph.value[at])
+        self.has_subsets = subsets is not None
+        if self.has_subsets:
+            part = partition(graph, subsets, self.noises)
+            self._parts = [
+                self._solver.subset(np.flatnonzero(part == number))
+                for number in np.unique(part[np.isnan(graph.value)])
+            ]
 
-    @property
-    def outputs(self) -> Mapping[str, Output]: ...
+    def output(self, members: Members) -> Output:
+        """For a whole variable, or one member of it."""
+        variable, name = members._variable, members._variable.name
+        first = self.graph.start[self.graph.nodes(members)]
+        at = (first[:, None] + np.arange(variable._width)).reshape(members.shape)
+        labels = None if variable.labels is None else variable.labels.tolist()
+        axes = [Axis(f"{name}_member", labels)] * (members.size is not None)
+        axes += [Axis(f"{name}_coordinate")] * (members.dim is not None)
+        observed = None if variable.observed is None else np.asarray(self.graph.value[at])
+        return Output(at, tuple(axes), observed)
 
-    @property
-    def noises(self) -> Noises: ...
-
-    def columns(self, covariance: str) -> Sequence[str] | None:
-        """The names of its coordinates."""
-
-    def score(self, roots: Floats) -> Score | None: ...
+    @cached_property
+    def noises(self) -> Noises:
+        return noises_of(self.graph, self.blocks)
 
     def fitted_exactly(self, suspects: Ints) -> Ints:
         """Some of these blocks, at whose zero the evidence is infinite; or none."""
+        for zero in (*suspects[:_SUSPECTS, None], *[suspects] * (len(suspects) > 1)):
+            if self._solver.fits_exactly(np.isin(np.arange(len(self.blocks.sizes)), zero)):
+                return np.asarray(zero)
+        return suspects[:0]
 
     def condition(self, roots: Floats) -> float:
         """Run the upward pass. Returns the log evidence, or NaN beyond the floating-point range."""
+        self._sweep = self._solver.sweep(roots)
+        return self._sweep.log_evidence
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """x, exactly, at the covariances of the last `condition`."""
+        x, parts = self.graph.value.copy(), self._sweep.draws(1, rng, self._drawn)
+        x[self._at[self._is_latent]] = joined(parts)[self._is_latent]
+        return x
 
     def update(self, x: Floats | None, roots: Floats, rng: np.random.Generator) -> Floats | None:
         """The same in one step, or else a move from x that leaves that distribution alone.
 
         None beyond the floating-point range.
         """
+        if x is None or not self.has_subsets:
+            return self.draw(rng) if math.isfinite(self.condition(roots)) else None
+        return x if all(part.update(x, roots, rng) for part in self._parts) else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_sweep"}
+
+
+def _latent_part(variable: Variable) -> Members:
+    if variable.observed is None or variable.size is None:
+        return variable
+    return variable[np.isnan(variable.observed).reshape(variable.size, -1).any(axis=1)]

@@ -8,6 +8,7 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Floats, Ints, ranges
 from gaussbp._util.threads import cached_property
 from gaussbp.graph.flat import FlatGraph, Links
+from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.graph.tree import parents_first
 from gaussbp.messages.noise import Noise, unwhitening
 from gaussbp.planning.blocks import Blocks
@@ -112,6 +113,10 @@ def noises_of(graph: FlatGraph, blocks: Blocks) -> Noises:
     standardise = diags_array(defined / np.where(sd > 0, sd, 1.0)) @ whiten
     held = np.isin(node, node[~np.isnan(graph.value)])
     block, nodes = blocks.block[place[place >= 0]], parents_first(graph)
+    count = np.bincount(block, minlength=len(blocks.sizes)) / blocks.sizes
+    for name, omitted in graph.omitted.items() if isinstance(graph, ReducedGraph) else ():
+        if name is not None:
+            count[blocks.block[blocks.places[name]]] += omitted.rows
     return Noises(
         blocks,
         matrix=(standardise @ (eye_array(len(node)) - parents)).tocsr(),
@@ -120,7 +125,7 @@ def noises_of(graph: FlatGraph, blocks: Blocks) -> Noises:
         node=node,
         is_held=held,
         is_exact=sd == 0,
-        count=np.bincount(block, minlength=len(blocks.sizes)) / blocks.sizes,
+        count=count,
         parents=parents,
         lift=(unwhiten @ diags_array(sd)).tocsr(),
         order=ranges(graph.start[nodes], graph.dim[nodes]),

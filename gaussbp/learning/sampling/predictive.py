@@ -8,13 +8,11 @@ from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
+from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.run import Run
-from gaussbp.learning.sampling.tree import TreeModel
 
 
-def replicates(
-    model: TreeModel, run: Run, which: Ints, rng: np.random.Generator
-) -> dict[str, Floats]:
+def replicates(model: Model, run: Run, which: Ints, rng: np.random.Generator) -> dict[str, Floats]:
     """For the draws `which` of each chain. A member that no factor defines keeps its value."""
     graph, noises = model.graph, model.noises
     wanted = {
@@ -44,7 +42,7 @@ def replicates(
     return {name: part.reshape(shape + at.shape) for (name, at), part in pairs}
 
 
-def _require_kept(model: TreeModel, run: Run, needed: Ints) -> None:
+def _require_kept(model: Model, run: Run, needed: Ints) -> None:
     lacking = np.zeros(len(model.graph.value), bool)
     lacking[needed] = np.isnan(model.graph.value[needed])
     for own in run.outputs.values():

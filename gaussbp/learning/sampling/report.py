@@ -35,7 +35,7 @@ def scalars(draws: Draws, name: str) -> Iterator[tuple[str, Floats]]:
     blocks, model = draws._blocks, draws._run.model
     if name in blocks.covariances:
         mask, places = blocks.covariances[name].mask, blocks.places[name]
-        columns = model.columns(name) or range(len(mask))
+        columns = model.columns.get(name) or range(len(mask))
         sd = draws.sd(name).reshape(draws.chains, draws.draws, -1)
         for j in np.flatnonzero(mask.diagonal()).tolist():
             yield f"sd({name}[{columns[j]}])" if len(mask) > 1 else f"sd({name})", sd[:, :, j]

@@ -12,41 +12,35 @@ from gaussbp.errors import ModelError
 from gaussbp.learning.priors.choice import default, lacks_scale
 from gaussbp.learning.priors.kinds import HuangWand, Normal, Prior
 from gaussbp.learning.sampling.draws import as_names
-from gaussbp.learning.sampling.layered import LayeredModel, Naming, layout
-from gaussbp.learning.sampling.model import Axis, Output
+from gaussbp.learning.sampling.model import Axis, Model, Output
 from gaussbp.messages.noise import decorrelate
 from gaussbp.presets.multilevel.estimation import Estimation
 from gaussbp.presets.multilevel.specification import Specification
 
 
-def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> LayeredModel:
+def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> Model:
     estimation.diagnose(allow_ties=True)
     spec, blocks = estimation.spec, estimation.blocks
-    likelihood = estimation.likelihood("reml", _prior_rows(estimation, priors))
-    effects, root = layout(likelihood.data)
-    units = np.append(blocks.identity(), 0.0)
-    outputs, fixed = {}, root[len(root) - len(spec.fixed.names) :]
-    if len(fixed):
+    model = Model(
+        estimation.graph_for(_prior_rows(estimation, priors)) if priors else estimation.graph
+    )
+    units, outputs = np.append(blocks.identity(), 0.0), {}
+    if spec.fixed.names:
         axes = (Axis(f"{spec.root_name}_column", spec.fixed.names),)
-        outputs[spec.root_name] = Output(fixed, axes, None, estimation.shift, spec.fixed.basis.back)
+        at = model.outputs[spec.root_name].at
+        outputs[spec.root_name] = Output(at, axes, None, estimation.shift, spec.fixed.basis.back)
     for term in spec.terms:
-        back, grouping = term.columns.basis.back, term.grouping
+        back, grouping, name = term.columns.basis.back, term.grouping, spec.effect_names[term.name]
         units[blocks.places[term.name]] = back
-        outputs[spec.effect_names[term.name]] = Output(
-            [*effects[: len(spec.layers)], root][term.layer][..., term.span].reshape(
-                len(grouping), -1
-            ),
-            (
-                Axis(f"{grouping.name}_group", grouping.labels),
-                Axis(f"{term.name}_column", term.columns.names),
-            ),
-            back=back,
-        )
+        groups = Axis(f"{grouping.name}_group", grouping.labels)
+        columns = Axis(f"{term.name}_column", term.columns.names)
+        outputs[name] = Output(model.outputs[name].at, (groups, columns), back=back)
     if (rows := spec.source.rows) is not None:
         axis = Axis("row", rows.labels.tolist())
         outputs[spec.response] = Output(np.broadcast_to(0, spec.count), (axis,), rows.y)
-    columns = {term.name: term.columns.names for term in spec.terms}
-    return LayeredModel(likelihood, Naming(units[:-1], outputs, columns))
+    model.units, model.outputs = units[:-1], outputs
+    model.columns = {term.name: term.columns.names for term in spec.terms}
+    return model
 
 
 def default_priors(estimation: Estimation, given: Mapping[str, Prior]) -> dict[str, Prior]:
@@ -67,7 +61,7 @@ def default_priors(estimation: Estimation, given: Mapping[str, Prior]) -> dict[s
     return {name: prior for name, prior in priors.items() if lacks_scale(given.get(name))}
 
 
-def kept_outputs(spec: Specification, model: LayeredModel, keep: object) -> dict[str, Output]:
+def kept_outputs(spec: Specification, model: Model, keep: object) -> dict[str, Output]:
     if keep is None:
         return dict(model.outputs)
     names, known = as_names(keep, "keep"), [*model.outputs, *model.blocks.covariances]
@@ -92,7 +86,7 @@ def for_each_stratum(spec: Specification, priors: Any) -> Any:
 
 
 def _prior_rows(estimation: Estimation, priors: Mapping[Any, Normal]) -> Floats:
-    """The priors as a table of rows with variance 1, on the root's coordinates and z."""
+    """The priors as a table of rows with variance 1, on the fixed effects and z."""
     names, taken = estimation.spec.fixed.names, set[int]()
     tables = [np.zeros((0, len(names) + 1))]
     for key, prior in priors.items():
@@ -101,8 +95,7 @@ def _prior_rows(estimation: Estimation, priors: Mapping[Any, Normal]) -> Floats:
             raise ModelError(f"The fixed effect {names[twice.pop()]!r} has two priors.")
         taken |= set(columns)
         tables.append(_rows(estimation, prior, columns, f"the prior of {key!r}"))
-    crossed = max((term.span.stop for term in estimation.spec.crossed), default=0)
-    return np.pad(np.vstack(tables).T, ((crossed, 0), (0, 0)))
+    return np.vstack(tables).T
 
 
 def _rows(estimation: Estimation, prior: Normal, columns: list[int], what: str) -> Floats:

@@ -12,8 +12,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from gaussbp._util.arrays import Floats, suggest
 from gaussbp._util.memory import require_memory
+from gaussbp._util.pieces import for_each
 from gaussbp._util.text import listed
-from gaussbp.engines.layers.pieces import for_each
 from gaussbp.errors import GaussBPError, ModelError
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.formula import Part, Use, calls, written

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
-from gaussbp.engines.layers.algebra import triangle
-from gaussbp.engines.layers.condensing import condense
-from gaussbp.engines.layers.pieces import for_each
-from gaussbp.engines.layers.reduction import Pile, lengths
+from gaussbp._util.pieces import for_each
+from gaussbp.planning.orthogonal import triangle
+from gaussbp.planning.reduction import Pile, lengths
+from gaussbp.presets.multilevel.condensing import condense
 from gaussbp.presets.multilevel.encoding import Rows
 from gaussbp.presets.multilevel.layout import Layout
 
@@ -77,7 +77,7 @@ class Digest(NamedTuple):
             table[: len(columns)] *= np.sqrt(weights)
         layout.widen(table, rows)
         pile = Pile(table, layout.leaf(rows), rows.stratum)
-        piles = condense([[pile]], layout.layers, layout.strata)
+        piles = condense([[pile], *[[]] * len(layout.layers)], layout.layers, layout.strata)
         return cls(piles, unweighted, centre, largest, highest, totals)
 
     @property
@@ -134,6 +134,6 @@ def _summed(rows: Rows, layout: Layout) -> tuple[Floats, Totals]:
             np.bincount(rows.stratum, 1 / weights, strata),
         )
         weight, log_weight = weights.sum(), np.log(weights).sum()
-    z_squares = lengths(z_terms[None], rows.stratum, strata)[0] ** 2
+    z_squares = lengths([Pile(z_terms[None], rows.stratum, rows.stratum)], slice(1), strata)[0] ** 2
     highest.append(max(z_terms.max(), -z_terms.min()))
     return np.array(highest), Totals(counts, variance, z_squares, weight, log_weight)

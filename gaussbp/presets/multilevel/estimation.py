@@ -1,19 +1,24 @@
-"""A specification as a layered tree on centred, scaled columns, and its maximum."""
+"""A specification as a graph on centred, scaled columns, and its maximum."""
+
+from typing import cast
 
 import numpy as np
 
 from gaussbp._util.arrays import Floats
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted, listed
-from gaussbp.engines.layers.condensing import on_leaves
-from gaussbp.engines.layers.likelihood import LayeredLikelihood
-from gaussbp.engines.layers.reduction import Crossed, Layer, Terms, lengths, reduce_rows
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
+from gaussbp.graph.reduced import ReducedGraph
+from gaussbp.learning.fit import GraphLikelihood, Solver
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
-from gaussbp.planning.blocks import Blocks
+from gaussbp.messages.rows import ROUNDING
+from gaussbp.planning.layers import layered
+from gaussbp.planning.reduction import Leftover, lengths
+from gaussbp.presets.multilevel.centred import Fitted, Moments, centred_graph
+from gaussbp.presets.multilevel.condensing import on_leaves
 from gaussbp.presets.multilevel.digest import Digest
 from gaussbp.presets.multilevel.layout import Layout
 from gaussbp.presets.multilevel.specification import Columns, Specification
@@ -35,7 +40,6 @@ class Estimation:
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
         _require_room(spec)
-        self.blocks = Blocks([*(term.covariance for term in spec.terms), *spec.noise])
         layout, digest = spec.digest()
         self.totals, self._highest = digest.totals, digest.highest
         if digest.highest[-1] and not 1 / _RANGE < digest.highest[-1] < _RANGE:
@@ -43,7 +47,7 @@ class Estimation:
                 f"The variance of {spec.response!r} is beyond the floating-point range. Rescale it."
             )
         data, count = on_leaves(digest.piles, layout.layers), spec.count
-        size = lengths(data.table, data.stratum, layout.strata)
+        size = lengths([data], slice(None), layout.strata)
         at, z = len(digest.centre) - 1, np.zeros(len(layout.source))
         z[at] = digest.unit[at]
         self.spread = float(z[at] * np.linalg.norm(size[at]) / np.sqrt(count))
@@ -59,37 +63,49 @@ class Estimation:
         change = np.vstack([*(_change(c, layout, digest) for c in spec.in_sweep_order()), z])
         table = change @ data.table
         self.sd = float(np.linalg.norm(table[-1]) / np.sqrt(count)) or 1.0
-        layers = [
-            Layer(parent, spec.in_layer(layer)[-1].span.stop)
-            for layer, parent in enumerate(spec.parents)
-        ]
-        effects, own = sum(layer.effects for layer in layers), slice(layout.slopes)
-        terms = Terms(
-            abs(change[:effects, own]) @ abs(data.table[own]),
-            np.vstack([abs(change[effects:-1]) @ size, np.sqrt(self.totals.z_squares)]),
-        )
-        crossed = [Crossed(len(t.grouping), len(t.columns.names)) for t in spec.crossed]
-        data = data._replace(table=table)
-        self._reduced = reduce_rows(data, self.totals.rows, terms, layers, crossed)
+        own, at, node = slice(layout.slopes), 0, data.node
+        for layer, parent in enumerate(spec.parents):
+            # In a group at the mean of a slope, centring leaves nothing but rounding.
+            for j in range(at, at := at + spec.in_layer(layer)[-1].span.stop):
+                if np.count_nonzero(change[j]) > 1:
+                    terms = np.bincount(node, (abs(change[j, own]) @ abs(data.table[own])) ** 2)
+                    table[j, table[j] ** 2 <= (ROUNDING**2 * terms)[node]] = 0.0
+            node = parent[node]
+        self._data = data._replace(table=table)
+        self.graph = self.graph_for()
+        self.solver = Solver(self.graph)
+        self.blocks = self.solver.blocks
         root = digest.unweighted / np.sqrt(count)
         self.slopes = [
             _change(term.columns, layout, digest, wide=False)[:, own] @ root for term in spec.terms
         ]
 
-    def likelihood(self, method: Method, prior: Floats | None = None) -> LayeredLikelihood:
-        spec = self.spec
-        data = self._reduced if prior is None else self._reduced._replace(prior=prior)
-        offset = self.totals.log_weight / 2
-        if method == "reml":  # the flat prior has density 1 in the user's units
-            offset += np.log(spec.fixed.basis.mixing.diagonal()).sum()
-        effects = [[t.covariance for t in spec.in_layer(k)] for k in range(len(spec.layers))]
-        effects += [[term.covariance] for term in spec.crossed]
-        return LayeredLikelihood(data, effects, spec.noise, self.blocks, method, offset)
+    def graph_for(self, prior: Floats | None = None, *, with_fixed: bool = True) -> ReducedGraph:
+        """See `centred_graph`."""
+        totals = self.totals.rows, np.sqrt(self.totals.z_squares)
+        return centred_graph(self.spec, self._data, totals, prior, with_fixed=with_fixed)
 
-    def maximise(self, likelihood: LayeredLikelihood) -> Optimum:
+    def fitted(self, roots: Floats, *, with_fixed: bool = True) -> Fitted:
+        solver = self.solver if with_fixed else Solver(self.graph_for(with_fixed=False))
+        spec, variables, names = self.spec, solver.graph.variables, self.spec.effect_names
+        return Fitted(
+            cast(Moments, solver.sweep(roots)),
+            variables.get(spec.root_name),
+            self.shift,
+            {term: variables[name] for term, name in names.items()},
+            dict(zip(names, self.blocks.matrices(roots, names), strict=True)),
+        )
+
+    def offset(self, method: Method) -> float:
+        """What the weights and the change of columns add to the log-likelihood."""
+        # Under REML, the flat prior has density 1 in the user's units.
+        columns = np.log(self.spec.fixed.basis.mixing.diagonal()).sum() if method == "reml" else 0
+        return float(self.totals.log_weight / 2 + columns)
+
+    def maximise(self, method: Method) -> Optimum:
         self.diagnose()
         try:
-            return maximise(likelihood, self.sd * self.blocks.identity())
+            return maximise(GraphLikelihood(self.solver, method), self.sd * self.blocks.identity())
         except CollapseError as error:
             raise ModelError(
                 f"The estimate of {listed(error.names)} falls to zero, because those few rows can "
@@ -97,9 +113,15 @@ class Estimation:
                 "gbp.fit(model.graph), which allows a noise variance of zero under REML."
             ) from None
 
+    @property
+    def leftover(self) -> Leftover:
+        planned = layered(self.graph, self.blocks)
+        assert planned is not None  # nested layers and a root are all that this graph can have
+        return planned.leftover
+
     def diagnose(self, *, allow_ties: bool = False) -> None:
         """Rows that are fitted exactly leave no estimate, but a prior may make up for them."""
-        spec, data = self.spec, self._reduced
+        spec = self.spec
         highest, lowest = self._highest[[0, 2]], -self._highest[[1, 3]]
         if spec.noise and (highest == lowest).all():
             raise ModelError(
@@ -114,8 +136,9 @@ class Estimation:
                 )
         if not spec.noise:
             return
-        rows = counted(spec.count, "row")
-        if not data.spare.any():
+        rows, left = counted(spec.count, "row"), self.leftover
+        is_exact = left.is_redundant if len(spec.noise) > 1 else ~left.has_residual
+        if not left.spare.any():
             counts = [
                 f"{len(t.grouping) * len(t.columns.names):,} for {t.name!r}" for t in spec.terms
             ]
@@ -124,10 +147,8 @@ class Estimation:
                 f"against {rows}. They fit every row, and leave nothing to estimate the residual "
                 "variance from. Remove a term or a slope, or give known variances as noise_var."
             )
-        if data.is_exact.any() and not allow_ties:
-            names = [
-                noise.name for noise, exact in zip(spec.noise, data.is_exact, strict=True) if exact
-            ]
+        if is_exact.any() and not allow_ties:
+            names = [noise.name for noise, exact in zip(spec.noise, is_exact, strict=True) if exact]
             fixed = counted(len(self.shift), "fixed effect")
             remedy = (
                 "Merge small levels of noise_by, whose rows may be tied."

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
-from gaussbp.engines.layers.reduction import Layer
+from gaussbp.planning.reduction import Layer
 from gaussbp.presets.multilevel.encoding import Encoding, Rows
 from gaussbp.presets.multilevel.groups import Grouping
 

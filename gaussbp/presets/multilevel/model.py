@@ -114,8 +114,7 @@ class Multilevel:
         method = as_method(method)
         # Crossed effects make one large matrix, on which BLAS's own threads do better.
         with nullcontext() if self._spec.crossed else one_blas_thread():
-            likelihood = self._estimation.likelihood(method)
-            return MultilevelFit(self, likelihood, self._estimation.maximise(likelihood), method)
+            return MultilevelFit(self, self._estimation.maximise(method), method)
 
     def mcmc(
         self,

@@ -1,5 +1,6 @@
 """Predictions for rows whose groups may be known, new, or known only higher up."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +8,11 @@ import pandas as pd
 
 from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.text import listed
-from gaussbp.engines.layers.sweep import Sweep
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
+from gaussbp.presets.multilevel.centred import Fitted, sum_of, term_of
 from gaussbp.presets.multilevel.noise import Scales
-from gaussbp.presets.multilevel.specification import Columns, Specification
-
-_BATCH = 2**14  # rows at a time, as each gathers a matrix from its group
+from gaussbp.presets.multilevel.specification import Columns, Specification, Term
 
 
 class Cases(NamedTuple):
@@ -108,36 +107,34 @@ def _locate(spec: Specification, rows: pd.DataFrame) -> tuple[Ints, Ints]:
     return layer, node
 
 
-def means(sweep: Sweep, shift: Floats, cases: Cases) -> Floats:
-    effects = at = sum(layer.effects for layer in sweep.data.layers)
-    fixed = shift + sweep.fixed[sweep.crossed :]
-    mean = cases.offset + fixed @ cases.table[len(cases.table) - len(shift) :]
-    for own, group in zip(sweep.of_crossed(sweep.fixed), cases.crossed, strict=True):
-        Z = cases.table[at : (at := at + own.shape[1])]
-        mean += np.where(group < 0, 0.0, np.einsum("ag,ga->g", Z, own[group]))
-    for k in np.unique(cases.layer):
-        own, rows = sweep.belief(k).mean[:, -1], np.flatnonzero(cases.layer == k)
-        Z = cases.table[effects - len(own) : effects, rows]
-        mean[rows] += np.einsum("ug,ug->g", Z, own[:, cases.node[rows]])
+def by_term(spec: Specification, cases: Cases) -> Iterator[tuple[Term, Floats, Ints]]:
+    """Each term in sweep order, its columns, and each row's group; −1 where that is new."""
+    node, at = np.full(len(cases.layer), -1), 0
+    groups = []
+    for k, parent in enumerate(spec.parents):
+        node = np.where(cases.layer == k, cases.node, node)
+        groups += [(term, node) for term in spec.in_layer(k)]
+        node = np.where(node < 0, -1, parent[node])
+    for term, group in [*groups, *zip(spec.crossed, cases.crossed, strict=True)]:
+        yield term, cases.table[at : (at := at + len(term.columns.names))], group
+
+
+def means(spec: Specification, fitted: Fitted, cases: Cases) -> Floats:
+    mean = cases.offset + fitted.fixed_mean @ cases.table[len(cases.table) - len(fitted.shift) :]
+    for term, Z, group in by_term(spec, cases):
+        effects = np.pad(fitted.moments.mean(fitted.effects[term.name]), ((0, 1), (0, 0)))
+        mean += np.einsum("ag,ga->g", Z, effects.take(group, axis=0))
     return np.asarray(mean)
 
 
-def variances(spec: Specification, sweep: Sweep, cases: Cases, *, new_groups: bool) -> Floats:
+def variances(spec: Specification, fitted: Fitted, cases: Cases, *, new_groups: bool) -> Floats:
     """Those of the known groups' posterior, jointly with the fixed effects; and of new priors."""
-    variance, first = np.zeros(len(cases.layer)), 0
-    for k in range(len(sweep.conditionals) + 1):
-        belief, here = sweep.belief(k), np.flatnonzero(cases.layer == k)
-        for rows in np.split(here, range(_BATCH, len(here), _BATCH)):
-            mean, cov = belief.of(cases.node[rows])
-            table = spec.widened(cases.table[:, rows], [group[rows] for group in cases.crossed])
-            table = np.vstack([table[first:], np.zeros(len(rows))])
-            loading, Z = sweep.residuals(table, mean)[:-1], table[: len(mean)]
-            variance[rows] += (loading**2).sum(axis=0) + np.einsum("ug,uvg,vg->g", Z, cov, Z)
-        first += sum(layer.effects for layer in sweep.data.layers[k : k + 1])
-
-    is_new = [cases.layer > k for k in range(len(spec.layers))] + [g < 0 for g in cases.crossed]
-    first = 0
-    for F, new in zip(sweep.prior_roots, is_new, strict=True):
-        prior = ((F.T @ cases.table[first : (first := first + len(F))]) ** 2).sum(axis=0)
-        variance += np.where(new_groups & new, prior, 0.0)
-    return variance
+    variance, terms = np.zeros(len(cases.layer)), []
+    for term, Z, group in by_term(spec, cases):
+        if (is_known := group >= 0).any():
+            terms.append(term_of(fitted.effects[term.name], group * is_known, Z * is_known))
+        if new_groups:
+            variance[~is_known] += ((fitted.roots[term.name].T @ Z[:, ~is_known]) ** 2).sum(axis=0)
+    if fitted.fixed and len(variance):
+        terms.append(term_of(fitted.fixed, 0, cases.table[-len(fitted.shift) :]))
+    return variance + fitted.moments.variance(sum_of(terms, len(variance)))[:, 0]

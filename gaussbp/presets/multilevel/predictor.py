@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gaussbp._util.arrays import Floats
-from gaussbp.engines.layers.sweep import Sweep
 from gaussbp.presets.multilevel import prediction, tables
+from gaussbp.presets.multilevel.centred import Fitted
 from gaussbp.presets.multilevel.noise import Scales
 from gaussbp.presets.multilevel.partitioned.lazy import by_partition
 from gaussbp.presets.multilevel.specification import Specification
@@ -32,8 +32,7 @@ class Predictor(NamedTuple):
     """`noise` has each stratum's variance."""
 
     spec: Specification
-    sweep: Sweep
-    shift: Floats
+    fitted: Fitted
     noise: Floats
 
     def table(self, data: Any, request: Request) -> Any:
@@ -73,11 +72,11 @@ class Predictor(NamedTuple):
         return self._of_new(Request(), rows)["mean"].rsub(y).to_frame("residual")
 
     def _of_cases(self, cases: prediction.Cases, request: Request) -> pd.DataFrame:
-        columns = [mean := prediction.means(self.sweep, self.shift, cases)]
+        columns = [mean := prediction.means(self.spec, self.fitted, cases)]
         if request.interval:
             with_noise = request.noise is not None
             variance = prediction.variances(
-                self.spec, self.sweep, cases, new_groups=request.random or with_noise
+                self.spec, self.fitted, cases, new_groups=request.random or with_noise
             )
             se = np.sqrt(variance + with_noise * self.noise[cases.stratum] / cases.weights)
             half = -NormalDist().inv_cdf((1 - request.level) / 2) * se

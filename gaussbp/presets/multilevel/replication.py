@@ -30,9 +30,8 @@ def responses(
         f"{counted(math.prod(shape), 'draw')} of {counted(len(cases.rows), 'row')}",
         "Ask for fewer, with draws=.",
     )
-    groups, at, terms = _groups(spec, data, cases), 0, []
-    for term in sorted(spec.terms, key=lambda term: term.layer):
-        table = cases.table[at : (at := at + len(term.columns.names))]
+    groups, at, terms = _groups(spec, data, cases), len(cases.table) - len(spec.fixed.names), []
+    for term, table, _ in prediction.by_term(spec, cases):
         group, known = groups[term.grouping], len(term.grouping)
         effects = draws[spec.effect_names[term.name]] if (group < known).any() else None
         new = max(group.max(initial=0) + 1 - known, 0)
@@ -63,11 +62,7 @@ def _centred(columns: Columns, coefficients: Floats) -> Floats:
 
 def _groups(spec: Specification, data: Any, cases: Cases) -> dict[Grouping, Ints]:
     """Each row's group. New ones come after the known; a missing one is its own."""
-    groups = {t.grouping: own.copy() for t, own in zip(spec.crossed, cases.crossed, strict=True)}
-    node = np.full(len(cases.layer), -1)
-    for k, grouping in enumerate(spec.layers):
-        groups[grouping] = node = np.where(cases.layer == k, cases.node, node)
-        node = np.where(node < 0, -1, spec.parents[k][node])
+    groups = {term.grouping: own.copy() for term, _, own in prediction.by_term(spec, cases)}
     for grouping, group in groups.items():
         if (is_new := group < 0).any():
             keys = tables.select(data, grouping.columns)[cases.complete][is_new]

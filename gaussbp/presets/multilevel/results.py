@@ -23,10 +23,9 @@ from gaussbp.presets.multilevel.summary import summarise
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gaussbp.engines.layers.likelihood import LayeredLikelihood
+    from gaussbp.presets.multilevel.centred import Fitted
     from gaussbp.presets.multilevel.model import Multilevel
     from gaussbp.presets.multilevel.predictor import Predictor
-    from gaussbp.presets.multilevel.specification import Term
 
 
 class MultilevelFit(Fit):
@@ -43,30 +42,25 @@ class MultilevelFit(Fit):
         Columns that were dropped, as the columns before them determine them.
     """
 
-    def __init__(
-        self, model: Multilevel, likelihood: LayeredLikelihood, optimum: Optimum, method: Method
-    ) -> None:
-        self._model, self._spec, self._likelihood = model, model._spec, likelihood
-        super().__init__(likelihood.blocks, optimum, method)
-        self._sweep, self._shift = likelihood.sweep(self._roots), model._estimation.shift
-        spec, self._flat_part = self._spec, slice(self._sweep.crossed, None)
-        self.n_obs, self.n_dropped = spec.count, spec.dropped
-        self.aliased = spec.aliased
+    def __init__(self, model: Multilevel, optimum: Optimum, method: Method) -> None:
+        self._model, self._spec, estimation = model, model._spec, model._estimation
+        super().__init__(estimation.blocks, optimum, method)
+        self.log_likelihood += estimation.offset(method)
+        self.n_obs, self.n_dropped = self._spec.count, self._spec.dropped
+        self.aliased = self._spec.aliased
 
     @cached_property
     def fixed(self) -> pd.Series[float]:
         """The fixed effects, by column."""
-        return self._by_column(
-            self._spec.fixed.basis.back @ (self._shift + self._sweep.fixed[self._flat_part])
-        )
+        return self._by_column(self._spec.fixed.basis.back @ self._fitted.fixed_mean)
 
     @cached_property
     def fixed_cov(self) -> pd.DataFrame:
         """Their covariance, with the estimated covariances taken as known."""
         import pandas as pd
 
-        root = self._spec.fixed.basis.back @ self._sweep.fixed_root[self._flat_part]
-        return pd.DataFrame(root @ root.T, self.fixed.index, self.fixed.index)
+        cov = _cov(self._fitted, self._spec.fixed.basis.back)
+        return pd.DataFrame(cov, self.fixed.index, self.fixed.index)
 
     @cached_property
     def fixed_se(self) -> pd.Series[float]:
@@ -78,8 +72,7 @@ class MultilevelFit(Fit):
         back = self._spec.fixed.basis.back / self.fixed_se.to_numpy()[:, None]
 
         def relative_variance(roots: Floats) -> Floats:
-            root = self._likelihood.sweep(roots).fixed_root[self._flat_part]
-            return np.asarray(((back @ root) ** 2).sum(axis=1))
+            return _cov(self._model._estimation.fitted(roots), back).diagonal()
 
         with np.errstate(divide="ignore"):
             return self._by_column(2 / self._optimum.curvature.error_of(relative_variance) ** 2)
@@ -99,9 +92,10 @@ class MultilevelFit(Fit):
         """For each random term, the predicted effects: a row for each group."""
         import pandas as pd
 
+        fitted = self._fitted
         return {
             term.name: pd.DataFrame(
-                self._effects(term)[0] @ term.columns.basis.back.T,
+                fitted.moments.mean(fitted.effects[term.name]) @ term.columns.basis.back.T,
                 term.grouping.index,
                 term.columns.names,
             )
@@ -114,10 +108,10 @@ class MultilevelFit(Fit):
 
         As in lme4, they are conditional on the fixed effects. `sample` and `predict` are not.
         """
-        result = {}
+        result, fitted = {}, self._model._estimation.fitted(self._roots, with_fixed=False)
         for term in self._spec.terms:
-            back = term.columns.basis.back
-            result[term.name] = back @ self._effects(term)[1] @ back.T
+            back, effects = term.columns.basis.back, fitted.effects[term.name]
+            result[term.name] = back @ fitted.moments.covariance(effects, effects) @ back.T
         return result
 
     @cached_property
@@ -202,17 +196,15 @@ class MultilevelFit(Fit):
         n, spec = as_count(n, "The number of draws"), self._spec
         count = sum(len(term.grouping) * len(term.columns.names) for term in spec.terms)
         require_memory(
-            6 * n * (count + len(self._shift)),
+            6 * n * (count + len(spec.fixed.names)),
             f"{counted(n, 'draw')} of {counted(count, 'random effect')}",
             "Draw in batches, passing the same Generator each time.",
         )
-        fixed, layers = self._sweep.sample(n, as_generator(rng))
-        draws = {
-            spec.root_name: (self._shift + fixed[:, self._flat_part]) @ spec.fixed.basis.back.T
-        }
-        for term in spec.terms:
-            own = [*layers, fixed][term.layer][..., term.span]
-            own = own.reshape(n, len(term.grouping), len(term.columns.names))
+        moments, fixed, shift, effects, _ = self._fitted
+        values = moments.draws(n, as_generator(rng), [*effects.values(), *filter(None, [fixed])])
+        beta = shift + values[-1][:, 0] if fixed else np.zeros((n, 0))
+        draws = {spec.root_name: beta @ spec.fixed.basis.back.T}
+        for term, own in zip(spec.terms, values, strict=False):
             draws[spec.effect_names[term.name]] = own @ term.columns.basis.back.T
         return draws
 
@@ -220,25 +212,19 @@ class MultilevelFit(Fit):
         """Text, which has `.to_html()` and shows as tables in a notebook."""
         return summarise(self, as_level(level))
 
-    def _effects(self, term: Term) -> tuple[Floats, Floats]:
-        """Each group's mean, and covariance given the fixed effects, in the sweep's units."""
-        sweep, shape = self._sweep, (len(term.grouping), len(term.columns.names))
-        if term.layer == len(self._spec.layers):
-            root = sweep.fixed_root[term.span, : sweep.crossed].reshape(*shape, -1)
-            return sweep.fixed[term.span].reshape(shape), root @ root.mT
-        mean, cov = (moment[term.span].transpose(2, 0, 1) for moment in sweep.belief(term.layer))
-        root = mean[:, :, : sweep.crossed]
-        return mean[:, :, -1], cov[:, :, term.span] + root @ root.mT
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return self._model._estimation.fitted(self._roots)
 
     @property
     def _predictor(self) -> Predictor:
         from gaussbp.presets.multilevel.predictor import Predictor
 
-        return Predictor(self._spec, self._sweep, self._shift, self._noise)
+        return Predictor(self._spec, self._fitted, self._noise)
 
     @property
     def _parameters(self) -> int:
-        return len(self._shift) + self._blocks.free
+        return len(self._spec.fixed.names) + self._blocks.free
 
     @property
     def _noise(self) -> Floats:
@@ -264,3 +250,11 @@ class MultilevelFit(Fit):
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+def _cov(fitted: Fitted, matrix: Floats) -> Floats:
+    """Of the matrix times the fixed effects."""
+    if fitted.fixed is None:
+        return np.zeros((0, 0))
+    value = fitted.fixed.__rmatmul__(matrix)
+    return np.asarray(fitted.moments.covariance(value, value)[0])

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints
-from gaussbp.engines.layers.algebra import triangle
+from gaussbp._util.arrays import Ints
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
+from gaussbp.planning.orthogonal import triangle
 from gaussbp.presets.multilevel.basis import Basis
 from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.digest import Digest
@@ -162,23 +162,6 @@ class Specification:
         """The effects from the finest layer up, and then the fixed effects."""
         yield from (term.columns for term in sorted(self.terms, key=lambda term: term.layer))
         yield self.fixed
-
-    def widened(self, table: Floats, groups: Sequence[Ints]) -> Floats:
-        """Columns in sweep order, with those of crossed terms once for each group.
-
-        `groups` has each row's group for each such term; with −1, the row is in none.
-        """
-        if not self.crossed:
-            return table
-        at = first = sum(len(t.columns.names) for t in self.terms if t.layer < len(self.layers))
-        fixed = first + self.crossed[-1].span.stop
-        wide = np.zeros((fixed + len(self.fixed.names), table.shape[1]))
-        for term, group in zip(self.crossed, groups, strict=True):
-            (rows,), count = np.nonzero(group >= 0), len(term.columns.names)
-            columns = first + term.span.start + count * group[rows] + np.arange(count)[:, None]
-            wide[columns, rows] = table[at : (at := at + count), rows]
-        wide[:first], wide[fixed:] = table[:first], table[at:]
-        return wide
 
     @property
     def aliased(self) -> tuple[str, ...]:

@@ -14,10 +14,10 @@ from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.approximate import Approximate
 from gaussbp.learning.sampling.gibbs import Gibbs, GibbsState
 from gaussbp.learning.sampling.hamiltonian import Hamiltonian
+from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.shape import Shape
 from gaussbp.learning.sampling.start import Start
 from gaussbp.learning.sampling.target import Target
-from gaussbp.learning.sampling.tree import TreeModel
 from gaussbp.learning.sampling.warp import _SCORES, Warp
 from gaussbp.priors import LKJ, HalfNormal, HalfT, HuangWand, InverseGamma, InverseWishart
 from tests.learning.sampling.reference import features, from_prior
@@ -46,7 +46,7 @@ class Replicates:
             g.add_factor(effects[own], root[i], cov=gbp.Covariance(f"Sigma{i}", dim))
             g.add_factor(data[own], effects[own], var=gbp.Covariance(f"noise{i}"))
             priors |= {f"Sigma{i}": matrix_prior, f"noise{i}": noise_prior}
-        self.model = TreeModel(g._flat(), subsets)
+        self.model = Model(g._flat(), subsets)
         self.prior = JointPrior(self.model.blocks, None, priors)
         self.roots = np.append(np.sqrt(noise), np.linalg.cholesky(Sigma))
         self.x = np.concatenate([mu.ravel(), theta.ravel(), y.ravel()])

@@ -10,8 +10,8 @@ from scipy import stats
 import gaussbp as gbp
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.priors.variates import inverse_wishart, log_gig
+from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.target import Target
-from gaussbp.learning.sampling.tree import TreeModel
 from gaussbp.priors import (
     LKJ,
     HalfNormal,
@@ -68,7 +68,7 @@ def lkj(S):
     ],
 )
 def test_densities_and_gradients(prior, structure, log_density):
-    model, rng = TreeModel(vectors(structure)._flat()), np.random.default_rng(0)
+    model, rng = Model(vectors(structure)._flat()), np.random.default_rng(0)
     view = np.triu(np.ones((3, 3))).ravel() if structure == "full" else None
     joint = JointPrior(model.blocks, None, {"S": prior})
     target, gaps = Target(model, joint, view), []
@@ -84,7 +84,7 @@ def test_densities_and_gradients(prior, structure, log_density):
 
 @given(seeds)
 def test_the_jacobian_is_that_of_the_map(seed):
-    model = TreeModel(vectors()._flat())
+    model = Model(vectors()._flat())
     target = Target(model, JointPrior(model.blocks, None, {"S": HuangWand(2, 1)}))
 
     def gap(x):

@@ -11,19 +11,19 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gaussbp as gbp
-from gaussbp.engines.layers import algebra, likelihood, pieces, sweep
+from gaussbp._util import pieces
 from gaussbp.learning import search
+from gaussbp.planning import orthogonal
 from tests.presets.multilevel.data import fit
 from tests.presets.multilevel.test_dense import DATA, MODELS, Dense, fitted
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    for name, value in {"_COMPILED": 10, "_PIECE": 32, "_LEAST": 7, "_WORTH_THREADS": 0}.items():
+    for name, value in {"_PIECE": 32, "_LEAST": 7, "_WORTH_THREADS": 0}.items():
         monkeypatch.setattr(pieces, name, value)
-    monkeypatch.setattr(algebra, "_LONG", 8)
-    for module in (sweep, likelihood):
-        monkeypatch.setattr(module, "TILE", 4)
+    monkeypatch.setattr(orthogonal, "_LONG", 8)
+    monkeypatch.setattr(orthogonal, "_COMPILED", 10)
     monkeypatch.setenv("GAUSSBP_NUM_THREADS", "1")
 
 
@@ -95,7 +95,7 @@ def test_a_group_at_the_mean_of_a_slope_gains_no_row_from_rounding():
     """Each pair of rows shares its x, so one of the two is left for the noise."""
     data = balanced(30, 2).assign(x=lambda d: 0.1 * (d.g % 3) + 0.7, w=[1.0, 3.0] * 30)
     model = gbp.multilevel("y ~ x + (x | g)", data, "w")
-    assert model._estimation._reduced.spare.tolist() == [30]
+    assert model._estimation.leftover.spare.tolist() == [30]
 
 
 def test_a_value_outside_the_given_levels_is_an_error():

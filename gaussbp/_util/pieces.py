@@ -5,16 +5,9 @@ from collections.abc import Callable, Iterable
 
 from gaussbp._util.threads import Item, Result, in_parallel
 
-TILE = 520  # nodes that a kernel takes at a time; with a power of two, rows would share cache sets
-_COMPILED = 2**15  # nodes
 _PIECE = 2**18  # numbers
 _LEAST = 2**11  # entries along the cut axis, below which NumPy's overhead would dominate
 _WORTH_THREADS = 2**19  # numbers
-
-
-def is_compiled(nodes: int) -> bool:
-    """Whether a layer runs on `kernels`. A small one never loads Numba."""
-    return nodes >= _COMPILED
 
 
 def for_each(function: Callable[[Item], Result], items: Iterable[Item], size: int) -> list[Result]:

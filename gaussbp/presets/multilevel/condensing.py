@@ -9,8 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gaussbp.engines.layers.algebra import split_off
-from gaussbp.engines.layers.reduction import Layer, Pile, cells_of, triangles
+from gaussbp.planning.reduction import Layer, Pile, split_by_layer
 
 _WORN = 0.1  # a shortcut through products may cost the data one digit at most
 _FULL = 0.9  # of a pile, from which its rows of zeros are not worth a copy
@@ -19,25 +18,15 @@ _FULL = 0.9  # of a pile, from which its rows of zeros are not worth a copy
 def condense(
     arriving: Sequence[Sequence[Pile]], layers: Sequence[Layer], strata: int
 ) -> list[Pile]:
-    """One pile for each layer and one for the root, from those that arrive there, if any do.
+    """One pile for each layer and one for the root, from those that arrive there.
 
     A layer's piles lack the columns of the layers below it. They are used up.
     """
-    piles, loose = [], list[Pile]()
-    for k, (parent, count) in enumerate(layers):
-        table, node, stratum = _joined([*loose, *(arriving[k] if k < len(arriving) else ())])
-        if count:
-            cells, cell = cells_of(node, stratum, len(parent), strata)
-            own, rest = split_off(table, cell, len(cells), count)
-            pile, is_real = Pile.of_cells(own, cells, strata), own.diagonal().T.ravel() != 0
-            piles.append(pile if is_real.mean() > _FULL else pile.some(is_real))
-        else:
-            piles.append(Pile(np.zeros((len(table), 0)), np.zeros(0, int), np.zeros(0, int)))
-            rest = table
-        is_top = k == len(layers) - 1
-        loose = [Pile(rest, np.broadcast_to(0, len(node)) if is_top else parent[node], stratum)]
-    table, _, stratum = _joined([*loose, *(arriving[-1] if len(arriving) > len(layers) else ())])
-    return [*piles, Pile.of_triangles(triangles(table, stratum, strata, _WORN))]
+    *piles, root = split_by_layer(arriving, layers, strata, drop=False)
+    for k, pile in enumerate(piles):
+        if (is_real := np.asarray(pile.table.any(axis=0))).sum() < _FULL * len(is_real):
+            piles[k] = pile.some(is_real)
+    return [*piles, root.as_triangles(strata, _WORN)]
 
 
 def on_leaves(piles: Sequence[Pile], layers: Sequence[Layer]) -> Pile:
@@ -51,9 +40,3 @@ def on_leaves(piles: Sequence[Pile], layers: Sequence[Layer]) -> Pile:
             below, leaf = leaf, np.empty(layers[k].parent.max() + 1, int)
             leaf[layers[k].parent] = below
     return Pile(table, np.concatenate(nodes), np.concatenate([pile.stratum for pile in piles]))
-
-
-def _joined(piles: Sequence[Pile]) -> Pile:
-    if len(piles) == 1:
-        return piles[0]
-    return Pile(*(np.concatenate(parts, axis=-1) for parts in zip(*piles, strict=True)))

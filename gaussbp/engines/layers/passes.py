@@ -1,0 +1,189 @@
+"""The two passes, for given covariances.
+
+Subscripts: a, b for effects; u for the effects of all ancestors; i, j for a node's rows;
+x for the root's coordinates; m for draws or weights; g for nodes; c for any column.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.threads import cached_property
+from gaussbp.engines.layers.algebra import mixed, root_beside_identity, solve_lower
+from gaussbp.planning.blocks import inverse_lower
+from gaussbp.planning.layers import Layered
+from gaussbp.planning.orthogonal import split_off, triangle
+
+
+class Conditional(NamedTuple):
+    """What the upward pass leaves in a layer.
+
+    Its nodes' rows were R·effects + B·(ancestors, root) = z. With the effects N(0, F Fᵀ), they
+    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `spread` is (R F)ᵀ.
+    """
+
+    table: Floats
+    prior_root: Floats
+    spread: Floats
+    lower: Floats
+
+    @classmethod
+    def of(cls, rows: Floats, sd: float, F: Floats) -> "Conditional":
+        """`rows` / `sd` is [R, B, z]."""
+        spread = mixed(F.T / sd, rows[: len(F)])
+        lower = root_beside_identity(spread)
+        return cls(solve_lower(lower * sd, rows), F, spread, lower)
+
+    def gradient(self, residuals: Floats) -> Floats:
+        """The (a, m, g) r of `Score`, from the rows' (m, i, g) residuals."""
+        return np.asarray(np.einsum("aig,mig->amg", self.table[: len(self.lower)], residuals))
+
+    def mean(self, residuals: Floats) -> Floats:
+        """Of the effects, given all above."""
+        return mixed(self.prior_root, mixed(self.prior_root.T, self.gradient(residuals)))
+
+    def root(self) -> Floats:
+        """(a, b, g): a root of their covariance given all above, F (I + Fᵀ Rᵀ R F)⁻¹ Fᵀ."""
+        lower = root_beside_identity(self.spread.transpose(1, 0, 2))
+        return solve_lower(lower, self.prior_root[:, :, None])
+
+
+class Passes:
+    """Runs the upward pass when it is made.
+
+    A *belief* gives some coordinates as weights on (independent standard normals, 1). Those
+    normals are one for each effect of the node and of its ancestors, and then one for each
+    coordinate of the root. So sums of coordinates cancel in their sds, not in their variances.
+
+    Attributes
+    ----------
+    prior_roots, noise_sd : for each of `Effects.priors`, and for each stratum
+    squares : the sum of squared residuals, weighed by the covariance of the data
+    root : the root's belief. The flat coordinates have no weight on the first `crossed` normals.
+    arrived : the rows that reach the root, in several tables
+    """
+
+    def __init__(self, model: Layered, roots: Floats) -> None:
+        self.model, self.layers, self.roots = model, model.effects.layers, np.append(roots, [1, 0])
+        self.prior_roots = [self.roots[places] for places in model.effects.priors]
+        self.noise_sd, self.conditionals = abs(self.roots[model.noise]), list[Conditional]()
+        self.crossed = model.effects.widths[-1] - model.effects.flat
+        self.arrived = self.upward([pile.table for pile in model.piles])
+        top = self.eliminated(self.arrived)
+        self.squares, self._pivots = float(top[-1, -1] ** 2), abs(top.diagonal()[:-1])
+        root = np.full((len(top) - 1,) * 2, np.nan)
+        if np.isfinite(top).all() and self._pivots.all():
+            root = self._by_group(inverse_lower(top[None, :-1, :-1])[0].T, transposed=False)
+        self.root = np.hstack([root, root @ top[-1, :-1, None]])
+        self._beliefs = {len(self.layers): np.zeros((0, len(top), 1))}
+
+    def upward(self, tables: Sequence[Floats]) -> list[Floats]:
+        """From the piles' tables to rows on the root. Later calls may have other columns for z."""
+        loose, nodes, sd = list[Floats](), list[Ints](), self.noise_sd
+        for k, (parent, count) in enumerate(self.layers):
+            if loose or len(sd) > 1:
+                node = np.concatenate([*nodes, self.model.piles[k].node])
+                rows = np.concatenate([*loose, self.whitened(tables[k], k)], axis=1)
+                own, rest = split_off(rows, node, (count, len(parent)), len(self.layers[0].parent))
+                scale, loose, nodes = 1.0, [rest], [parent[node]]
+            else:
+                own, scale = tables[k].reshape(len(tables[k]), count, -1), sd[0]
+            if k == len(self.conditionals):
+                self.conditionals.append(Conditional.of(own, scale, self.prior_roots[k]))
+                table = self.conditionals[k].table[count:]
+            else:
+                table = solve_lower(self.conditionals[k].lower * scale, own[count:])
+            loose.append(table.reshape(len(table), -1))
+            nodes += [parent] * count
+        return [*loose, self.whitened(tables[-1], -1)]
+
+    def whitened(self, table: Floats, layer: int) -> Floats:
+        """A pile's table over the sd of its noise."""
+        sd = self.noise_sd
+        return table / (sd[self.model.piles[layer].stratum] if len(sd) > 1 else sd)
+
+    def eliminated(self, tables: Sequence[Floats]) -> Floats:
+        """The root's triangle. Its effects are F times standard normals, so F may be singular."""
+        if not self.crossed:
+            return triangle(*tables)
+        rows = self._by_group(np.hstack(tables), transposed=True)
+        return triangle(rows, np.eye(len(rows), self.crossed))
+
+    def of_crossed(self, table: Floats) -> list[Floats]:
+        """For each source with a prior in the root, its (members, dim, …) part of the first axis."""
+        parts, at = [], 0
+        for groups, count in self.model.effects.crossed:
+            own = table[at : (at := at + groups * count)]
+            parts.append(own.reshape(groups, count, *table.shape[1:]))
+        return parts
+
+    def _by_group(self, table: Floats, *, transposed: bool) -> Floats:
+        """Multiplies each such member's part by its F, in place."""
+        for F, part in zip(
+            self.prior_roots[len(self.layers) :], self.of_crossed(table), strict=True
+        ):
+            part[:] = (F.T if transposed else F) @ part
+        return table
+
+    @cached_property
+    def _log_det(self) -> float:
+        """Half of that of the covariance of the data, with the flat variables held."""
+        layers = sum(np.log(own.lower.diagonal()).sum() for own in self.conditionals)
+        noise = self.model.rows @ np.log(math.sqrt(2 * math.pi) * self.noise_sd)
+        root = np.log(self._pivots[: self.crossed]).sum()
+        return float(noise + self.model.log_scale + layers + root)
+
+    def log_likelihood(self, restricted: bool) -> float:
+        flat = np.log(math.sqrt(2 * math.pi) / self._pivots[self.crossed :]).sum()
+        return float(flat if restricted else 0.0) - self._log_det - self.squares / 2
+
+    def belief(self, layer: int) -> Floats:
+        """(u, m, g) for each node's effects, followed by its ancestors'. The root has none."""
+        for k in reversed(range(layer, len(self.layers))):
+            if k not in self._beliefs:
+                own, (parent, count) = self.conditionals[k], self.layers[k]
+                above = self._beliefs[k + 1].take(parent, axis=2)
+                belief = np.zeros((count + len(above), count + above.shape[1], len(parent)))
+                belief[:count, :count], belief[count:, count:] = own.root(), above
+                belief[:count, count:] = own.mean(self.residuals(own.table[count:], above))
+                self._beliefs[k] = belief
+        return self._beliefs[layer]
+
+    def residuals(self, table: Floats, belief: Floats) -> Floats:
+        """Rows on these effects, the root and z, as z − the rest: (m, …) weights."""
+        weights = np.zeros((belief.shape[1], len(self.root) + 1))
+        weights[len(belief) :, :-1], weights[-1, -1] = -self.root.T, 1.0
+        return combined(table, belief, weights)
+
+    def values(self, normals: Floats | None) -> tuple[Floats, list[Floats]]:
+        """Backward sampling from (m, all effects) standard normals; without any, the means.
+
+        Returns (m, x) for the root, and (u, m, g) for each layer as in `belief`.
+        """
+        root, at = self.root[None, :, -1], len(self.root)
+        if normals is not None:
+            root = root + normals[:, :at] @ self.root[:, :-1].T
+        weights, paths = np.hstack([-root, np.ones((len(root), 1))]), [np.zeros((0, len(root), 1))]
+        for own, (parent, count) in zip(self.conditionals[::-1], self.layers[::-1], strict=True):
+            above = paths[0].take(parent, axis=2)
+            effects = own.mean(combined(own.table[count:], above, weights))
+            if normals is not None:
+                fresh = normals[:, at : (at := at + count * len(parent))]
+                effects += np.einsum(
+                    "abg,mbg->amg", own.root(), fresh.reshape(len(root), count, -1)
+                )
+            paths.insert(0, np.concatenate([effects, above]))
+        return root, paths
+
+
+def combined(table: Floats, effects: Floats, weights: Floats) -> Floats:
+    """(m, …): the (m, c) weights times a table's last columns, less the effects times its first."""
+    rest = table[len(effects) :]
+    # Perhaps a piece of a table, which `mixed` would copy.
+    result = (weights @ rest.swapaxes(0, 1)).swapaxes(0, 1) if table.ndim == 3 else weights @ rest
+    if len(effects):
+        result -= np.einsum("u...g,umg->m...g", table[: len(effects)], effects)
+    return result

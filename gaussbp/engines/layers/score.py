@@ -1,0 +1,137 @@
+"""The exact gradient and the average information. Subscripts are those of `passes`."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._util.arrays import Floats
+from gaussbp._util.pieces import in_pieces
+from gaussbp.engines.interface import Score
+from gaussbp.engines.layers.passes import Passes, combined
+from gaussbp.messages.rows import ROUNDING
+
+_WORN = 1e-8  # of its terms: a smaller sum of K has lost too many digits, if the tree can take over
+
+
+class Sums(NamedTuple):
+    """Over the vectors that share a covariance.
+
+    Attributes
+    ----------
+    spreads : the sums of r rᵀ, of K, and of what K would be if all above were known
+    each : (a, g), the diagonal of each one's K
+    r : (a, g)
+    """
+
+    spreads: Floats
+    each: Floats
+    r: Floats
+
+
+def score_of(passes: Passes, restricted: bool) -> Score | None:
+    model, variance = passes.model, passes.noise_sd**2
+    held = 0 if restricted else model.effects.flat  # the root's last coordinates
+    sums = [_of_layer(passes, k, held) for k in range(len(passes.layers))]
+    sums += _of_crossed(passes, held)
+    if len(variance) > 1:
+        squares, free = _of_strata(passes, held)
+    else:
+        # Scaling every covariance is scaling the data, so the noise has what the others leave.
+        pairs = zip(sums, passes.prior_roots, strict=True)
+        others = sum(((own.spreads[:2] @ F * F).sum(axis=(1, 2)) for own, F in pairs), np.zeros(2))
+        squares, free = (
+            passes.squares - others[:1],
+            model.rows - model.effects.flat + held - others[1],
+        )
+
+    # The last two places take what is known. The unit keeps the squares of K within range.
+    totals, unit = np.zeros((4, len(passes.roots))), variance.max()
+    for places, own in zip(model.effects.priors, sums, strict=True):
+        np.add.at(totals, (slice(3), places), own.spreads)
+        np.add.at(totals[3], places.diagonal(), np.vecdot(each := own.each * unit, each))
+    totals[:3, model.noise] += np.array([squares, free, model.rows]) / variance
+    totals[3, model.noise] += (free * unit / variance) ** 2 / np.maximum(free, 1)
+    observed, expected, whole, concentration = totals[:, :-2]
+    is_variance = np.zeros(len(passes.roots), bool)
+    is_variance[np.concatenate([model.noise, *(p.diagonal() for p in model.effects.priors)])] = True
+    is_variance = is_variance[:-2]
+    if not model.is_only_plan and (is_variance & (expected < _WORN * whole)).any():
+        return None
+    expected[is_variance & (expected <= ROUNDING * whole)] = 0.0
+    size = np.where(is_variance, (expected * unit) ** 2 / concentration, 0.0)
+    information = partial(_information, passes, [own.r for own in sums])
+    return Score(passes.log_likelihood(restricted), observed, expected, size, information)
+
+
+def _of_layer(passes: Passes, layer: int, held: int) -> Sums:
+    table, above = passes.conditionals[layer].table, passes.belief(layer + 1)
+    parent, count = passes.layers[layer]
+    each, r = np.empty((2, count, len(parent)))
+
+    def of_nodes(at: slice) -> Floats:
+        R, belief = table[:count, :, at], above.take(parent[at], axis=2) if len(above) else above
+        residuals = passes.residuals(table[count:, :, at], belief)
+        own = np.einsum("aig,ig->ag", R, residuals[-1], out=r[:, at])
+        # The rows have variance 1, of which the ancestors and the root can explain a part.
+        left = np.eye(count)[:, :, None] - np.einsum("mig,mjg->ijg", *[residuals[: -1 - held]] * 2)
+        loading = np.einsum("aig,ijg->ajg", R, left)
+        np.einsum("ajg,ajg->ag", loading, R, out=each[:, at])
+        R = R.reshape(count, -1)
+        return np.array([own @ own.T, loading.reshape(R.shape) @ R.T, R @ R.T])
+
+    return Sums(sum(in_pieces(of_nodes, table.shape), np.zeros(1)), each, r)
+
+
+def _of_crossed(passes: Passes, held: int) -> Iterator[Sums]:
+    if not passes.crossed:
+        return
+    rows = np.hstack(passes.arrived)
+    along = rows[: passes.crossed] @ passes.residuals(rows, passes.belief(len(passes.layers))).T
+    for R, own in zip(passes.of_crossed(rows), passes.of_crossed(along), strict=True):
+        r, explained, whole = own[:, :, -1], own[:, :, : -1 - held], R @ R.mT
+        K = whole - explained @ explained.mT
+        yield Sums(
+            np.array([r.T @ r, K.sum(axis=0), whole.sum(axis=0)]), K.diagonal(0, 1, 2).T, r.T
+        )
+
+
+def _of_strata(passes: Passes, held: int) -> tuple[Floats, Floats]:
+    """Per stratum, the sum of squared residuals, and the rows less their leverage."""
+    strata = len(passes.noise_sd)
+    squares, free = np.zeros(strata), passes.model.rows.astype(float)
+    for layer, (table, node, stratum) in enumerate(passes.model.piles):
+        belief = passes.belief(layer).take(node, axis=2)
+        residuals = passes.residuals(passes.whitened(table, layer), belief)
+        leverage = np.einsum("mg,mg->g", *[residuals[: -1 - held]] * 2)
+        squares += np.bincount(stratum, residuals[-1] ** 2, strata)
+        free -= np.bincount(stratum, leverage, strata)
+    return squares, free
+
+
+@np.errstate(all="ignore")
+def _information(passes: Passes, gradients: list[Floats], changes: Floats) -> Floats:
+    """One more upward pass, with each change's shift in the data in the place of z.
+
+    A stratum's r is its residual over its variance. So the shift is a row's z less its fitted
+    value, times the relative change in that variance, plus what the effects add.
+    """
+    model, count, layers = passes.model, len(changes), len(passes.layers)
+    D = np.concatenate([changes, np.zeros((count, 2))], axis=1)
+    shifts = [D[:, places] @ r for places, r in zip(model.effects.priors, gradients, strict=True)]
+    at_root = np.hstack([np.zeros((count, 0)), *(s.mT.reshape(count, -1) for s in shifts[layers:])])
+    root, means = passes.values(None)
+    weights, relative = np.append(-root, 1.0)[None], D[:, model.noise] / passes.noise_sd**2
+    path, tables = np.zeros((0, count, 1)), list[Floats]()
+    for k, (table, node, stratum) in reversed(list(enumerate(model.piles))):
+        if k < layers:
+            above = path.take(passes.layers[k].parent, axis=2)
+            path = np.concatenate([shifts[k].swapaxes(0, 1), above])
+        w = np.einsum("ug,umg->mg", table[: len(path)], path.take(node, axis=2))
+        w += relative[:, stratum] * combined(table, means[k].take(node, axis=2), weights)
+        if passes.crossed:
+            w += at_root @ table[len(path) :][: passes.crossed]
+        tables.insert(0, np.vstack([table[:-1], w]))
+    lower = passes.eliminated(passes.upward(tables))[-count:, -count:]
+    return lower @ lower.T / 2

@@ -1,0 +1,133 @@
+"""The data's rows, reduced once to a few for each node. No covariance enters this.
+
+Every step is orthogonal, so the result has the sums of squares and products of the rows within
+each node and stratum. A *stratum* is the rows that share one noise variance.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp.graph.traversal import grouped
+from gaussbp.messages.rows import ROUNDING
+from gaussbp.planning.orthogonal import WORN, split_off, triangle
+
+
+class Layer(NamedTuple):
+    """For each node, its parent in the next layer (0 for the root); and its number of effects."""
+
+    parent: Ints
+    effects: int
+
+
+class Pile(NamedTuple):
+    """Loose rows, each on one node of a layer and in one stratum.
+
+    The columns are the effects of that layer and of those above it, the root's, and then z.
+    """
+
+    table: Floats
+    node: Ints
+    stratum: Ints
+
+    @classmethod
+    def joined(cls, piles: Sequence["Pile"]) -> "Pile":
+        if len(used := [pile for pile in piles if len(pile.node)]) < 2:
+            return (used or piles)[0]
+        return cls(*(np.concatenate(parts, axis=-1) for parts in zip(*used, strict=True)))
+
+    def some(self, chosen: Bools) -> "Pile":
+        at = np.flatnonzero(chosen)
+        return Pile(self.table.take(at, axis=1), self.node[at], self.stratum[at])
+
+    def as_triangles(self, strata: int, worn: float = WORN) -> "Pile":
+        """Rows on the root, as at most one for each column and stratum."""
+        tables, width = [self.table], len(self.table)
+        if strata > 1:
+            order, bounds = grouped(self.stratum, strata)
+            tables = [self.table.take(at, axis=1) for at in np.split(order, bounds[1:-1])]
+        table = np.hstack([triangle(own, worn=worn) for own in tables])
+        pile = Pile(table, np.zeros(width * strata, int), np.arange(strata).repeat(width))
+        return pile.some(np.asarray(table.any(axis=0)))
+
+
+def lengths(piles: Sequence[Pile], columns: slice, strata: int) -> Floats:
+    """Of these columns, in each stratum."""
+    tables = [(pile.table[columns], pile.stratum) for pile in piles]
+    if strata == 1:
+        return np.asarray(np.sqrt(sum(np.vecdot(table, table) for table, _ in tables)))[:, None]
+    squares = [[np.bincount(own, column**2, strata) for column in table] for table, own in tables]
+    return np.asarray(np.sqrt(np.sum(squares, axis=0)))
+
+
+def split_by_layer(
+    arriving: Sequence[Sequence[Pile]], layers: Sequence[Layer], strata: int, *, drop: bool
+) -> list[Pile]:
+    """One pile for each layer and one for the root, from those that arrive there. It uses them up.
+
+    A row ends where its first column belongs. A layer keeps as many as it has effects for each
+    node and stratum; with one stratum, that is its (columns, effects, nodes) table, flattened.
+    With `drop`, a column of which only rounding is left in a node gives a row of zeros there.
+    """
+    piles, loose, squares = [], list[Pile](), list[Floats]()
+    left, leaves = sum(count for _, count in layers), len(layers[0].parent) if layers else 0
+    for here, (parent, count) in zip(arriving, layers, strict=False):
+        table, node, stratum = Pile.joined([*loose, *here])
+        cells, cell, sizes = np.arange(len(parent)), node, None
+        if strata > 1:
+            cells, cell = np.unique(node.astype(np.int64) * strata + stratum, return_inverse=True)
+        if drop:
+            before = np.hstack([*squares, *(pile.table[:left] ** 2 for pile in here)])
+            sizes = np.sqrt([np.bincount(cell, column, len(cells)) for column in before[:count]])
+            squares, left = [before[count:]], left - count
+        own, rest = split_off(table, cell, (count, len(cells)), leaves, sizes)
+        pairs = np.divmod(cells, strata) if strata > 1 else (cells, np.zeros_like(cells))
+        piles.append(Pile(own.reshape(len(own), -1), *np.tile(pairs, count)))
+        is_top = len(piles) == len(layers)
+        loose = [Pile(rest, np.broadcast_to(0, len(node)) if is_top else parent[node], stratum)]
+    return [*piles, Pile.joined([*loose, *arriving[-1]])]
+
+
+def reduced(arriving: Sequence[Pile], layers: Sequence[Layer], strata: int) -> list[Pile]:
+    """`split_by_layer`, without what is only rounding, and with few rows on the root."""
+    before = lengths(arriving, slice(-len(arriving[-1].table), None), strata)
+    *piles, root = split_by_layer([[pile] for pile in arriving], layers, strata, drop=True)
+    is_rounding = (lengths([root], slice(None), strata) <= ROUNDING * before)[:-1]
+    for j in np.flatnonzero(is_rounding.any(axis=1)):
+        root.table[j, is_rounding[j, root.stratum] if strata > 1 else ...] = 0.0
+    if strata > 1:
+        piles = [pile.some(np.asarray(pile.table.any(axis=0))) for pile in piles]
+    return [*piles, root.as_triangles(strata)]
+
+
+class Leftover(NamedTuple):
+    """Per stratum, what least squares on its rows alone leaves for the noise.
+
+    Attributes
+    ----------
+    spare : how many rows the layers' effects cannot fit
+    has_residual : whether the effects and the root together leave more than rounding
+    is_redundant : whether they fit more rows exactly than their rank accounts for
+    """
+
+    spare: Ints
+    has_residual: Bools
+    is_redundant: Bools
+
+    @classmethod
+    def of(cls, piles: Sequence[Pile], rows: Ints, size: Floats) -> "Leftover":
+        """`size` is the length of the terms behind each stratum's z."""
+        *layers, (table, _, stratum) = piles
+        fitted = [pile.stratum[pile.table.any(axis=0)] for pile in layers]
+        spare = rows - np.bincount(np.concatenate([stratum[:0], *fitted]), minlength=len(rows))
+        residual, rank = np.zeros((2, len(rows)))
+        for k, own in enumerate(np.split(table, stratum.searchsorted(range(1, len(rows))), 1)):
+            # Crossed columns are collinear, which a triangle does not show.
+            length = np.linalg.norm(own[:-1], axis=1)
+            columns = (own[:-1] / np.where(length > 0, length, 1.0)[:, None]).T
+            solution, _, rank[k], _ = np.linalg.lstsq(columns, own[-1], ROUNDING)
+            residual[k] = np.linalg.norm(own[-1] - columns @ solution)
+        has_residual = residual > ROUNDING * size
+        return cls(spare, has_residual, ~has_residual & (spare > rank))
