@@ -58,7 +58,8 @@ def nesting_of(graph: FlatGraph) -> Nesting | None:
 
     levels, above = list[list[Variable]](), list[Ints]()
     nodes: list[Ints | None] = [None] * len(scopes)  # each factor's members in the last level
-    for plate in sorted(reversed(defining), key=lambda variable: -variable._count):
+    # The largest first; among equals, children before their parents.
+    for plate in sorted(defining, key=lambda variable: variable._count)[::-1]:
         own = [scope[plate][0] if plate in scope else None for scope in scopes]
         count = levels[-1][0]._count if levels else 0
         if plate in rooted or (up := _function(nodes, own, count, plate._count)) is None:

@@ -113,7 +113,7 @@ class Passes:
         return triangle(rows, np.eye(len(rows), self.crossed))
 
     def of_crossed(self, table: Floats) -> list[Floats]:
-        """For each source with a prior in the root, its (members, dim, …) part of the first axis."""
+        """For each of the root's sources with a prior, its (members, dim, …) part of a table."""
         parts, at = [], 0
         for groups, count in self.model.effects.crossed:
             own = table[at : (at := at + groups * count)]

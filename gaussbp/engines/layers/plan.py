@@ -121,7 +121,8 @@ class LayeredSweep:
     def _form(self, value: Affine) -> Expression:
         """In the sources, with a size."""
         if not isinstance(value, Members):
-            return substituted(value._expression(), self._model.forms)
+            form = substituted(value._expression(), self._model.forms)
+            return picked(form, np.zeros(1, np.intp)) if form.size is None else form
         variable, members = value._variable, value._members
         if gaps := self._model.gaps.get(variable):
             return picked(gaps.form, gaps.position[members])
