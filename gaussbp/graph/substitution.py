@@ -162,7 +162,7 @@ def applied(coef: Floats, values: Floats) -> Floats:
     if coef.ndim == 2 or coef.shape[2] == 1:
         return coef.reshape(len(coef), coef.shape[1]) * values
     if len(coef) == 1:
-        return values @ coef[0].T
+        return np.asarray(values @ coef[0].T)
     return np.asarray(np.einsum("gij,...gj->...gi", coef, values))
 
 
@@ -181,7 +181,7 @@ def _product(outer: Floats, inner: Floats) -> Floats:
     if len(inner) > 1:
         return drop_rounding(outer @ inner, abs(outer) @ abs(inner))
     rows = outer.reshape(-1, outer.shape[2])  # one large product is much quicker than many small
-    product = rows @ inner[0]
+    product: Floats = rows @ inner[0]
     if np.count_nonzero(inner, axis=1).max() > 1:
         product = drop_rounding(product, abs(rows) @ abs(inner[0]))
     return product.reshape(*outer.shape[:2], inner.shape[2])

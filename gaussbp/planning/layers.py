@@ -1,6 +1,7 @@
 """A graph of nested plates as reduced rows on independent effects, layer by layer."""
 
 from dataclasses import dataclass
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -138,8 +139,9 @@ def _is_quick(nesting: Nesting, data: list[Factor]) -> bool:
 def _centre(piles: list[Pile], length: Floats, basis: Floats) -> bool:
     """Take from each flat column, and from z, its regression on those before. Notes it in `basis`.
 
-    That rounds each row on its own, so a timestamp loses no more than its last digit. The sweeps
-    then meet no large mean. False if the columns are collinear or out of range.
+    That rounds each row on its own, and the sweeps then meet no large mean. The first column goes
+    first: if it is an intercept, a timestamp keeps every digit.
+    False if the columns are collinear or out of range.
     """
     tables = [pile.table[-len(basis) :] for pile in piles]
     if not ((length < RANGE).all() and (length[:-1] > 1 / RANGE).all()):
@@ -153,9 +155,9 @@ def _centre(piles: list[Pile], length: Floats, basis: Floats) -> bool:
     change = inverse_lower(lower)
     basis[:] = change.T
 
-    def apply(table: Floats) -> None:
-        in_pieces(lambda at: np.copyto(table[:, at], change @ table[:, at]), table.shape)
+    def apply(table: Floats, at: slice) -> None:
+        table[1:, at] = change[1:, 1:] @ (table[1:, at] - lower[1:, :1] * table[0, at])
 
     for table in tables:
-        apply(table)
+        in_pieces(partial(apply, table), table.shape)
     return bool((abs(pivots) > _COLLINEAR * (abs(change) @ length)[:-1]).all())

@@ -29,7 +29,7 @@ class RandomLayers:
                 inherited.append((plates[-1], np.arange(new)))
             levels.append(inherited)
             size = new
-        crossed = [self._variable(3, is_flat=rng.random() < 0.2)] * (rng.random() < 0.3)
+        crossed = [self._variable(3, is_flat=rng.random() < 0.2)] if rng.random() < 0.3 else []
         for k, level in enumerate([levels[-1], levels[rng.integers(len(levels))]]):
             groups = max(1 if at is None else len(at) for _, at in level)
             node = rng.integers(groups, size=24)
@@ -110,7 +110,7 @@ class RandomLayers:
         return self._unknowns.setdefault(name, gbp.Covariance(str(name), dim, structure))
 
     def dense(self, values):
-        """The data less their known mean, the flat variables' columns, and the data's covariance."""
+        """The data less their known mean, the flat variables' columns, and the covariance."""
         flat = flatten(self._g)
         blocks = [np.zeros((dim, dim)) for dim in flat.dim]
         for child, cov in self._noises:

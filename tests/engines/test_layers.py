@@ -2,16 +2,16 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import gaussbp as gbp
-from gaussbp.engines.choice import Solver
 from gaussbp.engines.layers.plan import layered_plan
 from gaussbp.graph.model import flatten
 from gaussbp.planning.blocks import Blocks
 from tests.engines.layered import RandomLayers
 from tests.learning.dense import gls
-from tests.models import assert_draws_match
+from tests.models import assert_draws_match, autoregression, crossing, sums
+from tests.presets.multilevel.data import SLEEP, unbalanced
 
 
 def plan_of(graph):
@@ -84,3 +84,91 @@ def test_draws_have_the_joint_moments(seed):
     cov = np.block([[sweep.covariance(a, b)[0] for b in nodes] for a in nodes])
     assert_draws_match(np.hstack([own[:, 0] for own in draws]), mean, cov)
     assert_allclose(sweep.draws(2, np.random.default_rng(0), nodes)[0], draws[0][:2])
+
+
+def mixed(groups=30, origin=0.0, change=lambda X, y: (X, y)):
+    """y ~ x + z + (z | g), as one writes it on paper. Its values are exact at any origin."""
+    rng, g = np.random.default_rng(0), gbp.FactorGraph()
+    group = rng.permutation(5 * groups) % groups
+    X = np.c_[np.ones(len(group)), rng.integers(-999, 999, (len(group), 2))]
+    y = X @ [1, 0.01, 0] + rng.normal(size=groups)[group] + rng.normal(size=len(group))
+    X, y = change(X + [0, origin, 0], np.round(y * 1024) / 1024 + origin)
+    beta, b = g.add_variable("beta", dim=3), g.add_variable("b", dim=2, size=groups)
+    g.add_factor(b, cov=gbp.Covariance("S", 2, "diagonal"))
+    mean = X @ beta + gbp.dot(X[:, [0, 2]], b[group])
+    g.add_factor(g.add_variable("y", size=len(y), observed=y), mean, var=gbp.Covariance("s"))
+    return g
+
+
+VALUES = {"S": np.diag([1, 1e-6]), "s": 1.0}
+
+
+def test_a_mixed_model_needs_clump_but_neither_clumps_nor_nodes():
+    for run in (gbp.check_tree, gbp.fit, gbp.mcmc, lambda g: gbp.infer(g, VALUES)):
+        with pytest.raises(gbp.NotATreeError):
+            run(mixed())
+    graph = gbp.clump(mixed())
+    result = gbp.fit(graph)
+    assert result.posterior.var("b").shape == (30, 2)
+    assert not {"clumps", "_linked"} & set(vars(flatten(graph)))
+    gbp.mcmc(graph, draws=5, warmup=5, chains=1, rng=0)
+    assert not {"clumps", "_linked"} & set(vars(flatten(graph)))
+    assert graph.largest_dim == 3
+    with pytest.raises(gbp.TooLargeError):
+        gbp.clump(sums(crossing(4, 4), np.arange(16.0)), max_dim=3)
+
+
+def test_timestamps_beside_an_intercept_lose_no_digit():
+    near, far = (gbp.clump(mixed(origin=origin)) for origin in (0.0, 1.7e9))
+    plan, _ = plan_of(far)
+    assert plan.sweep(np.sqrt([1, 1e-6, 1])) is not None
+    near, far = gbp.fit(near), gbp.fit(far)
+    assert far.log_likelihood == pytest.approx(near.log_likelihood, abs=1e-10)
+    assert_allclose(far.posterior.mean("beta")[1:], near.posterior.mean("beta")[1:], rtol=1e-9)
+    assert_allclose(far.posterior.var("b"), near.posterior.var("b"), rtol=1e-9)
+
+
+def test_collinear_flat_columns_get_the_usual_error():
+    graph = gbp.clump(mixed(change=lambda X, y: (X @ [[1, 0.1, 0], [0, 0, 0], [0, 0.3, 1]], y)))
+    assert plan_of(graph)[0] is None
+    with pytest.raises(gbp.ImproperPosteriorError, match="beta"):
+        gbp.infer(graph, VALUES)
+
+
+def test_a_flat_column_that_cancels_in_substitution_is_no_column():
+    g, rng = gbp.FactorGraph(), np.random.default_rng(0)
+    y = g.add_variable("y", size=40, observed=rng.normal(size=40))
+    mu, theta = g.add_variable("mu"), g.add_variable("theta", dim=3, size=40)
+    g.add_factor(theta, np.array([[0.1], [0.2], [-0.3]]) @ mu, var=1)
+    g.add_factor(y, np.ones(3) @ theta, var=1)
+    with pytest.raises(gbp.ImproperPosteriorError):
+        gbp.infer(g)
+
+
+@pytest.mark.parametrize("noise_sd", [0.0, 1e-9, 1e-200, 1e200, np.inf])
+def test_it_gives_up_where_rounding_would_decide(noise_sd):
+    assert plan_of(gbp.clump(mixed()))[0].sweep(np.array([1, 1e-3, noise_sd])) is None
+
+
+def test_an_exact_fit_is_found_and_others_need_no_tree():
+    graph = gbp.clump(mixed(change=lambda X, y: (X, X @ [1, 0.25, 3])))
+    with pytest.raises(gbp.ModelError, match="no maximum"):
+        gbp.fit(graph)
+    plan, _ = plan_of(gbp.clump(mixed()))
+    assert [plan.fits_exactly(zero) for zero in np.tri(3, dtype=bool)] == [False] * 3
+
+
+def test_the_tree_never_takes_a_graph_with_omitted_rows():
+    solver = gbp.multilevel("Reaction ~ Days + (1 | Subject)", SLEEP)._estimation.solver
+    assert solver.score(np.array([1.0, 0.0])) is None
+    assert np.isnan(solver.sweep(np.array([1.0, 0.0])).log_evidence)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (x | a/b) + (0 + z | c)", "y ~ 0 + (1 | c)"])
+def test_the_graph_of_a_preset_needs_no_clump(formula):
+    assert plan_of(gbp.multilevel(formula, unbalanced()).graph)[0] is not None
+
+
+def test_other_structures_are_left_alone():
+    chain, grid = autoregression(np.zeros(50)), sums([(i, i + 1) for i in range(99)], np.zeros(99))
+    assert [plan_of(gbp.clump(graph))[0] for graph in (chain, grid)] == [None, None]

@@ -49,7 +49,7 @@ def score_of(passes: Passes, restricted: bool) -> Score | None:
     # The last two places take what is known. The unit keeps the squares of K within range.
     totals, unit = np.zeros((4, len(passes.roots))), variance.max()
     for places, own in zip(model.effects.priors, sums, strict=True):
-        np.add.at(totals, (slice(3), places), own.spreads)
+        np.add.at(totals[:3].T, places, own.spreads.transpose(1, 2, 0))
         np.add.at(totals[3], places.diagonal(), np.vecdot(each := own.each * unit, each))
     totals[:3, model.noise] += np.array([squares, free, model.rows]) / variance
     totals[3, model.noise] += (free * unit / variance) ** 2 / np.maximum(free, 1)

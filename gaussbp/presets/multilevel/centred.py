@@ -76,7 +76,7 @@ def centred_graph(
         noise = spec.noise[k] if spec.noise else None
         y = graph.add_variable(_unused(graph), size=len(leaf), observed=table[-1])
         graph.add_factor(y, sum_of(terms, len(leaf)), var=noise or 1.0)
-        omitted[noise and noise.name] = Omitted(totals[0][k] - len(leaf), totals[1][k])
+        omitted[noise.name if noise else None] = Omitted(totals[0][k] - len(leaf), totals[1][k])
     if beta and prior is not None and (rows := prior.shape[1]):
         y = graph.add_variable(_unused(graph), size=rows, observed=prior[-1])
         graph.add_factor(y, sum_of([term_of(beta, 0, prior[:-1])], rows), var=1.0)
