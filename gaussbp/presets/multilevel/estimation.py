@@ -10,8 +10,9 @@ from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
 from gaussbp.graph.reduced import ReducedGraph
-from gaussbp.learning.fit import GraphLikelihood, Solver
+from gaussbp.learning.fit import GraphLikelihood
 from gaussbp.learning.likelihood import Method
+from gaussbp.learning.sampling.model import Solver
 from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
