@@ -19,7 +19,7 @@ from gaussbp._util.arrays import Bools, Floats, Ints, ranges, starts
 from gaussbp._util.memory import require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import TooLargeError
-from gaussbp.graph.clumping.clumps import Clumps
+from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.variables import Members, Variable

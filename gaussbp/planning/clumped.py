@@ -6,7 +6,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Ints, starts
 from gaussbp._util.memory import require_memory
-from gaussbp.graph.clumping.clumps import pairs
+from gaussbp.graph.clumps import pairs
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.planning.equations import Equations, Extension
 

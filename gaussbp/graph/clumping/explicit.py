@@ -4,7 +4,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Floats
 from gaussbp._util.memory import require_memory
-from gaussbp.graph.clumping.clumps import Clumps
+from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.expressions import Expression, Term
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph

@@ -7,8 +7,8 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Ints, ranges, starts
 from gaussbp._util.memory import fits
 from gaussbp._util.threads import cached_property
-from gaussbp.graph.clumping.clumps import pairs
 from gaussbp.graph.clumping.ordering import Cliques, cliques_of
+from gaussbp.graph.clumps import pairs
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.traversal import grouped
 from gaussbp.graph.tree import joining_edges

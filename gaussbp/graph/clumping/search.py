@@ -7,8 +7,8 @@ from gaussbp._util.memory import in_units, require_memory
 from gaussbp._util.text import counted, listed
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.blocks import blocks_of
-from gaussbp.graph.clumping.clumps import Clumps, pairs
 from gaussbp.graph.clumping.ordering import Cliques, cliques_of
+from gaussbp.graph.clumps import Clumps, pairs
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.tree import joining_edges, require_well_founded
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Ints
 from gaussbp._util.text import counted
-from gaussbp.graph.clumping.clumps import Clumps, pairs
+from gaussbp.graph.clumps import Clumps, pairs
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node
 from gaussbp.visual.figure.outline import Skeleton, Unrolled

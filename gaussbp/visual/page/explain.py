@@ -8,8 +8,8 @@ import numpy as np
 from gaussbp._util.arrays import Seed, as_count, as_generator
 from gaussbp._util.text import counted
 from gaussbp.errors import ModelError, TooLargeError
-from gaussbp.graph.clumping.clumps import Clumps
 from gaussbp.graph.clumping.graph import Clumped, clump
+from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
