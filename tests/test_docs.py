@@ -122,6 +122,7 @@ def test_the_reference_lists_every_public_name():
         ("examples/countries.py", "log evidence"),
         ("examples/benchmarks/scale.py --nodes 100 --repeats 1 --only random", "random tree"),
         ("examples/benchmarks/compare --only chains --nodes 300 --repeats 1", "one draw"),
+        ("examples/benchmarks/compare --only everyday --nodes 100 --repeats 1", "kinship"),
         ("examples/benchmarks/beyond_memory.py --rows 99 --groups 9 --way 'Python, threads'", "MB"),
         ("examples/benchmarks/bayes.py --alone --draws 20 --repeats 1", "smallest bulk ESS"),
         ("examples/benchmarks/cycles.py --steps 100 --repeats 1 --no-insteval", "gbp.solve"),

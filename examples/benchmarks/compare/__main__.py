@@ -14,13 +14,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import chains
+import everyday
 import growth
 import mixed
 import starts
 import trees
 from harness import Side, compare
 
-PARTS = "trees", "chains", "mixed", "threads", "growth", "starts", "beyond"
+PARTS = "everyday", "trees", "chains", "mixed", "threads", "growth", "starts", "beyond"
 
 
 def is_installed(module):
@@ -94,6 +95,7 @@ def main():
     nodes, repeats = args.nodes, args.repeats
     print(f"{multiprocessing.cpu_count()} cores. Warm medians, and each process's peak memory.")
     parts = {
+        "everyday": lambda: everyday.report(nodes, repeats),
         "trees": lambda: on_trees(nodes, repeats),
         "chains": lambda: on_chains(nodes, repeats),
         "mixed": lambda: on_tables(10 * nodes, repeats),
