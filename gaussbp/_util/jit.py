@@ -1,4 +1,4 @@
-"""How kernels are compiled."""
+"""How kernels are compiled. Numba cannot type `:=` in them, and does not say so."""
 
 import hashlib
 import logging

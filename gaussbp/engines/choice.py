@@ -1,9 +1,9 @@
 """Which engine takes a graph. This is the only way in from inference and learning."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from gaussbp._util.memory import fits, require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.interface import EngineName, Plan, Score, Solution, Sweep
 from gaussbp.engines.layers.plan import LayeredPlan, layered_plan
-from gaussbp.engines.passes import CarefulPass
+from gaussbp.engines.passes import CarefulPass, Pass
 from gaussbp.engines.reference import ReferencePass
 from gaussbp.engines.sparse import sparse_plan
 from gaussbp.engines.tree import Passes, TreeSolution
@@ -27,6 +27,9 @@ from gaussbp.planning.blocks import Blocks
 from gaussbp.planning.hanging import hang_checked
 from gaussbp.planning.tree import Tree
 from gaussbp.planning.unknowns import UnknownNoise
+
+if TYPE_CHECKING:
+    from gaussbp.engines.compiled.regular.driver import RegularPass
 
 _TINY = 60  # steps, which the reference engine finishes before a quicker plan would repay itself
 _SMALL = 1000  # steps, which it finishes before Numba has started
@@ -148,14 +151,31 @@ def passes_for(graph: FlatGraph, engine: EngineName, tree: Tree, sweeps: int = 1
     _require_room(name, tree, graph)
     is_small = name == "reference" and _steps(graph) > _TINY
     takes_lapack = engine != "reference" and (is_small or tree.widest_node >= WIDE)
-    kind = ReferencePass if name == "reference" else _compiled
-    return Passes(tree, wide_pass(tree) if takes_lapack else None, kind)
+    quick: list[Callable[[Tree], Pass | None]] = [wide_pass] * takes_lapack
+    if name == "reference":
+        return Passes(tree, quick, ReferencePass)
+    return Passes(tree, [*quick, _regular], _general)
 
 
-def _compiled(tree: Tree) -> CarefulPass:
-    from gaussbp.engines.compiled.engine import CompiledPass
+def _regular(tree: Tree) -> "RegularPass | None":
+    if not tree.as_written:
+        return None
+    from gaussbp.engines.compiled.regular.driver import RegularPass
+    from gaussbp.engines.compiled.regular.layout import layout_of
 
-    return CompiledPass(tree)
+    return None if (layout := layout_of(tree)) is None else RegularPass(tree, layout)
+
+
+def _general(tree: Tree) -> CarefulPass:
+    from gaussbp.engines.compiled.general import GeneralPass
+
+    return GeneralPass(tree)
+
+
+def kalman_filter(solution: TreeSolution) -> "RegularPass | None":
+    """The pass that can filter this tree in covariance form, if there is one."""
+    passes = solution.passes
+    return passes.made(_regular) if _regular in passes.quick and not solution.upward.clash else None
 
 
 def _numbers(tree: Tree) -> float:

@@ -51,12 +51,14 @@ class Residuals(NamedTuple):
     r : (rows, sides), and zero in rows that were not asked for
     K : the entries that `wanted` lays out; none if there were `targets`
     mean : (coordinates, sides), laid out by `Tree.start`
+    terms : if K is a difference, what it was taken from
     """
 
     log_evidence: float
     r: Floats
     K: Floats
     mean: Floats
+    terms: Floats | None = None
 
 
 class Pass(Protocol):
@@ -98,8 +100,8 @@ class CarefulPass(Pass, Protocol):
     def means_for(self, targets: Floats) -> Floats:
         """(coordinates, k) means, from both sides' messages, had W·target been `targets`."""
 
-    def from_above(self, nodes: Ints) -> tuple[Floats, Floats]:
-        """The downward messages to n positions of one dim d.
+    def from_below(self, nodes: Ints) -> tuple[Floats, Floats]:
+        """After a fresh upward pass, the messages from below on n positions of one dim d.
 
         They are the rows' table, (n, d, d + 1), and variances, (n, d). Spare rows are zero.
         """

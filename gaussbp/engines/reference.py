@@ -11,7 +11,7 @@ import numpy as np
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp.engines.conditionals import Conditionals
 from gaussbp.engines.passes import Moments, Residuals, Upward
-from gaussbp.messages.elimination import Conditional, compress, integrate
+from gaussbp.messages.elimination import Conditional, integrate
 from gaussbp.messages.pooling import WIDEST
 from gaussbp.messages.rows import Rows, drop_rounding
 from gaussbp.messages.rules import Potential, pass_through, product
@@ -165,12 +165,11 @@ class ReferencePass:
             K[wanted[first[factor]] : wanted[stop[factor]]] = entries
         return Residuals(log_evidence, r, K, np.concatenate([b.offset for b in beliefs]))
 
-    def from_above(self, nodes: Ints) -> tuple[Floats, Floats]:
+    def from_below(self, nodes: Ints) -> tuple[Floats, Floats]:
         passes, dim = SumProduct(self._tree), self._tree.dim[nodes[0]]
-        passes.beliefs()
         table, variance = np.zeros((len(nodes), dim, dim + 1)), np.zeros((len(nodes), dim))
         for i, node in enumerate(nodes.tolist()):
-            rows = compress(passes.above[node])
+            rows = passes.below[node]
             table[i, : len(rows.table)], variance[i, : len(rows.table)] = rows.table, rows.variance
         return table, variance
 

@@ -2,38 +2,52 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints, ranges
 from gaussbp._util.threads import cached_property, in_parallel
-from gaussbp.engines.passes import CarefulPass, Moments, Pass, Residuals, Upward
+from gaussbp.engines.passes import CarefulPass, Moments, Pass, Upward
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.variables import Members
 from gaussbp.planning.equations import observed_directly
 from gaussbp.planning.tree import GROUND, Tree, hang
+
+T = TypeVar("T")
 
 _BATCH = 2**22  # numbers drawn at a time
 _MANY = 1000  # pairs, beyond which one more sweep is cheaper than a walk for each
 
 
 class Passes:
-    """A tree's `quick` pass, if it has one, and the careful one, which is made when needed."""
+    """A tree's passes, quickest first. Each is made when those before it have given up."""
 
-    def __init__(self, tree: Tree, quick: Pass | None, kind: Callable[[Tree], CarefulPass]) -> None:
-        self.tree, self.quick, self.kind = tree, quick, kind
+    def __init__(
+        self,
+        tree: Tree,
+        quick: Sequence[Callable[[Tree], Pass | None]],
+        careful: Callable[[Tree], CarefulPass],
+    ) -> None:
+        self.tree, self.quick, self.kind = tree, quick, careful
+        self._made: dict[object, Any] = {}
 
-    @cached_property
+    def made(self, kind: Callable[[Tree], T]) -> T:
+        if kind not in self._made:
+            self._made[kind] = kind(self.tree)
+        return cast(T, self._made[kind])
+
+    @property
     def careful(self) -> CarefulPass:
-        return self.kind(self.tree)
+        return self.made(self.kind)
+
+    def __iter__(self) -> Iterator[Pass]:
+        yield from filter(None, map(self.made, self.quick))
+        yield self.careful
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "careful"}
-
-    def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
-        found = self.quick and self.quick.residuals(wanted, targets)
-        return found or self.careful.residuals(wanted, targets)
+        return vars(self) | {"_made": {}}
 
 
 class TreeSolution:
@@ -44,12 +58,9 @@ class TreeSolution:
 
     @cached_property
     def upward(self) -> Upward:
-        quick = self.passes.quick
-        if quick and (upward := quick.run()):
-            self._pass = quick
-            return upward
-        self._pass = self.passes.careful
-        return self.passes.careful.run()
+        runs = ((each, each.run()) for each in self.passes)
+        self._pass, upward = next((each, upward) for each, upward in runs if upward)
+        return upward
 
     @cached_property
     def moments(self) -> Moments:

@@ -64,8 +64,11 @@ class TreePlan:
         if more := len(equations.target) - (rows := len(wanted) - 1):
             wanted = np.pad(wanted, (0, more), "edge")
             targets = None if targets is None else np.pad(targets, ((0, more), (0, 0)))
-        found = passes.residuals(wanted, targets)
-        return found and found._replace(r=found.r[:rows])
+        for each in passes:
+            found = each.residuals(wanted, targets)
+            if found and (found.terms is None or self.noise.resolves(found.K, found.terms)):
+                return found._replace(r=found.r[:rows])
+        return None
 
     @cached_property
     def _scored(self) -> Passes:

@@ -1,7 +1,8 @@
 """Filtering: each member of a chain, given only what comes before it.
 
-Cut every member in two, and join the halves by an exact copy. One half keeps the factors that
-count as the past. The downward message from it to the other half is the filtered distribution.
+On a regular tree that is the Kalman filter. On any other, cut every member in two and join the
+halves by an exact copy. One half keeps the factors that count as the past. With the chain hung from
+its end, the message that this half sends up to the other is the filtered distribution.
 """
 
 from collections.abc import Mapping
@@ -10,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints, starts
-from gaussbp.engines.choice import passes_for
-from gaussbp.engines.interface import EngineName
+from gaussbp.engines.choice import kalman_filter
+from gaussbp.engines.tree import TreeSolution
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.traversal import adjacency, components
@@ -21,7 +22,7 @@ from gaussbp.messages.rows import drop_rounding
 from gaussbp.planning.clumped import clumped
 from gaussbp.planning.equations import Equations, Extension, equations_of
 from gaussbp.planning.rewrite import rewritten
-from gaussbp.planning.tree import hang
+from gaussbp.planning.tree import GROUND, Tree, hang
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,7 @@ def filtered(
     values: Mapping[str, Noise],
     members: Members,
     predicted: bool,
-    engine: EngineName,
+    solution: TreeSolution,
 ) -> Filtered:
     variable = members._variable
     if variable.size is None or variable.observed is not None:
@@ -54,20 +55,44 @@ def filtered(
     if members.size == 0:
         return Filtered(np.zeros(shape), np.zeros(shape), np.zeros(cov_shape))
 
-    equations, past = clumped(equations_of(graph, values), graph), graph.nodes(variable)
+    past = graph.nodes(variable)
     if graph.clumps and np.isin(past, graph.clumps.member).any():
         raise ModelError(
             f"{variable.name!r} cannot be filtered, as clumping has merged its members. Hold the "
             "lags in one state vector, as gbp.state_space does."
         )
-    cut = _cut(equations, past, predicted)
-    future = len(equations.dim) + np.arange(len(past))
-    tops = _first_members(cut, past, future, variable.name)
-    tree = hang(rewritten(_joined(cut, past, future), graph, int(past[0])), tops=tops)
-    positions = tree.position[future[members._members]]
-    mean, cov = _moments(*passes_for(graph, engine, tree).careful.from_above(positions))
+    kalman, chains = kalman_filter(solution), _chains(solution.tree, past)
+    if kalman and chains and (found := kalman.filtered(*chains, predicted)):
+        mean, cov = found if members is variable else (own[members._members] for own in found)
+    else:
+        equations = clumped(equations_of(graph, values), graph)
+        cut, future = _cut(equations, past, predicted), len(equations.dim) + np.arange(len(past))
+        tops = _last_members(cut, past, future, variable.name)
+        tree = hang(rewritten(_joined(cut, past, future), graph, int(past[0])), tops=tops)
+        positions = tree.position[future[members._members]]
+        mean, cov = _moments(*solution.passes.kind(tree).from_below(positions))
     var = cov.diagonal(axis1=1, axis2=2).copy()
     return Filtered(mean.reshape(shape)[()], var.reshape(shape)[()], cov.reshape(cov_shape)[()])
+
+
+def _chains(tree: Tree, members: Ints) -> tuple[Ints, Ints] | None:
+    """The positions of plain chains, one after another, and each one's member.
+
+    A chain may start from a root that is no member, which gets −1.
+    """
+    member = np.full(len(tree.dim), -1)
+    member[own := tree.position[members]] = np.arange(len(members))
+    above = tree.above[own]
+    first = above[member[above] < 0]
+    if (tree.above[first] != GROUND).any() or np.bincount(above)[1:].max(initial=0) > 1:
+        return None
+    is_used = member >= 0
+    is_used[first[first != GROUND]] = True
+    order = np.flatnonzero(is_used)
+    if len(first) > 1:
+        chain = components(adjacency(len(member), own[above != GROUND], above[above != GROUND]))[1]
+        order = order[np.argsort(chain[order], kind="stable")]
+    return order, member[order]
 
 
 def _cut(equations: Equations, past: Ints, predicted: bool) -> Equations:
@@ -82,7 +107,7 @@ def _cut(equations: Equations, past: Ints, predicted: bool) -> Equations:
     return extension.done()
 
 
-def _first_members(cut: Equations, past: Ints, future: Ints, name: str) -> Ints:
+def _last_members(cut: Equations, past: Ints, future: Ints, name: str) -> Ints:
     """In a chain, each piece of the cut graph joins one member's future to one member's past."""
     count, links = len(cut.dim), cut.links
     pieces, piece = components(adjacency(count + len(cut.rows), count + links.factor, links.node))
@@ -92,7 +117,7 @@ def _first_members(cut: Equations, past: Ints, future: Ints, name: str) -> Ints:
             f"{name!r} has no order to filter in. Its members must form chains: each defined from "
             "the one before it, and joined to the others in no other way."
         )
-    return np.asarray(past[begins[piece[past]] == 0])
+    return np.asarray(future[ends[piece[future]] == 0])
 
 
 def _joined(cut: Equations, past: Ints, future: Ints) -> Equations:

@@ -163,10 +163,10 @@ class Posterior:
         """The `mean`, `var` and `cov` of each member of a chain, given the data up to it.
 
         That is the Kalman filter. With `predicted`, a member's own observations are left out
-        too, which gives the prediction from one step before. Each call sweeps the graph anew.
+        too, which gives the prediction from one step before. Each call is one forward sweep.
         """
         members = self._names.members(variable)
-        return filtered(self._graph, self._values, members, bool(predicted), self._engine)
+        return filtered(self._graph, self._values, members, bool(predicted), self._on_tree)
 
     def sample(self, n: int, rng: Seed = None) -> dict[str, Floats]:
         """Exact, independent draws of all variables jointly.

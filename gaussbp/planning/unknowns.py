@@ -14,6 +14,8 @@ from gaussbp.planning.blocks import Blocks, inverse_lower
 from gaussbp.planning.equations import Equations, equations_of
 from gaussbp.planning.rewrite import as_tree
 
+_HALF = 2.0**-26
+
 
 class _Correlated(NamedTuple):
     """An unknown with correlations, whose factors all share one W.
@@ -117,6 +119,14 @@ class UnknownNoise:
             sums[:, places] = own.T @ (scale * own), expected, np.diag((shares**2).sum(axis=0))
         sums[2] = 1 / sums[2]
         return sums[:, :-1]
+
+    def resolves(self, K: Floats, terms: Floats) -> bool:
+        """Whether every sum of K keeps half its digits, if K was left over from these terms."""
+        left = K - _HALF * terms
+        sums = [np.bincount(self._place, self._scale * left[self._entries])] if len(K) else []
+        for _, rows, scale, _ in self._correlated if len(K) else ():
+            sums.append((scale * left[self.wanted[rows] + np.arange(rows.shape[1])]).sum(axis=0))
+        return all((total >= 0).all() for total in sums)
 
     def shifts(self, changes: Floats, r: Floats, whiten: Sequence[Floats]) -> Floats:
         """(rows, k): how W·target moves if each factor's mean moves by D r, for k changes D."""

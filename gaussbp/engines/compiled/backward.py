@@ -53,9 +53,9 @@ class Marginals(NamedTuple):
     roots: Floats
 
 
-def empty_conditionals(tree: Tree, block: Ints) -> Conditionals:
+def empty_conditionals(tree: Tree, block: Ints, sides: int = 1) -> Conditionals:
     layout = tree.dim, tree.start, tree.above, tree.group, tree.width
-    return Conditionals(*layout, block, np.empty(block[-1]), np.empty(tree.start[-1]))
+    return Conditionals(*layout, block, np.empty(block[-1]), np.empty(tree.start[-1] * sides))
 
 
 def empty_marginals(tree: Tree) -> Marginals:
@@ -143,12 +143,12 @@ def substitute(
             error[own + i] = trial = scattered(own + i) * size + carried
             if abs(trial) > GROWTH * (size + known):
                 return True
-        _square_root(work, dim, columns, out.roots, out.square[node])
+        triangular_root(work, dim, columns, out.roots, out.square[node])
     return False
 
 
 @step
-def _dot(work: Floats, i: int, k: int, columns: int) -> float:
+def dot(work: Floats, i: int, k: int, columns: int) -> float:
     products, stride = part(0.0, 0, 0), work.shape[1]
     for j in range(0, columns, LANES):
         products += read(work, i * stride + j) * read(work, k * stride + j)
@@ -156,15 +156,15 @@ def _dot(work: Floats, i: int, k: int, columns: int) -> float:
 
 
 @step
-def _square_root(work: Floats, dim: int, columns: int, roots: Floats, at: int) -> None:
+def triangular_root(work: Floats, dim: int, columns: int, roots: Floats, at: int) -> None:
     """Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ."""
     stride = work.shape[1]
     for i in range(dim):
-        squares = _dot(work, i, i, columns)
+        squares = dot(work, i, i, columns)
         squares = 0.0 if squares < NARROWEST else squares
         roots[at + i * dim + i] = norm = math.sqrt(squares)
         for k in range(i + 1, dim):
-            share = _dot(work, i, k, columns) / squares if squares > 0 else 0.0
+            share = dot(work, i, k, columns) / squares if squares > 0 else 0.0
             roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, share * norm
             for j in range(0, columns, LANES):
                 row = read(work, k * stride + j) - share * read(work, i * stride + j)

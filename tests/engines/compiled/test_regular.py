@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
-from gaussbp.engines.compiled import engine
+from gaussbp.engines import choice
 from tests.dense import Dense, build, distance, random_tree
 
 
 def was_quick(post):
-    return "_general" not in vars(post._on_tree.passes.careful)
+    return type(post._on_tree._pass).__name__ == "RegularPass"
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_it_matches_the_dense_answer(options):
     assert quick == 12
 
 
-@pytest.mark.parametrize("dim", [1, 7, 8])
+@pytest.mark.parametrize("dim", [1, 7, 8, 19])
 def test_the_widest_nodes_and_long_observations(dim):
     rng, g = np.random.default_rng(dim), gbp.FactorGraph()
     x = g.add_variable("x", dim=dim, size=6)
@@ -50,7 +50,7 @@ def test_the_widest_nodes_and_long_observations(dim):
     y = g.add_variable("y", dim=19, size=6, observed=rng.normal(size=(6, 19)))
     g.add_factor(y, mean=rng.normal(size=(19, dim)) @ x + 1, cov=noise @ noise.T + np.eye(19))
     post, reference = (gbp.infer(g, engine=name) for name in ("compiled", "reference"))
-    assert was_quick(post) == (dim < 8)
+    assert was_quick(post)
     assert post.log_evidence == pytest.approx(reference.log_evidence, rel=1e-11)
     assert_allclose(post.mean(x), reference.mean(x), atol=1e-10)
     assert_allclose(post.cov(x, x[2]), reference.cov(x, x[2]), atol=1e-10)
@@ -113,7 +113,7 @@ def test_variances_whose_ratio_is_beyond_the_range_of_a_float():
 def test_data_whose_last_digit_outweighs_their_noise_lose_nothing(seed):
     options = {"polytree": 0, "missing": 0.04, "stiffness": 40, "singular": 0.1}
     graph = build(random_tree(np.random.default_rng(seed), 3 + seed % 2, **options))
-    with patch.object(engine, "layout_of", lambda tree: None):
+    with patch.object(choice, "_regular", lambda tree: None):
         general = gbp.infer(graph, engine="compiled").log_evidence
     assert gbp.infer(graph, engine="compiled").log_evidence == pytest.approx(general, rel=1e-9)
 

@@ -1,8 +1,9 @@
-"""A quicker upward pass for regular trees: small nodes, one parent each, noisy observations.
+"""A quicker pass for regular trees, in which each node has one parent at most.
 
-A child's own factor is a triangle already, and noisy rows never contradict each other. So plain
-rotations will do, with no search for pivots and no test for zeros. Where the result would hang
-on rounding, as with a flat direction, the pass gives up and the general one takes over.
+A node's own factor is then its distribution given that parent, and the rows from below update it
+as in a square-root Kalman filter. There is no search for pivots. Where the result would hang on
+rounding, as with a flat direction, the pass gives up and the general one takes over.
 
-A row is one set of lanes: z, and then the coefficients on one node.
+A row (c, a) says that c + aᵀx is noise. It has a c for each right-hand side, or *side*, and is
+padded to whole lanes. All tables of rows in the scratch space have the same length of row.
 """

@@ -1,56 +1,159 @@
 """Allocates for the pass, and runs its pieces on threads."""
 
+from itertools import pairwise
+
 import numpy as np
 
+from gaussbp._util.arrays import Bools, Floats, Ints, starts
 from gaussbp._util.lanes import LANES, aligned
+from gaussbp._util.memory import fits
 from gaussbp._util.threads import in_parallel
-from gaussbp.engines.compiled.backward import empty_conditionals
+from gaussbp.engines.compiled import backward
+from gaussbp.engines.compiled.reading import FromConditionals
+from gaussbp.engines.compiled.regular import shifts
+from gaussbp.engines.compiled.regular.forward import forward
+from gaussbp.engines.compiled.regular.gaussian import Gaussian, Prior
 from gaussbp.engines.compiled.regular.layout import Layout
-from gaussbp.engines.compiled.regular.pivots import Numbers, Pivots
-from gaussbp.engines.compiled.regular.sweep import UNEVEN, Space, upward
-from gaussbp.engines.compiled.regular.triangle import Batch, Triangle
+from gaussbp.engines.compiled.regular.rows import Numbers, Rows
+from gaussbp.engines.compiled.regular.upward import UNEVEN, Piece, Space, upward
 from gaussbp.engines.compiled.space import BLANK_TALLY, log_scale
+from gaussbp.engines.passes import Moments, Residuals, Upward
 from gaussbp.planning.tree import Tree
 
 _UNEVEN = np.random.default_rng(0).uniform(-1, 1, UNEVEN + LANES)
 _UNEVEN += np.sign(_UNEVEN)
+_OWN_TARGETS, _NOTHING, _NONE = np.empty((0, 1)), np.zeros(0, np.int64), np.zeros(0, bool)
+_NO_RECORDS = shifts.Records(_OWN_TARGETS, _NOTHING, _NOTHING, np.zeros(0))
 
 
-class RegularPass:
-    """May run again after the equations' numbers have changed in place."""
+class RegularPass(FromConditionals):
+    """See `Pass` for the interface."""
 
     def __init__(self, tree: Tree, layout: Layout) -> None:
-        self._layout, self._bounds, equations = layout, tree.pieces, tree.equations
-        self._numbers = Numbers._make(getattr(equations, name) for name in Numbers._fields)
-        self.conditionals = empty_conditionals(tree, layout.block)
-        self._outboxes = np.empty((len(tree.pieces) - 1, layout.block[tree.pieces[0]]))
-        self._spaces = [_new_space() for _ in tree.pieces]
+        self._tree, self._layout = tree, layout
+        self._spaces: dict[int, list[Space]] = {}
 
-    def run(self) -> float | None:
-        """The log evidence, or None on giving up."""
-        self._outboxes.fill(0.0)
-        if all(in_parallel(self._piece, range(1, len(self._bounds)))) and self._piece(0):
-            return sum(log_scale(space.tally) for space in self._spaces)
+    def run(self) -> Upward | None:
+        if (found := self._upward(self._numbers())) is None:
+            return None
+        log_evidence, self._conditionals = found
+        return Upward(log_evidence, None, None, None)
+
+    def moments(self) -> Moments | None:
+        moments = self._substituted()
+        return None if moments.amplifies else moments
+
+    def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
+        tree, numbers, rows = self._tree, self._numbers(wanted, targets), len(wanted) - 1
+        sides, K = numbers.targets.shape[1], np.zeros(wanted[-1] if targets is None else 0)
+        if not fits(4 * rows * (sides + tree.widest_node)):
+            return None
+        slope = np.empty((rows, sides + tree.widest_node))
+        records = shifts.Records(slope, *np.full((2, rows), -1), K)
+        if (found := self._upward(numbers, records)) is None:
+            return None
+        log_evidence, conditionals = found
+        if targets is None:
+            (mean, _, amplifies), marginals = backward.substituted(tree, conditionals)
+            if amplifies:
+                return None
+        else:
+            mean, marginals = conditionals.offset, backward.Marginals(_NOTHING, K)
+            for nodes in tree.stretches(1, len(tree.dim)):
+                shifts.means(conditionals, nodes, sides)
+        r, terms = np.zeros((rows, sides)), K.copy()
+        shifts.residuals(records, wanted, conditionals, mean, marginals, r)
+        return Residuals(log_evidence, r, K, mean.reshape(-1, sides), terms)
+
+    def filtered(self, order: Ints, member: Ints, predicted: bool) -> tuple[Floats, Floats] | None:
+        """`order` has some chains' positions, chain by chain, and `member` their places."""
+        tree, numbers = self._tree, self._numbers()
+        skipped = np.zeros(len(tree.dim), bool)
+        skipped[order] = True
+        if (found := self._upward(numbers, skipped=skipped)) is None:
+            return None
+        space, shape = self._spaces[1][0], (int(member.max()) + 1, int(tree.dim[order[-1]]))
+        out, pair = (
+            (np.empty(shape), np.empty((*shape, shape[1])), predicted),
+            (space.x, _space(tree, 1).x),
+        )
+        is_odd, square = np.arange(len(order)) % 2 > 0, np.empty(tree.widest_node**2)
+        for first, stop in tree.stretches(0, len(order)):
+            steps = order[first:stop], member[first:stop], is_odd[first:stop]
+            if not forward(self._layout, numbers, found[1], steps, space, pair, out, square):
+                return None
+        return out[:2]
+
+    def _numbers(self, wanted: Ints = _NOTHING, targets: Floats | None = None) -> Numbers:
+        own = self._tree.equations
+        targets = _OWN_TARGETS if targets is None else np.ascontiguousarray(targets)
+        return Numbers(own.coef, own.whiten, own.target, own.variance, targets, wanted)
+
+    def _upward(
+        self, numbers: Numbers, records: shifts.Records = _NO_RECORDS, skipped: Bools = _NONE
+    ) -> tuple[float, backward.Conditionals] | None:
+        tree, sides = self._tree, numbers.targets.shape[1]
+        block = tree.keep(f"regular blocks for {sides}", lambda tree: _blocks(tree, sides))
+        out = backward.empty_conditionals(tree, block, sides)
+        # A filter leaves the top's triangles in the outboxes, so it goes in one piece.
+        bounds = [0, *tree.pieces[-1 if len(skipped) else 0 :]]
+        if sides not in self._spaces:
+            self._spaces[sides] = [_space(tree, sides) for _ in tree.pieces]
+        spaces, sent = self._spaces[sides], np.zeros((len(bounds) - 2, block[bounds[1]]))
+
+        def succeeds(at: int) -> bool:
+            """Piece 0 is the top of the tree."""
+            first, stop, space = bounds[at], bounds[at + 1], spaces[at]
+            piece = (
+                Piece(first, sent[at - 1], sent[:0], skipped)
+                if at
+                else Piece(0, out.matrix, sent, skipped)
+            )
+            out.matrix[block[first] : block[stop]] = 0.0
+            space.tally[:], space.prior.key[:] = BLANK_TALLY, -2
+            return all(
+                upward(self._layout, numbers, nodes, piece, space, out, records)
+                for nodes in tree.stretches(stop, first)
+            )
+
+        if all(in_parallel(succeeds, range(1, len(bounds) - 1))) and succeeds(0):
+            return sum(log_scale(space.tally) for space in spaces[: len(bounds) - 1]), out
         return None
 
-    def _piece(self, piece: int) -> bool:
-        """Piece 0 is the top of the tree."""
-        out, space, stop = self.conditionals, self._spaces[piece], self._bounds[piece]
-        first, outbox, sent = 0, out.matrix, self._outboxes
-        if piece:
-            first, outbox, sent = self._bounds[piece - 1], sent[piece - 1], sent[:0]
-        out.matrix[out.block[first] : out.block[stop]] = 0.0
-        space.tally[:] = BLANK_TALLY
-        return upward(self._layout, self._numbers, out, first, stop, outbox, sent, space)
+
+def _blocks(tree: Tree, sides: int) -> Ints:
+    """Where each position's triangle, or its conditional, starts."""
+    return starts(tree.dim.astype(np.int64) * np.maximum(tree.dim + sides + 2, tree.span))
 
 
-def _new_space() -> Space:
-    block = aligned((10, LANES, LANES))
-    block.fill(0.0)
-    tables, rows = iter(block[:8]), iter(block[8:].reshape(-1, LANES))
-    own, parent = (Triangle(next(tables), next(rows), next(rows)) for _ in range(2))
-    pivots, shared = (
-        Pivots(next(tables), next(tables), next(rows), next(rows).view(np.int64)) for _ in range(2)
+def _space(tree: Tree, sides: int) -> Space:
+    dim = tree.widest_node
+    loose = dim + LANES
+    stride = sides + 2 * dim + loose + LANES
+    stride, rows = stride + -stride % LANES, loose + dim + 1
+    (block := aligned((7 * dim + 2 * rows + 20, stride))).fill(0.0)
+    ends = np.cumsum([1] + [dim] * 7 + [rows] * 2 + [2, 2, 3, 3]).tolist()
+    *tables, loose_rows, rest, loading, sizes, turns, other_turns = (
+        block[a:b] for a, b in pairwise(ends)
     )
-    batch = Batch(next(tables), next(tables), next(rows))
-    return Space(own, parent, batch, pivots, shared, _UNEVEN, next(rows)[: len(BLANK_TALLY)])
+    lines = iter(block[ends[-1] :])
+    x = Gaussian(*tables[:3], next(lines), np.zeros(LANES, np.int64), loading.ravel(), next(lines))
+    prior = Prior(tables[3], tables[4], np.zeros(LANES, np.int64))
+    own, parent = (Rows(table, next(lines), next(lines)) for table in tables[5:])
+    batches = (
+        Rows(loose_rows, next(lines), turns.ravel()),
+        Rows(rest, next(lines), other_turns.ravel()),
+    )
+    shift, shifted = np.zeros(loose, np.int64), np.zeros((loose + dim, 2), np.int64)
+    return Space(
+        x,
+        prior,
+        own,
+        parent,
+        *batches,
+        shift,
+        shifted,
+        sizes,
+        _UNEVEN,
+        next(lines)[: len(BLANK_TALLY)],
+    )

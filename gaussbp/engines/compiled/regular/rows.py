@@ -1,0 +1,137 @@
+"""A factor's rows, and a node's message from below: a unit upper triangle of weighted rows."""
+
+from typing import Any, NamedTuple
+
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.jit import routine, step
+from gaussbp._util.lanes import LANES, entry, fused, part, read, read_part, write, write_part
+from gaussbp.messages.pooling import WIDEST
+
+
+class Numbers(NamedTuple):
+    """The fields of `Equations`, and the arguments of `Pass.residuals`, which may have no rows."""
+
+    coef: Floats
+    whiten: Floats
+    target: Floats
+    variance: Floats
+    targets: Floats
+    wanted: Ints
+
+
+class Rows(NamedTuple):
+    """Rows, each of which stands for exp(−½·weight·(c + aᵀx)²).
+
+    In a triangle, row k has an implied 1 for coordinate k, and no meaning in the coefficients
+    before that; a weight of 0 makes it empty. `error` is a trial error, as large as the rows.
+    """
+
+    table: Floats
+    weight: Floats
+    error: Floats
+
+
+@step
+def factor_row(numbers: Numbers, factor: Any, i: int, dim: int, out: Floats, to: int) -> None:
+    """Write row i of W·(−target, A)."""
+    coef, sides, first = numbers.coef, numbers.targets.shape[1], factor.whiten_at + i * factor.rows
+    target = entry(numbers.target, factor.row_at + i) if factor.whiten_at < 0 else 0.0
+    for k in range(factor.rows if factor.whiten_at >= 0 else 0):
+        target += entry(numbers.whiten, first + k) * entry(numbers.target, factor.row_at + k)
+    for j in range(0, sides + dim, LANES):
+        low, at = sides - j, factor.coef_at - sides + j
+        if factor.whiten_at < 0 and factor.diagonal:
+            row = read_part(coef, at, low + i, low + i + 1)
+        elif factor.whiten_at < 0:
+            row = read_part(coef, at + i * dim, low, low + dim)
+        elif factor.diagonal:
+            row = read_part(numbers.whiten, first - low, low, low + dim)
+            row = row * read_part(coef, at, low, low + dim)
+        else:
+            row = part(0.0, 0, 0)
+            for k in range(factor.rows):
+                weight = entry(numbers.whiten, first + k)
+                row = fused(weight, read_part(coef, at + k * dim, low, low + dim), row)
+        if len(numbers.targets):
+            row -= read_part(numbers.targets, (factor.row_at + i) * sides + j, 0, low)
+        else:
+            row -= part(target, -j, 1 - j)
+        write(out, to + j, row)
+
+
+@routine
+def absorb(to: Rows, dim: int, sides: int, rows: Rows, n: int) -> float:
+    """Gentleman's rotations take n rows into a triangle. Returns the weighted squares left in c.
+
+    Column by column, as the processor can then overlap the steps of different rows.
+    """
+    (table, weight, turns), stride = rows, rows.table.shape[1]
+    for k in range(dim):
+        here = (sides + k) // LANES * LANES
+        pivot, before = read(to.table, k * stride + here), entry(to.weight, k)
+        for i in range(n):
+            a, own = entry(table, i * stride + sides + k), entry(weight, i)
+            after, kept, gain = before + own * a * a, 1.0, 0.0
+            if own == 0 or after < 1 / WIDEST:
+                a = 0.0
+            else:
+                row, inverse = read(table, i * stride + here), 1 / after
+                kept, gain = before * inverse, own * a * inverse
+                write(table, i * stride + here, fused(-a, pivot, row))
+                has_underflowed = kept < 1 / WIDEST and before > 0
+                weight[i] = before * (own * inverse) if has_underflowed else kept * own
+                pivot, before = fused(kept, pivot, gain * row), after
+            if sides + dim > LANES:
+                turns[3 * i], turns[3 * i + 1], turns[3 * i + 2] = a, kept, gain
+        write(to.table, k * stride + here, pivot)
+        to.weight[k] = before
+        for j in range(0, sides + dim, LANES):
+            if j > here or j < min(sides, here):
+                pivot = read(to.table, k * stride + j)
+                for i in range(n):
+                    a = entry(turns, 3 * i)
+                    if a != 0:
+                        row = read(table, i * stride + j)
+                        write(table, i * stride + j, fused(-a, pivot, row))
+                        pivot = fused(entry(turns, 3 * i + 1), pivot, entry(turns, 3 * i + 2) * row)
+                write(to.table, k * stride + j, pivot)
+    squares = 0.0
+    for i in range(n):
+        squares += entry(weight, i) * entry(table, i * stride) * entry(table, i * stride)
+    return squares
+
+
+@step
+def unpack(own: Rows, k: int, dim: int, sides: int, out: Floats, to: int) -> None:
+    """Write row k of a triangle in full."""
+    for j in range(0, sides + dim, LANES):
+        row, one = read(own.table, k * own.table.shape[1] + j), sides + k - j
+        row = part(row, 0, sides - j) + part(row, one + 1, sides + dim - j)
+        write(out, to + j, row + part(1.0, one, one + 1))
+
+
+@step
+def load(to: Rows, dim: int, sides: int, mail: Floats, at: int) -> None:
+    """In `mail` a weight follows each row, and the error comes last. Zeros are a flat message."""
+    width = sides + dim
+    for j in range(0, width, LANES):
+        for k in range(dim):
+            row = read_part(mail, at + k * (width + 1) + j, 0, width - j)
+            write(to.table, k * to.table.shape[1] + j, row)
+        error = read_part(mail, at + dim * (width + 1) - sides + j, sides - j, width - j)
+        write(to.error, j, error)
+    for k in range(dim):
+        to.weight[k] = entry(mail, at + k * (width + 1) + width)
+
+
+@step
+def store(own: Rows, dim: int, sides: int, mail: Floats, at: int) -> None:
+    width = sides + dim
+    for j in range(0, width, LANES):
+        for k in range(dim):
+            row = read(own.table, k * own.table.shape[1] + j)
+            write_part(mail, at + k * (width + 1) + j, 0, width - j, row)
+        error = read(own.error, j)
+        write_part(mail, at + dim * (width + 1) - sides + j, sides - j, width - j, error)
+    for k in range(dim):
+        mail[at + k * (width + 1) + width] = entry(own.weight, k)
