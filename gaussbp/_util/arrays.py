@@ -1,6 +1,7 @@
 """Array types, and the checks that turn a user's arguments into arrays."""
 
 import difflib
+import math
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -15,9 +16,17 @@ Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
+_FEW = 2**12
+
 
 def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     """A private, read-only copy of real numbers; NaN passes only where `missing` allows it."""
+    if type(value) is np.ndarray and value.dtype == np.float64 and value.size < _FEW:
+        # Models are built from many small arrays, for which the checks below cost too much.
+        if math.isfinite(np.vdot(value, value)):
+            array = value.copy()
+            array.flags.writeable = False
+            return array
     try:
         if value is None and not missing:
             raise TypeError("it is None")
@@ -110,13 +119,13 @@ def counts(keys: Ints, size: int) -> Ints:
 def starts(lengths: Ints) -> Ints:
     """Where each run begins when runs are laid end to end; the last entry is the total."""
     result = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=result[1:])
+    np.add.accumulate(lengths, dtype=np.int64, out=result[1:])
     return result
 
 
 def ranges(first: Ints | int, lengths: Ints) -> Ints:
     """`arange(first[i], first[i] + lengths[i])` for every i, laid end to end."""
     bounds = starts(lengths)
-    result: Ints = np.repeat(first - bounds[:-1], lengths)
+    result: Ints = (first - bounds[:-1]).repeat(lengths)
     result += np.arange(bounds[-1])
     return result

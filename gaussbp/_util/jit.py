@@ -7,6 +7,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -80,6 +81,17 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder is writable: compile once in each process
         return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def is_compiled(entry: Any) -> bool:
+    """Whether a kernel is in memory, or in the cache."""
+    return bool(entry.signatures) or _is_cached(entry)
+
+
+@cache
+def _is_cached(entry: Any) -> bool:
+    folder = entry.stats.cache_path
+    return bool(folder) and any(Path(folder).glob(f"*.{entry.py_func.__qualname__}-*.nbi"))
 
 
 def step(function: F) -> F:

@@ -49,6 +49,8 @@ def _operation(result: Any) -> Callable[[Callable[..., Any]], Any]:
 
     def define(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, packed: Any) -> Any:
+            # Loops here are short, so unrolling them only costs time, to run and to compile.
+            builder.function.attributes.add("optsize")
             values = []
             for kind, value in zip(
                 signature.args[0], cgutils.unpack_tuple(builder, packed[0]), strict=True

@@ -1,6 +1,7 @@
 """Which engine takes a graph. This is the only way in from inference and learning."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, get_args
@@ -33,7 +34,10 @@ if TYPE_CHECKING:
 
 _TINY = 60  # steps, which the reference engine finishes before a quicker plan would repay itself
 _SMALL = 1000  # steps, which it finishes before Numba has started
+_WORTH_LOADING, _WORTH_COMPILING = 400, 20_000  # steps that have been taken without Numba
 _FIT = 200  # about what a fit costs, in upward passes
+
+_spent = 0
 
 
 def as_engine(engine: object) -> EngineName:
@@ -134,19 +138,23 @@ def _steps(graph: FlatGraph) -> int:
     return graph.extent.nodes + graph.extent.coordinates
 
 
+def _tree_steps(tree: Tree) -> int:
+    rows = tree.equations.rows
+    return int(tree.start[-1]) + int(np.count_nonzero(rows)) + int(rows.sum()) // 2000
+
+
 def engine_for(
     graph: FlatGraph, engine: EngineName, tree: Tree | None, sweeps: int = 1
 ) -> EngineName:
     """What "auto" stands for, by size alone."""
     if engine != "auto":
         return engine
-    steps = _steps(graph)
-    if tree is not None and (steps := int(tree.start[-1])) <= _SMALL:
-        steps += int(np.count_nonzero(tree.equations.rows)) + int(tree.equations.rows.sum()) // 2000
+    steps = _steps(graph) if tree is None else tree.keep("steps", _tree_steps)
     return "reference" if steps * sweeps <= _SMALL else "compiled"
 
 
 def passes_for(graph: FlatGraph, engine: EngineName, tree: Tree, sweeps: int = 1) -> Passes:
+    """By the graph alone, so that one seed always gives the same draws."""
     name = engine_for(graph, engine, tree, sweeps)
     _require_room(name, tree, graph)
     is_small = name == "reference" and _steps(graph) > _TINY
@@ -155,6 +163,29 @@ def passes_for(graph: FlatGraph, engine: EngineName, tree: Tree, sweeps: int = 1
     if name == "reference":
         return Passes(tree, quick, ReferencePass)
     return Passes(tree, [*quick, _regular], _general)
+
+
+def warm_passes(tree: Tree) -> Passes | None:
+    """For a small tree, compiled passes, once this process has paid for them or they would repay.
+
+    The first small models wait neither for Numba to start nor for it to compile.
+    """
+    global _spent
+    before, _spent = _spent, _spent + tree.keep("steps", _tree_steps)
+    if tree.widest_node >= WIDE or (before < _WORTH_LOADING and "numba" not in sys.modules):
+        return None
+    from gaussbp._util.jit import is_compiled
+    from gaussbp.engines.compiled import sweeps
+    from gaussbp.engines.compiled.regular import upward
+
+    has_general = is_compiled(sweeps.upward)
+    if before > _WORTH_COMPILING or (
+        is_compiled(upward.upward) if tree.as_written else has_general
+    ):
+        return Passes(
+            tree, [_regular], _general if has_general or not tree.as_written else ReferencePass
+        )
+    return None
 
 
 def _regular(tree: Tree) -> "RegularPass | None":

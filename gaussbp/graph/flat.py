@@ -65,9 +65,9 @@ class Links(NamedTuple):
 
     @classmethod
     def of(cls, factor: Any, node: Any, coef_at: Any, diagonal: Any = False) -> Links:
-        columns = np.broadcast_arrays(*map(np.atleast_1d, (factor, node, coef_at, diagonal)))
-        kinds: tuple[Any, ...] = (np.int32, np.int32, np.int64, bool)
-        return cls(*(np.asarray(column, kind) for column, kind in zip(columns, kinds, strict=True)))
+        given, kinds = (factor, node, coef_at, diagonal), (np.int32, np.int32, np.int64, bool)
+        shape = np.broadcast(*given).shape or (1,)
+        return cls._make(np.full(shape, own, kind) for own, kind in zip(given, kinds, strict=True))
 
     @classmethod
     def join(cls, parts: Iterable[Links]) -> Links:

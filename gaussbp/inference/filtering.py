@@ -2,7 +2,7 @@
 
 On a regular tree that is the Kalman filter. On any other, cut every member in two and join the
 halves by an exact copy. One half keeps the factors that count as the past. With the chain hung from
-its end, the message that this half sends up to the other is the filtered distribution.
+its end, the message from below on that half is the filtered distribution.
 """
 
 from collections.abc import Mapping
@@ -69,7 +69,7 @@ def filtered(
         cut, future = _cut(equations, past, predicted), len(equations.dim) + np.arange(len(past))
         tops = _last_members(cut, past, future, variable.name)
         tree = hang(rewritten(_joined(cut, past, future), graph, int(past[0])), tops=tops)
-        positions = tree.position[future[members._members]]
+        positions = tree.position[past[members._members]]
         mean, cov = _moments(*solution.passes.kind(tree).from_below(positions))
     var = cov.diagonal(axis1=1, axis2=2).copy()
     return Filtered(mean.reshape(shape)[()], var.reshape(shape)[()], cov.reshape(cov_shape)[()])

@@ -11,7 +11,7 @@ from gaussbp._util.display import markup
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp._util.threads import cached_property
-from gaussbp.engines.choice import as_engine, engine_for, passes_for, quick_solution
+from gaussbp.engines.choice import as_engine, engine_for, passes_for, quick_solution, warm_passes
 from gaussbp.engines.diagnosis import blame, require_posterior
 from gaussbp.engines.interface import EngineName, Solution
 from gaussbp.engines.tree import TreeSolution
@@ -48,7 +48,7 @@ def infer(
     root : variable node, optional
         Where the upward pass ends. The posterior does not depend on it.
     engine : "auto", "reference" or "compiled"
-        "auto" takes the NumPy reference for a small graph, to spare it Numba's start-up.
+        "auto" takes NumPy for the first small graphs, to spare them Numba's start-up.
 
     Raises
     ------
@@ -86,17 +86,27 @@ class Posterior:
         self._root = None if root is None else self._names.variable_node(root)
         self._asked = as_engine(engine)
         quick = quick_solution(graph, values, engine) if root is None else None
+        self._engine, self._is_warm = engine_for(graph, engine, None), False
         self._solution: Solution = quick or self._on_tree
-        tree = None if quick else self._on_tree.tree
-        self._engine = engine_for(graph, engine, tree)
 
     @cached_property
     def _on_tree(self) -> TreeSolution:
-        _require_least_room(self._graph)
-        tree = tree_of(self._graph, self._values, self._root)
-        solution = TreeSolution(self._graph, passes_for(self._graph, self._asked, tree))
-        require_posterior(solution.upward, tree, self._graph)
+        graph = self._graph
+        _require_least_room(graph)
+        tree = tree_of(graph, self._values, self._root)
+        self._engine, warm = engine_for(graph, self._asked, tree), None
+        if self._asked == "auto" and self._engine == "reference" and (warm := warm_passes(tree)):
+            self._engine, self._is_warm = "compiled", True
+        solution = TreeSolution(graph, warm or passes_for(graph, self._asked, tree))
+        require_posterior(solution.upward, tree, graph)
         return solution
+
+    @cached_property
+    def _sampler(self) -> Solution:
+        """The graph alone picks it, so that earlier work in this process changes no draw."""
+        if not (self._is_warm and self._solution is self._on_tree):
+            return self._solution
+        return TreeSolution(self._graph, passes_for(self._graph, "auto", self._on_tree.tree))
 
     @property
     def engine(self) -> str:
@@ -191,7 +201,7 @@ class Posterior:
             f"{counted(n, 'draw')} of {counted(count, 'coordinate')}",
             "Draw in batches, passing the same Generator each time.",
         )
-        found = self._solution.draws(n, generator, latent) if latent else []
+        found = self._sampler.draws(n, generator, latent) if latent else []
         draws = {
             v: _finite(own, v).reshape(n, *v.shape) for v, own in zip(latent, found, strict=True)
         }
@@ -215,7 +225,7 @@ class Posterior:
         require_unmerged(self._graph, self._names, edge)
         equations = behind(clumped(equations_of(self._graph, self._values), self._graph), edge)
         tree = hang(rewritten(equations, self._graph, edge.variable), edge.variable, only_root=True)
-        upward = passes_for(self._graph, self._engine, tree).careful.run()
+        upward = passes_for(self._graph, self._asked, tree).careful.run()
         assert upward.root is not None
         return Message._of(replace(upward.root, log_scale=upward.log_evidence, clash=upward.clash))
 

@@ -179,7 +179,7 @@ def _by_parents(
 ) -> _Order:
     """Each node has one parent at most, so the tree hangs the way the user wrote it."""
     count = len(equations.dim)
-    if len(child) >= LARGE and not only_root and (parent < child).all():
+    if not only_root and (parent < child).all():
         # The user's own order will do, and it is the one in which the numbers lie in memory.
         order = np.flatnonzero(np.append(True, equations.dim > 0)).astype(np.int32) - 1
         before = np.full(count + 1, -1, np.int32)

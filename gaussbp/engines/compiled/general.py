@@ -84,7 +84,8 @@ class _Sweeps:
         self.conditionals = backward.empty_conditionals(tree, block)
         # A node's message is spent by the time its conditional is known, so they may share a slot.
         self.mail = np.empty(plan.slot[-1]) if both_sides else self.conditionals.matrix
-        self._root = np.zeros(1 + self._root_dim * (self._root_dim + self._sides + ROW_EXTRAS))
+        root = 1 + self._root_dim * (self._root_dim + self._sides + ROW_EXTRAS)
+        self._root = np.zeros(0 if both_sides else root)
         self._bounds = tree.pieces if tree.widest_factor <= _NARROW else tree.pieces[-1:]
         self._work = [
             new_work(tree.equations, tree.widest_factor, self._sides, new_tally())

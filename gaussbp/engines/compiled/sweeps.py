@@ -175,7 +175,7 @@ def upward(
 ) -> tuple[int, int]:
     """Back through a range of nodes. Messages go to `mail`, and conditionals to `out`.
 
-    `root` gets a copy of the first root's message.
+    `root` gets a copy of the first root's message. If it is empty, all messages are to be kept.
 
     Returns the group of nodes, and the column of their root, with a flat direction; else −1.
     """
@@ -199,10 +199,10 @@ def upward(
                     first += plan.dim[source]
                     is_leaf = False
         # A leaf's few rows can go up as they are: the factor above will reduce them anyway.
-        if held > own or not is_leaf or out.above[node] == GROUND:
+        if held > own or not is_leaf or not len(root) or out.above[node] == GROUND:
             held = compress(inbox, held, own, own + sides)
         store(inbox, held, own, own + sides, mail, plan.slot[node])
-        if node == 1:
+        if node == 1 and len(root):
             store(inbox, held, own, own + sides, root, 0)
         if out.above[node] == GROUND:
             solve(inbox, held, own, own, own + sides, solution)

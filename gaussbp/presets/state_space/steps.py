@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Ints
+from gaussbp._util.arrays import Ints, starts
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
@@ -32,16 +32,19 @@ def steps_of(length: int, series: ArrayLike | None, forecast: int) -> Steps:
     count = int(codes.max()) + 1
     total = length + count * forecast
     require_memory(20 * total, f"A model of {total:,} steps")
-    codes = np.append(codes, np.repeat(np.arange(count), forecast))
-    order, previous = np.argsort(codes, kind="stable"), np.full(total, -1)
-    continues = codes[order[1:]] == codes[order[:-1]]
-    previous[order[1:][continues]] = order[:-1][continues]
-    later = np.flatnonzero(previous >= 0)
+    order = np.arange(total)
+    if count > 1:
+        codes = np.append(codes, np.repeat(np.arange(count), forecast))
+        order = np.argsort(codes, kind="stable")
+    previous = np.empty(total, int)
+    previous[order[1:]] = order[:-1]
+    previous[order[starts(np.bincount(codes))[:-1]]] = -1
+    (later,) = (previous >= 0).nonzero()
 
     steps = counted(total, "step") + f" ({total - length:,} of them forecast)" * bool(forecast)
     moves = f"the {counted(len(later), 'transition')} between {steps}"
     return Steps(
-        np.flatnonzero(previous < 0),
+        (previous < 0).nonzero()[0],
         later,
         previous[later],
         Run(total, f"the {steps}"),

@@ -1,6 +1,8 @@
 """Allocates for the pass, and runs its pieces on threads."""
 
+from functools import lru_cache
 from itertools import pairwise
+from threading import get_ident
 
 import numpy as np
 
@@ -15,10 +17,10 @@ from gaussbp.engines.compiled.regular.forward import forward
 from gaussbp.engines.compiled.regular.gaussian import Gaussian, Prior
 from gaussbp.engines.compiled.regular.layout import Layout
 from gaussbp.engines.compiled.regular.rows import Numbers, Rows
-from gaussbp.engines.compiled.regular.upward import UNEVEN, Piece, Space, upward
+from gaussbp.engines.compiled.regular.upward import UNEVEN, Piece, Space, narrow_upward, upward
 from gaussbp.engines.compiled.space import BLANK_TALLY, log_scale
 from gaussbp.engines.passes import Moments, Residuals, Upward
-from gaussbp.planning.tree import Tree
+from gaussbp.planning.tree import LARGE, Tree
 
 _UNEVEN = np.random.default_rng(0).uniform(-1, 1, UNEVEN + LANES)
 _UNEVEN += np.sign(_UNEVEN)
@@ -31,7 +33,6 @@ class RegularPass(FromConditionals):
 
     def __init__(self, tree: Tree, layout: Layout) -> None:
         self._tree, self._layout = tree, layout
-        self._spaces: dict[int, list[Space]] = {}
 
     def run(self) -> Upward | None:
         if (found := self._upward(self._numbers())) is None:
@@ -45,7 +46,7 @@ class RegularPass(FromConditionals):
 
     def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
         tree, numbers, rows = self._tree, self._numbers(wanted, targets), len(wanted) - 1
-        sides, K = numbers.targets.shape[1], np.zeros(wanted[-1] if targets is None else 0)
+        sides, K = numbers.sides, np.zeros(wanted[-1] if targets is None else 0)
         if not fits(4 * rows * (sides + tree.widest_node)):
             return None
         slope = np.empty((rows, sides + tree.widest_node))
@@ -72,11 +73,9 @@ class RegularPass(FromConditionals):
         skipped[order] = True
         if (found := self._upward(numbers, skipped=skipped)) is None:
             return None
-        space, shape = self._spaces[1][0], (int(member.max()) + 1, int(tree.dim[order[-1]]))
-        out, pair = (
-            (np.empty(shape), np.empty((*shape, shape[1])), predicted),
-            (space.x, _space(tree, 1).x),
-        )
+        space, other = (_space(tree.widest_node, 1, get_ident(), at) for at in range(2))
+        shape, pair = (int(member.max()) + 1, int(tree.dim[order[-1]])), (space.x, other.x)
+        out = np.empty(shape), np.empty((*shape, shape[1])), predicted
         is_odd, square = np.arange(len(order)) % 2 > 0, np.empty(tree.widest_node**2)
         for first, stop in tree.stretches(0, len(order)):
             steps = order[first:stop], member[first:stop], is_odd[first:stop]
@@ -87,19 +86,30 @@ class RegularPass(FromConditionals):
     def _numbers(self, wanted: Ints = _NOTHING, targets: Floats | None = None) -> Numbers:
         own = self._tree.equations
         targets = _OWN_TARGETS if targets is None else np.ascontiguousarray(targets)
-        return Numbers(own.coef, own.whiten, own.target, own.variance, targets, wanted)
+        return Numbers(
+            own.coef,
+            own.whiten,
+            own.target,
+            own.variance,
+            targets,
+            wanted,
+            targets.shape[1],
+            len(targets) > 0,
+            len(wanted) > 0,
+        )
 
     def _upward(
         self, numbers: Numbers, records: shifts.Records = _NO_RECORDS, skipped: Bools = _NONE
     ) -> tuple[float, backward.Conditionals] | None:
-        tree, sides = self._tree, numbers.targets.shape[1]
+        tree, sides = self._tree, numbers.sides
         block = tree.keep(f"regular blocks for {sides}", lambda tree: _blocks(tree, sides))
         out = backward.empty_conditionals(tree, block, sides)
         # A filter leaves the top's triangles in the outboxes, so it goes in one piece.
         bounds = [0, *tree.pieces[-1 if len(skipped) else 0 :]]
-        if sides not in self._spaces:
-            self._spaces[sides] = [_space(tree, sides) for _ in tree.pieces]
-        spaces, sent = self._spaces[sides], np.zeros((len(bounds) - 2, block[bounds[1]]))
+        spaces = [_space(tree.widest_node, sides, get_ident(), at) for at in range(len(bounds) - 1)]
+        sent = np.zeros((len(bounds) - 2, block[bounds[1]]))
+        is_plain = tree.widest_node < LANES and not numbers.has_wanted
+        sweep = narrow_upward if is_plain and len(tree.dim) >= LARGE else upward
 
         def succeeds(at: int) -> bool:
             """Piece 0 is the top of the tree."""
@@ -112,12 +122,12 @@ class RegularPass(FromConditionals):
             out.matrix[block[first] : block[stop]] = 0.0
             space.tally[:], space.prior.key[:] = BLANK_TALLY, -2
             return all(
-                upward(self._layout, numbers, nodes, piece, space, out, records)
+                sweep(self._layout, numbers, nodes, piece, space, out, records)
                 for nodes in tree.stretches(stop, first)
             )
 
         if all(in_parallel(succeeds, range(1, len(bounds) - 1))) and succeeds(0):
-            return sum(log_scale(space.tally) for space in spaces[: len(bounds) - 1]), out
+            return sum(log_scale(space.tally) for space in spaces), out
         return None
 
 
@@ -126,8 +136,9 @@ def _blocks(tree: Tree, sides: int) -> Ints:
     return starts(tree.dim.astype(np.int64) * np.maximum(tree.dim + sides + 2, tree.span))
 
 
-def _space(tree: Tree, sides: int) -> Space:
-    dim = tree.widest_node
+@lru_cache(maxsize=20)
+def _space(dim: int, sides: int, thread: int, piece: int) -> Space:
+    """Kept for the next sweep, as on a small tree it costs as much as one."""
     loose = dim + LANES
     stride = sides + 2 * dim + loose + LANES
     stride, rows = stride + -stride % LANES, loose + dim + 1

@@ -87,7 +87,7 @@ def forward(
             layout.own[node],
         )
         if own.rows:
-            begin(x, space.prior, numbers, own, given, 1 + given)
+            begin(x, space.prior, numbers, own, (dim, given, 1 + given))
         else:
             begin_flat(x, dim, wide(1))
         if given:

@@ -77,7 +77,7 @@ def combined_exactly(weights: Floats, at: int, count: int, table: Floats, j: int
 
 @routine
 def _prepare(to: Prior, numbers: Numbers, factor: Any, given: int, done: Floats) -> None:
-    dim, stride, sides = wide(factor.rows), to.matrix.shape[1], numbers.targets.shape[1]
+    dim, stride, sides = wide(factor.rows), to.matrix.shape[1], numbers.sides
     for i in range(dim):
         for j in range(0, stride, LANES):
             low = sides - j
@@ -106,14 +106,11 @@ def _prepare(to: Prior, numbers: Numbers, factor: Any, given: int, done: Floats)
 
 
 @step
-def begin(x: Gaussian, prior: Prior, numbers: Numbers, factor: Any, given: int, width: int) -> None:
-    """x = A·above − target + W⁻¹·noise, with `width` columns in its mean."""
-    dim, stride, sides, key = (
-        wide(factor.rows),
-        x.mean.shape[1],
-        numbers.targets.shape[1],
-        prior.key,
-    )
+def begin(
+    x: Gaussian, prior: Prior, numbers: Numbers, factor: Any, shape: tuple[int, int, int]
+) -> None:
+    """x = A·above − target + W⁻¹·noise. `shape` has both nodes' dims, and the mean's columns."""
+    (dim, given, width), stride, sides, key = shape, x.mean.shape[1], numbers.sides, prior.key
     if (key[0], key[1], key[2], key[3]) != (factor.whiten_at, factor.coef_at, dim, given):
         key[0], key[1], key[2], key[3] = factor.whiten_at, factor.coef_at, dim, given
         _prepare(prior, numbers, factor, given, x.gain)
@@ -134,9 +131,9 @@ def begin(x: Gaussian, prior: Prior, numbers: Numbers, factor: Any, given: int, 
         x.peak[i] = summed(squares)
         for j in range(0, width, LANES):
             row = read(prior.matrix, own + j)
-            if not len(numbers.targets):
+            if not numbers.has_targets:
                 row -= part(entry(numbers.target, factor.row_at + i), -j, 1 - j)
-            for k in range(dim if len(numbers.targets) and j < sides else 0):
+            for k in range(dim if numbers.has_targets and j < sides else 0):
                 target = read_part(numbers.targets, (factor.row_at + k) * sides + j, 0, sides - j)
                 row -= entry(prior.unwhiten, own + k) * target
             write(x.mean, own + j, row)

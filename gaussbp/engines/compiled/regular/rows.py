@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 from gaussbp._util.arrays import Floats, Ints
-from gaussbp._util.jit import routine, step
+from gaussbp._util.jit import step
 from gaussbp._util.lanes import LANES, entry, fused, part, read, read_part, write, write_part
 from gaussbp.messages.pooling import WIDEST
 
 
 class Numbers(NamedTuple):
-    """The fields of `Equations`, and the arguments of `Pass.residuals`, which may have no rows."""
+    """The fields of `Equations`, and the arguments of `Pass.residuals` where there are any."""
 
     coef: Floats
     whiten: Floats
@@ -17,6 +17,9 @@ class Numbers(NamedTuple):
     variance: Floats
     targets: Floats
     wanted: Ints
+    sides: int
+    has_targets: bool
+    has_wanted: bool
 
 
 class Rows(NamedTuple):
@@ -34,7 +37,7 @@ class Rows(NamedTuple):
 @step
 def factor_row(numbers: Numbers, factor: Any, i: int, dim: int, out: Floats, to: int) -> None:
     """Write row i of W·(−target, A)."""
-    coef, sides, first = numbers.coef, numbers.targets.shape[1], factor.whiten_at + i * factor.rows
+    coef, sides, first = numbers.coef, numbers.sides, factor.whiten_at + i * factor.rows
     target = entry(numbers.target, factor.row_at + i) if factor.whiten_at < 0 else 0.0
     for k in range(factor.rows if factor.whiten_at >= 0 else 0):
         target += entry(numbers.whiten, first + k) * entry(numbers.target, factor.row_at + k)
@@ -52,14 +55,14 @@ def factor_row(numbers: Numbers, factor: Any, i: int, dim: int, out: Floats, to:
             for k in range(factor.rows):
                 weight = entry(numbers.whiten, first + k)
                 row = fused(weight, read_part(coef, at + k * dim, low, low + dim), row)
-        if len(numbers.targets):
+        if numbers.has_targets:
             row -= read_part(numbers.targets, (factor.row_at + i) * sides + j, 0, low)
         else:
             row -= part(target, -j, 1 - j)
         write(out, to + j, row)
 
 
-@routine
+@step
 def absorb(to: Rows, dim: int, sides: int, rows: Rows, n: int) -> float:
     """Gentleman's rotations take n rows into a triangle. Returns the weighted squares left in c.
 
@@ -125,13 +128,20 @@ def load(to: Rows, dim: int, sides: int, mail: Floats, at: int) -> None:
 
 
 @step
+def write_within(array: Floats, at: int, stop: int, row: Any) -> None:
+    """For filling an array in order up to `stop`. Some processors are slow to mask a store."""
+    if at + LANES <= stop:
+        write(array, at, row)
+    else:
+        write_part(array, at, 0, stop - at, row)
+
+
+@step
 def store(own: Rows, dim: int, sides: int, mail: Floats, at: int) -> None:
-    width = sides + dim
-    for j in range(0, width, LANES):
-        for k in range(dim):
-            row = read(own.table, k * own.table.shape[1] + j)
-            write_part(mail, at + k * (width + 1) + j, 0, width - j, row)
-        error = read(own.error, j)
-        write_part(mail, at + dim * (width + 1) - sides + j, sides - j, width - j, error)
+    width, stop = sides + dim, at + dim * (sides + dim + 2)
     for k in range(dim):
-        mail[at + k * (width + 1) + width] = entry(own.weight, k)
+        for j in range(0, width, LANES):
+            write_within(mail, at + j, stop, read(own.table, k * own.table.shape[1] + j))
+        mail[at + width], at = entry(own.weight, k), at + width + 1
+    for j in range(0, dim, LANES):
+        write_within(mail, at + j, stop, read(own.error, sides + j))

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from gaussbp._util.arrays import Bools, Floats, Ints
-from gaussbp._util.jit import kernel, routine, step, wide
+from gaussbp._util.jit import kernel, step, wide
 from gaussbp._util.lanes import (
     LANES,
     entry,
@@ -15,7 +15,6 @@ from gaussbp._util.lanes import (
     square_root,
     summed,
     write,
-    write_part,
 )
 from gaussbp.engines.compiled.backward import Conditionals, scattered
 from gaussbp.engines.compiled.regular.gaussian import (
@@ -38,6 +37,7 @@ from gaussbp.engines.compiled.regular.rows import (
     load,
     store,
     unpack,
+    write_within,
 )
 from gaussbp.engines.compiled.regular.shifts import Records, record_row, record_shifts
 from gaussbp.engines.compiled.stack import DENSITIES, LOG_SCALE, VARIANCES, divide
@@ -108,7 +108,7 @@ def _trial(uneven: Floats, index: int, j: int, squares: Any) -> Any:
     return scattered(index) * read(uneven, index + j & UNEVEN - 1) * square_root(squares)
 
 
-@routine
+@step
 def _collect(own: Rows, other: Rows, dim: int, sides: int, mail: Floats, at: int) -> float:
     """Take in the triangle that a piece has built for a node above the pieces."""
     load(other, dim, sides, mail, at)
@@ -120,8 +120,8 @@ def _collect(own: Rows, other: Rows, dim: int, sides: int, mail: Floats, at: int
 
 
 @step
-def _is_wanted(wanted: Ints, row: int) -> bool:
-    return len(wanted) > 0 and wanted[row + 1] > wanted[row]
+def _is_wanted(numbers: Numbers, row: int) -> bool:
+    return numbers.has_wanted and numbers.wanted[row + 1] > numbers.wanted[row]
 
 
 @step
@@ -133,7 +133,7 @@ def _gather(
     Most go into its triangle. A few stay loose: exact rows; wanted ones, whose K would otherwise
     cancel if they are precise; and a leaf's, which need no triangle. −1 rows means giving up.
     """
-    loose, rest, tally, sides = space.loose, space.rest, space.tally, numbers.targets.shape[1]
+    loose, rest, tally, sides = space.loose, space.rest, space.tally, numbers.sides
     stride, room, first = loose.table.shape[1], len(space.shift), layout.first_seen[node]
     n, shifts, waiting, own = wide(0), wide(0), wide(0), layout.own[node]
     for at in range(first - own.is_root, layout.first_seen[node + 1]):
@@ -141,7 +141,7 @@ def _gather(
         is_loose = own.is_leaf
         for row in range(factor.row_at, factor.row_at + factor.rows):
             is_loose |= entry(numbers.variance, row) <= 1 / WIDEST
-            is_loose |= _is_wanted(numbers.wanted, row) and at >= first
+            is_loose |= _is_wanted(numbers, row) and at >= first
         is_loose &= n + factor.rows <= room
         for i in range(wide(factor.rows)):
             row, variance = factor.row_at + i, entry(numbers.variance, factor.row_at + i)
@@ -151,13 +151,13 @@ def _gather(
             factor_row(numbers, factor, i, dim, table, to * stride)
             if is_loose:
                 loose.weight[n], space.shift[n], n = variance, -1, n + 1
-                if _is_wanted(numbers.wanted, row):
+                if _is_wanted(numbers, row):
                     space.shifted[shifts, 0], space.shifted[shifts, 1] = row, factor.row_at
                     space.shift[n - 1], shifts = shifts, shifts + 1
                 continue
             divide(tally, VARIANCES, variance, 0.5)
             rest.weight[waiting], tally[DENSITIES] = 1 / variance, tally[DENSITIES] + 1
-            if _is_wanted(numbers.wanted, row):
+            if _is_wanted(numbers, row):
                 place = row, factor.row_at, node
                 record_row(records, numbers.wanted, place, sides + dim, rest, waiting)
             waiting += 1
@@ -173,39 +173,42 @@ def _gather(
 def _condition(space: Space, shape: tuple[int, int, int], n: int, base: int) -> int:
     """Update by the n loose rows and the triangle's. Returns how many rows go on, or −1."""
     (dim, sides, width), loose, rest, sizes = shape, space.loose, space.rest, space.sizes
-    stride, passed = loose.table.shape[1], wide(0)
+    stride, passed, densities = loose.table.shape[1], wide(0), wide(0)
     for j in range(0, sides + dim, LANES):
         write(sizes, j, 0.0)
         write(sizes, stride + j, 0.0)
     for i in range(n + dim):
+        at, low, shift, weight = i * stride, wide(0), -1, 1.0
         if i < n:
-            at, low, variance, shift = i * stride, wide(0), entry(loose.weight, i), space.shift[i]
+            variance, shift = entry(loose.weight, i), space.shift[i]
+            before = 1 / variance
         else:  # from the last row up, which under a flat prior is back-substitution
-            at, low, shift = n * stride, n + dim - 1 - i, -1
-            weight = entry(space.own.weight, low)
+            at, low = n * stride, n + dim - 1 - i
+            before = weight = entry(space.own.weight, low)
             if weight == 0:
                 continue
             unpack(space.own, low, dim, sides, loose.table, at)
-            variance, space.tally[DENSITIES] = 1 / weight, space.tally[DENSITIES] - 1
-            divide(space.tally, VARIANCES, weight, 0.5)
+            variance, densities = 1 / weight, densities - 1
         for j in range(0, width, LANES):
             row = part(read(loose.table, at + j), 0, sides - j)
-            row -= part(1.0, base + shift - j, base + shift + (shift >= 0) - j)
+            if shift >= 0:
+                row -= part(1.0, base + shift - j, base + shift + 1 - j)
             write(rest.table, passed * stride + j, row)
         own = loose.table, at + sides, low, variance
         total = update(space.x, shape, own, (rest.table, passed * stride), space.tally)
         if not total > 1 / WIDEST:
             return -1
         after = 1 / total
-        before = 1 / variance if variance else after
+        before = before if variance else after
         for j in range(0, sides + dim, LANES):
             row = read(loose.table, at + j)
             write(sizes, j, fused(before * row, row, read(sizes, j)))
             write(sizes, stride + j, fused(after * row, row, read(sizes, stride + j)))
+        divide(space.tally, VARIANCES, weight, 0.5)
         if after:
             divide(space.tally, VARIANCES, total, 0.5)
-            space.tally[DENSITIES] += 1
             rest.weight[passed], passed = after, passed + 1
+    space.tally[DENSITIES] += densities + passed
     return -1 if space.x.counts[FLAT] else passed
 
 
@@ -235,21 +238,23 @@ def _pass_error(space: Space, dim: int, sides: int, given: int, node: int) -> fl
 
 
 @step
-def _store_conditional(x: Gaussian, sides: int, given: int, out: Conditionals, node: int) -> None:
-    dim, rank, stride = wide(out.dim[node]), x.counts[RANK], x.mean.shape[1]
+def _store_conditional(
+    x: Gaussian, shape: tuple[int, int, int], out: Conditionals, node: int
+) -> None:
+    (dim, sides, given), rank, stride = shape, x.counts[RANK], x.mean.shape[1]
     for i in range(dim):
         at, own = out.block[node] + i * (dim + given), i * stride
         for j in range(0, dim + given, LANES):
             row = part(read(x.root, own + j), 0, rank - j)
             if j + LANES > dim:
                 row += part(read(x.mean, own + sides - dim + j), dim - j, LANES)
-            write_part(out.matrix, at + j, 0, dim + given - j, row)
+            write_within(out.matrix, at + j, out.block[node + 1], row)
         for j in range(sides):
             out.offset[(out.start[node] + i) * sides + j] = entry(x.mean, own + j)
 
 
-@kernel
-def upward(
+@step
+def _sweep(
     layout: Layout,
     numbers: Numbers,
     nodes: tuple[int, int],
@@ -257,22 +262,23 @@ def upward(
     space: Space,
     out: Conditionals,
     records: Records,
+    widest: int,
 ) -> bool:
-    """Back through a range of nodes. Returns False on giving up.
+    """Back through a range of nodes, none wider than `widest`. Returns False on giving up.
 
     `out.matrix` starts as zeros, and holds a node's triangle until it holds its conditional.
     """
     x, prior, own, parent = space.x, space.prior, space.own, space.parent
-    sides, tally, wanted = numbers.targets.shape[1], space.tally, numbers.wanted
+    sides, tally, wanted = numbers.sides, space.tally, numbers.wanted
     held, given, mail = wide(GROUND), wide(0), out.matrix
     for node in range(nodes[1] - 1, nodes[0] - 1, -1):
         if len(piece.skipped) and piece.skipped[node]:
             continue
         _fetch(layout, numbers, out, node)
-        dim, above, factor = wide(out.dim[node]), wide(out.above[node]), layout.own[node]
+        dim, above, factor = out.dim[node] & widest, wide(out.above[node]), layout.own[node]
         if above != held:
             store(parent, given, sides, mail, out.block[held])
-            held, given = above, wide(out.dim[above])
+            held, given = above, out.dim[above] & widest
             mail = piece.outbox if above < piece.first else out.matrix
             load(parent, given, sides, mail, out.block[above])
         load(own, dim, sides, out.matrix, out.block[node])
@@ -283,13 +289,13 @@ def upward(
         n, shifts = _gather(layout, numbers, node, dim, space, records)
         base, seen = sides + given, shifts
         for row in range(factor.row_at, factor.row_at + (0 if factor.is_root else dim)):
-            if _is_wanted(wanted, row):
+            if _is_wanted(numbers, row):
                 space.shifted[shifts, 0], space.shifted[shifts, 1] = row, factor.row_at
                 shifts += 1
         if factor.is_root:
             begin_flat(x, dim, base + shifts)
         else:
-            begin(x, prior, numbers, factor, given, base + shifts)
+            begin(x, prior, numbers, factor, (dim, given, base + shifts))
         for k in range(seen, shifts):
             for i in range(dim):
                 x.mean[i, base + k] = -prior.unwhiten[i, space.shifted[k, 0] - factor.row_at]
@@ -304,8 +310,37 @@ def upward(
         is_exact = entry(space.sizes, 0) < _DISTANT and math.isfinite(tally[LOG_SCALE])
         if not (_pass_error(space, dim, sides, given, node) < SENSITIVE):
             return False
-        if not (is_exact or len(numbers.targets)):
+        if not (is_exact or numbers.has_targets):
             return False
-        _store_conditional(x, sides, given, out, node)
+        _store_conditional(x, (dim, sides, given), out, node)
     store(parent, given, sides, mail, out.block[held])
     return True
+
+
+@kernel
+def upward(
+    layout: Layout,
+    numbers: Numbers,
+    nodes: tuple[int, int],
+    piece: Piece,
+    space: Space,
+    out: Conditionals,
+    records: Records,
+) -> bool:
+    return _sweep(layout, numbers, nodes, piece, space, out, records, 2**31 - 1)
+
+
+@kernel
+def narrow_upward(
+    layout: Layout,
+    numbers: Numbers,
+    nodes: tuple[int, int],
+    piece: Piece,
+    space: Space,
+    out: Conditionals,
+    records: Records,
+) -> bool:
+    """The same for one side and rows of one set of lanes, which the compiler can then count on."""
+    coef, whiten, target, variance, targets, wanted, _, _, _ = numbers
+    plain = Numbers(coef, whiten, target, variance, targets, wanted, wide(1), bool(0), bool(0))
+    return _sweep(layout, plain, nodes, piece, space, out, records, LANES - 1)
