@@ -21,12 +21,11 @@ _FEW = 2**12
 
 def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     """A private, read-only copy of real numbers; NaN passes only where `missing` allows it."""
-    if type(value) is np.ndarray and value.dtype == np.float64 and value.size < _FEW:
-        # Models are built from many small arrays, for which the checks below cost too much.
-        if math.isfinite(np.vdot(value, value)):
-            array = value.copy()
-            array.flags.writeable = False
-            return array
+    # Models are built from many small arrays, for which the checks below cost too much.
+    if isinstance(value, np.ndarray) and _is_plain(value):
+        array = value.copy()
+        array.flags.writeable = False
+        return array
     try:
         if value is None and not missing:
             raise TypeError("it is None")
@@ -52,6 +51,11 @@ def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
         raise ModelError(f"{what} must be finite, but holds {first_entry(array, bad)}.{hint}")
     array.flags.writeable = False
     return array
+
+
+def _is_plain(array: NDArray[Any]) -> bool:
+    is_small = type(array) is np.ndarray and array.dtype == np.float64 and array.size < _FEW
+    return is_small and math.isfinite(np.vdot(array, array))
 
 
 def first_entry(array: NDArray[Any], where: Bools) -> str:
