@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from gaussbp._util.threads import Item, Result, in_parallel
 
-_PIECE = 2**18  # numbers
+_PIECE = 2**17  # numbers
 _LEAST = 2**11  # entries along the cut axis, below which NumPy's overhead would dominate
 _WORTH_THREADS = 2**19  # numbers
 

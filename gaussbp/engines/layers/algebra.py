@@ -13,34 +13,31 @@ def mixed(matrix: Floats, table: Floats) -> Floats:
     return (matrix @ flat).reshape(len(matrix), *table.shape[1:])
 
 
-def root_beside_identity(table: Floats) -> Floats:
-    """For the (columns, q, nodes) table F, the (q, q, nodes) lower L with L Lᵀ = I + F Fᵀ.
+def root_beside_identity(matrix: Floats, table: Floats) -> Floats:
+    """For Aᵀ = `mixed(matrix, table)`, the (q, q, nodes) lower L with L Lᵀ = I + A Aᵀ.
 
-    By Gram–Schmidt on the rows of [F, I], since forming F Fᵀ could drown the I.
+    By Gram–Schmidt on the rows of [A, I], since forming A Aᵀ could drown the I. Up to row i,
+    the last q − i − 1 columns are zero.
     """
     _, count, nodes = table.shape
-    if count == 1:
-        return np.asarray(np.sqrt(1 + np.einsum("cig,cig->ig", table, table)))[None]
-    rows = np.concatenate(
-        [table, np.broadcast_to(np.eye(count)[:, :, None], (count, count, nodes))]
-    )
-    lower = np.zeros((count, count, nodes))
+    rows, lower = np.zeros((count, 2 * count, nodes)), np.zeros((count, count, nodes))
+    np.matmul(matrix, table.swapaxes(0, 1), out=rows[:, :count])
     for i in range(count):
-        lower[i, i] = np.sqrt(np.einsum("cg,cg->g", rows[:, i], rows[:, i]))
-        if i + 1 < count:
-            unit = rows[:, i] / lower[i, i]
-            lower[i + 1 :, i] = np.einsum("cjg,cg->jg", rows[:, i + 1 :], unit)
-            rows[:, i + 1 :] -= unit[:, None] * lower[i + 1 :, i]
+        rows[i, count + i] = 1.0
+        own, rest = rows[i, : count + i + 1], rows[i + 1 :, : count + i + 1]
+        np.sqrt(np.einsum("cg,cg->g", own, own), out=lower[i, i])
+        if len(rest):
+            own /= lower[i, i]
+            rest -= np.einsum("jcg,cg->jg", rest, own, out=lower[i + 1 :, i])[:, None] * own
     return lower
 
 
-def solve_lower(lower: Floats, table: Floats) -> Floats:
+def solve_lower(lower: Floats, table: Floats, out: Floats) -> Floats:
     """L⁻¹ times each node's rows."""
-    solved = np.empty((len(table), *lower.shape[1:]))
     for i in range(len(lower)):
         rest = table[:, i]
         if i:
-            known = np.einsum("jg,cjg->cg", lower[i, :i], solved[:, :i])
+            known = np.einsum("jg,cjg->cg", lower[i, :i], out[:, :i])
             rest = np.subtract(rest, known, out=known)
-        np.divide(rest, lower[i, i], out=solved[:, i])
-    return solved
+        np.multiply(rest, 1 / lower[i, i], out=out[:, i])
+    return out

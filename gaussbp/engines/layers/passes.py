@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.pieces import in_pieces
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.layers.algebra import mixed, root_beside_identity, solve_lower
 from gaussbp.planning.blocks import inverse_lower
@@ -22,24 +23,31 @@ class Conditional(NamedTuple):
     """What the upward pass leaves in a layer.
 
     Its nodes' rows were R·effects + B·(ancestors, root) = z. With the effects N(0, F Fᵀ), they
-    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `spread` is (R F)ᵀ.
+    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `rows` / `sd` is R.
     """
 
     table: Floats
     prior_root: Floats
-    spread: Floats
-    lower: Floats
+    rows: Floats
+    sd: float
+    log_det: float
 
     @classmethod
     def of(cls, rows: Floats, sd: float, F: Floats) -> "Conditional":
         """`rows` / `sd` is [R, B, z]."""
-        spread = mixed(F.T / sd, rows[: len(F)])
-        lower = root_beside_identity(spread)
-        return cls(solve_lower(lower * sd, rows), F, spread, lower)
+        table, R = np.empty(rows.shape), rows[: len(F)]
+
+        def fill(at: slice) -> float:
+            lower = root_beside_identity(F.T / sd, R[:, :, at])
+            log_det = np.log(lower.diagonal()).sum()
+            solve_lower(np.multiply(lower, sd, out=lower), rows[:, :, at], table[:, :, at])
+            return float(log_det)
+
+        return cls(table, F, R, sd, sum(in_pieces(fill, rows.shape)))
 
     def gradient(self, residuals: Floats) -> Floats:
         """The (a, m, g) r of `Score`, from the rows' (m, i, g) residuals."""
-        return np.asarray(np.einsum("aig,mig->amg", self.table[: len(self.lower)], residuals))
+        return np.asarray(np.einsum("aig,mig->amg", self.table[: len(self.rows)], residuals))
 
     def mean(self, residuals: Floats) -> Floats:
         """Of the effects, given all above."""
@@ -47,8 +55,10 @@ class Conditional(NamedTuple):
 
     def root(self) -> Floats:
         """(a, b, g): a root of their covariance given all above, F (I + Fᵀ Rᵀ R F)⁻¹ Fᵀ."""
-        lower = root_beside_identity(self.spread.transpose(1, 0, 2))
-        return solve_lower(lower, self.prior_root[:, :, None])
+        F = self.prior_root
+        spread = mixed(F.T / self.sd, self.rows).swapaxes(0, 1)
+        lower = root_beside_identity(np.eye(len(F)), spread)
+        return solve_lower(lower, F[:, :, None], np.empty(lower.shape))
 
 
 class Passes:
@@ -69,9 +79,9 @@ class Passes:
     def __init__(self, model: Layered, roots: Floats) -> None:
         self.model, self.layers, self.roots = model, model.effects.layers, np.append(roots, [1, 0])
         self.prior_roots = [self.roots[places] for places in model.effects.priors]
-        self.noise_sd, self.conditionals = abs(self.roots[model.noise]), list[Conditional]()
+        self.noise_sd = abs(self.roots[model.noise])
         self.crossed = model.effects.widths[-1] - model.effects.flat
-        self.arrived = self.upward([pile.table for pile in model.piles])
+        self.conditionals, self.arrived = self.upward([pile.table for pile in model.piles])
         top = self.eliminated(self.arrived)
         self.squares, self._pivots = float(top[-1, -1] ** 2), abs(top.diagonal()[:-1])
         root = np.full((len(top) - 1,) * 2, np.nan)
@@ -80,9 +90,9 @@ class Passes:
         self.root = np.hstack([root, root @ top[-1, :-1, None]])
         self._beliefs = {len(self.layers): np.zeros((0, len(top), 1))}
 
-    def upward(self, tables: Sequence[Floats]) -> list[Floats]:
-        """From the piles' tables to rows on the root. Later calls may have other columns for z."""
-        loose, nodes, sd = list[Floats](), list[Ints](), self.noise_sd
+    def upward(self, tables: Sequence[Floats]) -> tuple[list[Conditional], list[Floats]]:
+        """From the piles' tables, which may have other columns for z, to rows on the root."""
+        conditionals, loose, nodes, sd = [], list[Floats](), list[Ints](), self.noise_sd
         for k, (parent, count) in enumerate(self.layers):
             if loose or len(sd) > 1:
                 node = np.concatenate([*nodes, self.model.piles[k].node])
@@ -91,14 +101,10 @@ class Passes:
                 scale, loose, nodes = 1.0, [rest], [parent[node]]
             else:
                 own, scale = tables[k].reshape(len(tables[k]), count, -1), sd[0]
-            if k == len(self.conditionals):
-                self.conditionals.append(Conditional.of(own, scale, self.prior_roots[k]))
-                table = self.conditionals[k].table[count:]
-            else:
-                table = solve_lower(self.conditionals[k].lower * scale, own[count:])
-            loose.append(table.reshape(len(table), -1))
+            conditionals.append(Conditional.of(own, scale, self.prior_roots[k]))
+            loose.append(conditionals[k].table[count:].reshape(len(own) - count, -1))
             nodes += [parent] * count
-        return [*loose, self.whitened(tables[-1], -1)]
+        return conditionals, [*loose, self.whitened(tables[-1], -1)]
 
     def whitened(self, table: Floats, layer: int) -> Floats:
         """A pile's table over the sd of its noise."""
@@ -131,7 +137,7 @@ class Passes:
     @cached_property
     def _log_det(self) -> float:
         """Half of that of the covariance of the data, with the flat variables held."""
-        layers = sum(np.log(own.lower.diagonal()).sum() for own in self.conditionals)
+        layers = sum(own.log_det for own in self.conditionals)
         noise = self.model.rows @ np.log(math.sqrt(2 * math.pi) * self.noise_sd)
         root = np.log(self._pivots[: self.crossed]).sum()
         return float(noise + self.model.log_scale + layers + root)
@@ -181,9 +187,8 @@ class Passes:
 
 def combined(table: Floats, effects: Floats, weights: Floats) -> Floats:
     """(m, …): the (m, c) weights times a table's last columns, less the effects times its first."""
-    rest = table[len(effects) :]
-    # Perhaps a piece of a table, which `mixed` would copy.
-    result = (weights @ rest.swapaxes(0, 1)).swapaxes(0, 1) if table.ndim == 3 else weights @ rest
+    rest, result = table[len(effects) :], np.empty((len(weights), *table.shape[1:]))
+    np.matmul(weights, rest.swapaxes(0, -2), out=result.swapaxes(0, -2))  # `mixed` would copy
     if len(effects):
         result -= np.einsum("u...g,umg->m...g", table[: len(effects)], effects)
     return result

@@ -114,24 +114,32 @@ def _of_strata(passes: Passes, held: int) -> tuple[Floats, Floats]:
 def _information(passes: Passes, gradients: list[Floats], changes: Floats) -> Floats:
     """One more upward pass, with each change's shift in the data in the place of z.
 
-    A stratum's r is its residual over its variance. So the shift is a row's z less its fitted
-    value, times the relative change in that variance, plus what the effects add.
+    The effects add D r to a row. Its own r is its residual over its variance, and that residual
+    comes from one further change: with the covariances themselves as D, D r are the means.
     """
     model, count, layers = passes.model, len(changes), len(passes.layers)
     D = np.concatenate([changes, np.zeros((count, 2))], axis=1)
-    shifts = [D[:, places] @ r for places, r in zip(model.effects.priors, gradients, strict=True)]
-    at_root = np.hstack([np.zeros((count, 0)), *(s.mT.reshape(count, -1) for s in shifts[layers:])])
-    root, means = passes.values(None)
-    weights, relative = np.append(-root, 1.0)[None], D[:, model.noise] / passes.noise_sd**2
-    path, tables = np.zeros((0, count, 1)), list[Floats]()
+    shifts = [
+        np.concatenate([D[:, places], [F @ F.T]]) @ r
+        for places, F, r in zip(model.effects.priors, passes.prior_roots, gradients, strict=True)
+    ]
+    weights = np.zeros((count + 1, len(passes.root) + 1))
+    for own, shift in zip(passes.of_crossed(weights.T), shifts[layers:], strict=True):
+        own -= shift.T
+    weights[-1] = np.append(-passes.root[:, -1], 1.0)
+    relative = D[:, model.noise] / passes.noise_sd**2
+    path, tables = np.zeros((0, count + 1, 1)), list[Floats]()
     for k, (table, node, stratum) in reversed(list(enumerate(model.piles))):
         if k < layers:
             above = path.take(passes.layers[k].parent, axis=2)
             path = np.concatenate([shifts[k].swapaxes(0, 1), above])
-        w = np.einsum("ug,umg->mg", table[: len(path)], path.take(node, axis=2))
-        w += relative[:, stratum] * combined(table, means[k].take(node, axis=2), weights)
-        if passes.crossed:
-            w += at_root @ table[len(path) :][: passes.crossed]
-        tables.insert(0, np.vstack([table[:-1], w]))
-    lower = passes.eliminated(passes.upward(tables))[-count:, -count:]
+        if k < layers and len(model.noise) == 1:  # each node has equally many rows
+            left = combined(table.reshape(len(table), -1, path.shape[2]), path, weights)
+            left, stratum = left.reshape(count + 1, -1), stratum[:1]
+        else:
+            left = combined(table, path.take(node, axis=2), weights)
+        tables.insert(0, np.empty((len(table) - 1 + count, len(node))))
+        tables[0][:-count] = table[:-1]
+        np.subtract(relative[:, stratum] * left[-1], left[:-1], out=tables[0][-count:])
+    lower = passes.eliminated(passes.upward(tables)[1])[-count:, -count:]
     return lower @ lower.T / 2
