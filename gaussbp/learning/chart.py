@@ -1,123 +1,80 @@
-"""Coordinates for covariances in which units do not matter, and a step of 1 is about one sd."""
-
-from collections.abc import Iterable
-from typing import NamedTuple
+"""Coordinates for covariances in which units do not matter, and 1 is about a standard error."""
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats
+from gaussbp._util.arrays import Floats
+from gaussbp._util.threads import cached_property
 from gaussbp.engines.interface import Score
-from gaussbp.learning.likelihood import Likelihood
+from gaussbp.learning.likelihood import Likelihood, score_at
 from gaussbp.planning.blocks import Blocks, joined
 
 
-class Frame(NamedTuple):
-    """A stack of blocks, in the basis B that makes the mean K the identity, and Σ diagonal.
+class Chart:
+    """Σ = B X Bᵀ in each block, around one point. A vector x holds the X, laid out by `Blocks`.
+
+    At that point B makes the expected spread a multiple of the identity, and the observed spread
+    diagonal. If the factors' noises were estimated independently of each other, the Fisher
+    information in x would be the identity.
 
     Attributes
     ----------
-    size : (blocks, 1), about how many factors inform each block
-    basis : (blocks, d, d)
-    share : (blocks, d), descending
-        Σ = B diag(share) Bᵀ. It is about the part of an effect's spread that is not noise.
-    ratio : (blocks, d, d)
-        The mean r rᵀ. At a maximum it is the identity, or below that where the share is zero.
+    origin, score : the x of the point, and its score
+    unit : per place, √(n/2), where about n factors inform the block. On a diagonal, x / unit is
+        about the *share* of an effect's spread that is not noise.
+    ratio : for each of `blocks.diagonal`, the observed over the expected spread. At a maximum it is
+        1, or less where the variance is zero.
     """
 
-    size: Floats
-    basis: Floats
-    share: Floats
-    ratio: Floats
+    def __init__(self, blocks: Blocks, roots: Floats, score: Score) -> None:
+        self.blocks, self.score = blocks, score
+        size = blocks.totals(score.sample_size[blocks.diagonal]) / blocks.sizes
+        self.unit = np.sqrt(size / 2)[blocks.block]
+        metric = joined(map(_cholesky, blocks.stacks(score.expected / (2 * self.unit))))
+        whiten = blocks.inverse(metric)
+        self.ratio, axes = blocks.eigh(blocks.congruent(whiten, score.observed / (2 * self.unit)))
+        self._inverse = blocks.product(metric, axes)[blocks.transpose]
+        self._basis = blocks.product(whiten[blocks.transpose], axes)
+        self.origin = self.coordinates(roots)
 
-    @classmethod
-    def of(cls, root: Floats, observed: Floats, expected: Floats, sizes: Floats) -> "Frame":
-        size = diagonals(sizes).mean(axis=1, keepdims=True)
-        metric = np.linalg.cholesky(expected / size[:, :, None]).mT
-        rotation, sd, _ = np.linalg.svd(metric @ root)
-        rank = root.any(axis=1).sum(axis=1, keepdims=True)
-        basis = np.linalg.solve(metric, rotation)
-        share = np.where(np.arange(sd.shape[1]) < rank, sd**2, 0.0)
-        return cls(size, basis, share, basis.mT @ observed @ basis / size[:, :, None])
+    def coordinates(self, roots: Floats) -> Floats:
+        return self.blocks.squared(roots, self._inverse)
 
-    @property
-    def excess(self) -> Floats:
-        """About how much each share would change in a Newton step on the variance scale."""
-        return diagonals(self.ratio) - 1
+    def roots(self, x: Floats, least: float = 0.0) -> Floats:
+        """With any eigenvalues of x below `least` raised to that."""
+        values, axes = self.blocks.eigh(x)
+        return self.from_axes(np.maximum(values, least), axes)
 
-    def root(self, share: Floats) -> Floats:
-        return self.basis * np.sqrt(share)[:, None, :]
+    def from_axes(self, values: Floats, axes: Floats) -> Floats:
+        """The roots, from the eigenvalues and eigenvectors of x."""
+        return self.blocks.product(self._basis, axes * np.sqrt(values)[self.blocks.column_of])
 
+    def rescaled(self, x: Floats, least: Floats | float) -> Floats:
+        """x times the `ratio`, or the least that is allowed."""
+        sd = np.sqrt(np.maximum(self.ratio, least))
+        return x * sd[self.blocks.row_of] * sd[self.blocks.column_of]
 
-class Point(NamedTuple):
-    roots: Floats
-    score: Score
-    frames: list[Frame]
+    def pull(self, gradient: Floats) -> Floats:
+        """A gradient in Σ, as one in x."""
+        return self.blocks.congruent(self._basis[self.blocks.transpose], gradient)
 
-    @property
-    def lacks_rank(self) -> Floats:
-        """1 for each singular block, and 0 for the others."""
-        return joined(frame.share[:, -1] == 0 for frame in self.frames)
-
-
-def score_at(likelihood: Likelihood, roots: Floats) -> Score | None:
-    score = likelihood.score(roots)
-    return score if score is not None and np.isfinite(score.gradient).all() else None
+    @cached_property
+    def information(self) -> Floats:
+        """The average information at the origin, in the `directions` of `blocks.distinct`."""
+        directions = self.blocks.directions(self.blocks.distinct)
+        matrix = self.score.information(self.blocks.congruent(self._basis, directions))
+        return matrix if np.isfinite(matrix).all() else np.zeros_like(matrix)
 
 
-def point_at(likelihood: Likelihood, roots: Floats, score: Score | None = None) -> Point | None:
+def chart_at(likelihood: Likelihood, roots: Floats, score: Score | None = None) -> Chart | None:
     """None if the data have no density there, or rounding has consumed the gradient."""
     if (score := score or score_at(likelihood, roots)) is None:
         return None
-    stacks = map(likelihood.blocks.stacks, (roots, *score[1:4]))
     try:
         with np.errstate(all="raise", under="ignore"):
-            return Point(roots, score, [Frame.of(*stack) for stack in zip(*stacks, strict=True)])
+            return Chart(likelihood.blocks, roots, score)
     except (np.linalg.LinAlgError, FloatingPointError):
         return None
 
 
-class Chart:
-    """Σ = (B L)(B L)ᵀ around a point, where x holds the entries of the lower triangle L.
-
-    Every x gives valid covariances, so there are no bounds. Columns whose share is zero stay
-    zero, so the rank cannot grow.
-
-    Attributes
-    ----------
-    origin : the x of the point
-    extent : per coordinate, the size of the diagonal entry in its column
-    reach : per coordinate, a distance over which the likelihood is about quadratic
-    block : per coordinate, its block
-    """
-
-    def __init__(self, blocks: Blocks, point: Point) -> None:
-        def by_column(values: Iterable[Floats]) -> Floats:
-            return joined(np.repeat(v[:, None, :], v.shape[1], axis=1) for v in values)
-
-        frames = point.frames
-        sd = np.sqrt(by_column(f.share for f in frames))
-        curvature = by_column(
-            2 * f.size * np.maximum(f.share, np.minimum(abs(f.excess), 1)) for f in frames
-        )
-        self._blocks, self._bases = blocks, [f.basis for f in frames]
-        self._free: Bools = (blocks.row >= blocks.column) & (sd > 0)
-        self._scale = np.sqrt(curvature[self._free])
-        self.origin = (sd * blocks.identity())[self._free] * self._scale
-        self.extent = sd[self._free] * self._scale
-        self.reach = np.minimum(self.extent, 1.0)
-        self.block = blocks.block[self._free]
-
-    def roots(self, x: Floats) -> Floats:
-        lower = np.zeros(len(self._free))
-        lower[self._free] = x / self._scale
-        return joined(B @ L for B, L in zip(self._bases, self._blocks.stacks(lower), strict=True))
-
-    def pull(self, gradient: Floats, x: Floats) -> Floats:
-        """A gradient in Σ, as one in the chart at x."""
-        roots = self.roots(x)
-        stacks = zip(self._bases, *map(self._blocks.stacks, (gradient, roots)), strict=True)
-        return joined(2 * B.mT @ G @ F for B, G, F in stacks)[self._free] / self._scale
-
-
-def diagonals(stack: Floats) -> Floats:
-    return stack.diagonal(axis1=1, axis2=2)
+def _cholesky(stack: Floats) -> Floats:
+    return np.sqrt(stack) if stack.shape[-1] == 1 else np.asarray(np.linalg.cholesky(stack))

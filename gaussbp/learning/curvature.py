@@ -7,94 +7,72 @@ import numpy as np
 from gaussbp._util.arrays import Floats
 from gaussbp._util.memory import require_memory
 from gaussbp._util.threads import cached_property
-from gaussbp.learning.chart import Chart, Point, score_at
-from gaussbp.learning.likelihood import Likelihood
+from gaussbp.learning.chart import Chart
+from gaussbp.learning.likelihood import Likelihood, score_at
+from gaussbp.learning.quadratic import Projection, Quadratic, whitened
 
-MANY = 100
-"""With more free entries than this, the search does without the whole matrix."""
+LEAST = 1e-7
+"""In a chart, the eigenvalue that stands in for zero. The engines are slower at zero itself."""
 
-_STEP = 1e-3
-_FIRM = 100 * _STEP  # a curvature that the error of one-sided differences cannot upset
+_STEP = 1e-3  # standard errors
 
 
 class Curvature:
-    """Minus the Hessian of the log-likelihood at a point, in that point's chart.
+    """Minus the Hessian at x, among the covariances that have the rank of `peak`.
 
-    With `rough` it need only steer Newton's method, which takes half the evaluations.
+    `model` only sets the lengths of the steps. Nothing is computed before it is asked for.
     """
 
-    def __init__(self, likelihood: Likelihood, point: Point, *, rough: bool = False) -> None:
-        self._likelihood, self.chart = likelihood, Chart(likelihood.blocks, point)
-        self._here = self.chart.pull(point.score.gradient, self.chart.origin) if rough else None
+    def __init__(
+        self, likelihood: Likelihood, chart: Chart, model: Quadratic, peak: Projection, x: Floats
+    ) -> None:
+        self._likelihood, self._chart, self._model = likelihood, chart, model
+        self._peak, self._x, blocks = peak, x, chart.blocks
+        self._free = np.flatnonzero((blocks.row >= blocks.column) & (peak.slope > 0))
 
-    def newton_step(self, gradient: Floats) -> Floats:
-        """NaN unless the likelihood curves downwards."""
-        if len(gradient) <= MANY:
-            return self._inverse_root.T @ (self._inverse_root @ gradient)
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        operator = LinearOperator((len(gradient),) * 2, self._times, dtype=float)
-        step, unfinished = cg(operator, gradient, rtol=1e-3, maxiter=200)
-        return np.full_like(gradient, np.nan) if unfinished or step @ gradient < 0 else step
-
-    def is_firm(self, inflation: float) -> bool:
-        """Whether it curves down clearly in every direction, and no standard error is so many
-        times larger than it would be if all other entries were known.
-        """
-        if not _is_firm(self._matrix):
-            return False
-        variances = (self._inverse_root**2).sum(axis=0)
-        return bool((variances * self._matrix.diagonal() < inflation**2).all())
+    def measured(self, gradient: Floats) -> Quadratic | None:
+        """The model with this curvature, given the gradient at x. None unless it curves down."""
+        falls = np.array([gradient - self._gradient(self._x + step) for step in self._steps])
+        falls = falls.reshape(self._steps.shape) / self._lengths
+        return self._model.corrected(self._directions, falls, self._peak)
 
     def error_of(self, function: Callable[[Floats], Floats]) -> Floats:
         """The standard error of each entry of a function of the roots, by the delta method."""
-        chart = self.chart
-
-        def in_chart(x: Floats) -> Floats:
-            return function(chart.roots(x))
-
-        if not len(chart.origin):
-            return np.zeros_like(in_chart(chart.origin))
-        slopes = np.array([self._slope(in_chart, axis) for axis in np.eye(len(chart.origin))])
+        if not len(self._free):
+            return np.zeros_like(function(self._chart.roots(self._x)))
+        slopes = self._slopes(lambda x: function(self._chart.roots(x, LEAST)))
         return np.asarray(np.hypot.reduce(self._inverse_root @ slopes, axis=0, initial=0.0))
 
     @cached_property
-    def _matrix(self) -> Floats:
-        count = len(self.chart.origin)
-        require_memory(6 * count**2, f"Standard errors for {count:,} variances and covariances")
-        origin, steps = self.chart.origin, _STEP * self.chart.reach
+    def _directions(self) -> Floats:
+        count, blocks = len(self._free), self._chart.blocks
+        what = f"Standard errors for {count:,} variances and covariances"
+        require_memory(6 * count * len(blocks.block), what)
+        return blocks.congruent(self._peak.axes, blocks.directions(self._free))
 
-        def moved(sign: int) -> Floats:
-            gradients = [self._gradient(origin + sign * step) for step in np.diag(steps)]
-            return np.reshape(gradients, (count, count))
+    @cached_property
+    def _lengths(self) -> Floats:
+        """Short beside the standard error, and beside the distance to a loss of rank."""
+        blocks, values = self._chart.blocks, self._peak.values
+        room = np.maximum(values[blocks.row_of], values[blocks.column_of])[self._free]
+        information = np.vecdot(self._directions, self._model.times(self._directions))
+        return np.asarray(_STEP * np.minimum(room, information.clip(1) ** -0.5))[:, None]
 
-        ahead = moved(1)
-        matrix = None if self._here is None else (self._here - ahead) / steps[:, None]
-        if matrix is None or not _is_firm(matrix):
-            matrix = (moved(-1) - ahead) / (2 * steps[:, None])
-        return np.asarray((matrix + matrix.T) / 2)
+    @property
+    def _steps(self) -> Floats:
+        return self._lengths * self._directions
 
     @cached_property
     def _inverse_root(self) -> Floats:
-        try:
-            return np.linalg.inv(np.linalg.cholesky(self._matrix))
-        except np.linalg.LinAlgError:
-            return np.full_like(self._matrix, np.nan)
+        """NaN unless the likelihood curves downwards."""
+        falls = self._peak.bend(self._directions) - self._slopes(self._gradient)
+        root = whitened(self._directions, falls, np.eye(len(falls)))
+        return np.full((len(falls),) * 2, np.nan) if root is None else root
 
     def _gradient(self, x: Floats) -> Floats:
-        score = score_at(self._likelihood, self.chart.roots(x))
-        return x * np.nan if score is None else self.chart.pull(score.gradient, x)
+        score = score_at(self._likelihood, self._chart.roots(x, LEAST))
+        return x * np.nan if score is None else self._chart.pull(score.gradient)
 
-    def _times(self, direction: Floats) -> Floats:
-        return -self._slope(self._gradient, direction) if direction.any() else direction
-
-    def _slope(self, function: Callable[[Floats], Floats], direction: Floats) -> Floats:
-        origin, step = self.chart.origin, _STEP / abs(direction / self.chart.reach).max()
-        ahead, behind = function(origin + step * direction), function(origin - step * direction)
-        return np.asarray((ahead - behind) / (2 * step))
-
-
-def _is_firm(matrix: Floats) -> bool:
-    if not np.isfinite(matrix).all():
-        return False
-    return bool((np.linalg.eigvalsh((matrix + matrix.T) / 2) > _FIRM).all())
+    def _slopes(self, function: Callable[[Floats], Floats]) -> Floats:
+        changes = [function(self._x + step) - function(self._x - step) for step in self._steps]
+        return np.array(changes) / (2 * self._lengths)

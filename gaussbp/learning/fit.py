@@ -1,11 +1,13 @@
 """`fit`, and the `Fit` that it returns."""
 
+import math
 import warnings
 from typing import cast
 
 import numpy as np
 
 from gaussbp._util.arrays import Floats
+from gaussbp._util.progress import Progress
 from gaussbp._util.text import listed, number, one_line, printable
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.choice import Solver
@@ -15,16 +17,25 @@ from gaussbp.graph.covariances import resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.inference.posterior import Posterior, infer
-from gaussbp.learning.curvature import MANY
-from gaussbp.learning.likelihood import Method, as_method
-from gaussbp.learning.search import Optimum, maximise
+from gaussbp.learning.climb import Optimum
+from gaussbp.learning.likelihood import MANY, Method, as_method
+from gaussbp.learning.search import maximise
 from gaussbp.learning.start import CollapseError
 from gaussbp.planning.blocks import Blocks
 
 _SHOWN = 12
+_PATIENCE = 3.0  # seconds, before progress is shown
+_RESOLVED = 1e-9  # of the largest datum: a smaller sd may be rounding error
+_SHRUNK = 1e-3  # of an sd
 
 
-def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto") -> "Fit":
+def fit(
+    graph: FactorGraph,
+    method: Method = "reml",
+    engine: EngineName = "auto",
+    *,
+    progress: bool | None = None,
+) -> "Fit":
     """Estimate every `Covariance` in a tree. It needs no starting values.
 
     Parameters
@@ -33,6 +44,8 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
     method : "reml" or "ml"
         Variables with a flat prior are integrated out ("reml") or maximised over ("ml").
     engine : "auto", "reference" or "compiled"
+    progress : bool, optional
+        By default, a fit that takes more than a few seconds shows it in a terminal or a notebook.
 
     Raises
     ------
@@ -50,47 +63,102 @@ def fit(graph: FactorGraph, method: Method = "reml", engine: EngineName = "auto"
     >>> [round(gbp.fit(g, method).covariances["noise"], 3) for method in ("reml", "ml")]
     [4.667, 3.5]
     """
-    method, flat = as_method(method), flatten(graph)
-    blocks = Blocks(flat.covariances.values())
-    # What is wrong at full rank is wrong everywhere, and these say it in the user's names.
-    _ = infer(graph, blocks.values(blocks.identity()), engine=engine).log_evidence
-    likelihood = GraphLikelihood(Solver(flat, engine), method)
+    method, solver = as_method(method), Solver(flatten(graph), engine)
     try:
-        _require_noise(likelihood)
-        optimum = maximise(likelihood, blocks.identity())
-    except CollapseError as error:
-        remedy = ' Under "ml" a flat variable can do that too: try "reml".' * (method == "ml")
-        raise ModelError(
-            "The likelihood has no maximum: it grows without bound on shrinking "
-            f"{listed(error.names)}, because the model then fits some of the data exactly. Look "
-            f"for constant or duplicated data, or give that covariance a known value.{remedy}"
-        ) from None
-    except ModelError:
-        if method == "ml" and likelihood.score(blocks.identity()) is None:
-            raise ModelError(
-                'Under "ml" the likelihood is infinite, because a noise-free observation fixes a '
-                'flat variable exactly. Use method="reml", which integrates that variable out.'
-            ) from None
-        raise
-    return Fit(blocks, optimum, method, flat, engine)
+        optimum = estimate(solver, method, progress=progress)
+    except (CollapseError, ModelError) as error:
+        raise _explained(graph, solver, method, error) from None
+    if _may_fit_exactly(solver, optimum) and (exact := _exact_fit(solver, method)):
+        raise exact
+    return Fit(solver.blocks, optimum, method, solver.graph, engine)
+
+
+def estimate(
+    solver: Solver, method: Method, roots: Floats | None = None, progress: bool | None = None
+) -> Optimum:
+    """The search, from any roots of full rank. Raises `CollapseError` or `ModelError`."""
+    with Progress(progress, "fitting", "sweeps", delay=_PATIENCE) as bar:
+        likelihood = GraphLikelihood(solver, method, bar)
+        optimum = maximise(likelihood, solver.blocks.identity() if roots is None else roots)
+    likelihood.bar = None  # standard errors take further sweeps, whenever they are read
+    return optimum
 
 
 class GraphLikelihood:
-    def __init__(self, solver: Solver, method: Method) -> None:
-        self.solver, self.blocks, self._restricted = solver, solver.blocks, method == "reml"
+    """See `Likelihood` for the interface."""
+
+    def __init__(self, solver: Solver, method: Method, bar: Progress | None = None) -> None:
+        self.blocks, self.bar, self._best = solver.blocks, bar, -math.inf
+        self._solver, self._restricted = solver, method == "reml"
 
     def score(self, roots: Floats) -> Score | None:
-        return self.solver.score(roots, self._restricted)
+        score = self._solver.score(roots, self._restricted)
+        if self.bar is not None:
+            self._best = self._best if score is None else max(self._best, score.value)
+            self.bar.update(1, f"log-likelihood {self._best:.3f}")
+        return score
 
 
-def _require_noise(likelihood: GraphLikelihood) -> None:
-    """The search would take the rounding error of an exact fit for a tiny variance."""
-    blocks = likelihood.blocks
-    count = len(blocks.sizes)
+def _explained(graph: FactorGraph, solver: Solver, method: Method, error: Exception) -> Exception:
+    """The most basic reason why the search failed."""
+    blocks = solver.blocks
+    # What is wrong at full rank is wrong everywhere, and this says it in the user's names.
+    _ = infer(graph, blocks.values(blocks.identity()), engine=solver.engine).log_evidence
+    if exact := _exact_fit(solver, method):
+        return exact
+    if isinstance(error, CollapseError):
+        return _no_maximum(error.names, method)
+    if method == "ml" and solver.score(blocks.identity(), restricted=False) is None:
+        return ModelError(
+            'Under "ml" the likelihood is infinite, because a noise-free observation fixes a '
+            'flat variable exactly. Use method="reml", which integrates that variable out.'
+        )
+    return error
+
+
+def _may_fit_exactly(solver: Solver, optimum: Optimum) -> bool:
+    """A screen with ordinary sweeps, as those at a variance of zero are slow.
+
+    The search may have taken the rounding error of an exact fit for a tiny variance. Or it may
+    have stayed away from a zero near which the log-likelihood falls by ½ log(variance).
+    """
+    blocks, graph, score = solver.blocks, solver.graph, optimum.chart.score
+    largest = max(np.fmax.reduce(abs(part), initial=0.0) for part in (graph.value, graph.offsets()))
+    sd = np.sqrt(score.sample_size[blocks.diagonal] / score.expected[blocks.diagonal])
+    if not optimum.converged or (sd < _RESOLVED * largest).any():
+        return True
+    # Each datum that a block alone keeps from being exact adds 1 to its trace of K Σ.
+    traces = np.bincount(blocks.block, score.expected * blocks.squared(optimum.roots))
+    suspects = np.flatnonzero(traces > 0.5)
+    for shrunk in suspects[:, None] if len(traces) <= MANY else [suspects]:
+        factors = np.ones(len(traces))
+        factors[shrunk] = _SHRUNK
+        roots = optimum.roots * factors[blocks.block]
+        near = solver.score(roots)
+        if (
+            near is None
+            or near.gradient @ (blocks.squared(roots) * (factors < 1)[blocks.block]) < -0.25
+        ):
+            return True
+    return False
+
+
+def _exact_fit(solver: Solver, method: Method) -> ModelError | None:
+    count = len(solver.blocks.sizes)
     alone = np.eye(count, dtype=bool) if 1 < count <= MANY else ()
     for zero in (*alone, np.ones(count, bool)):
-        if likelihood.solver.fits_exactly(zero):
-            raise CollapseError(blocks.names(zero))
+        if solver.fits_exactly(zero):
+            return _no_maximum(solver.blocks.names(zero), method)
+    return None
+
+
+def _no_maximum(names: list[str], method: Method) -> ModelError:
+    remedy = ' Under "ml" a flat variable can do that too: try "reml".' * (method == "ml")
+    return ModelError(
+        f"The likelihood has no maximum: it grows without bound on shrinking {listed(names)}, "
+        "because the model then fits some of the data exactly. Look for constant or duplicated "
+        f"data, or give that covariance a known value.{remedy}"
+    )
 
 
 class Fit:
@@ -120,9 +188,9 @@ class Fit:
     ) -> None:
         self._blocks, self._optimum, self._graph, self._engine = blocks, optimum, graph, engine
         self.method, self.converged = method, optimum.converged
-        self.log_likelihood = float(optimum.point.score.value)
-        self.covariances = blocks.values(self._entries(optimum.point.roots))
-        self.singular = tuple(blocks.names(optimum.point.lacks_rank))
+        self.log_likelihood = float(optimum.value)
+        self.covariances = blocks.values(self._entries(optimum.roots))
+        self.singular = tuple(blocks.names(optimum.lacks_rank))
         if not self.converged:
             warnings.warn(
                 "The fit did not converge, so its estimates are not a maximum of the likelihood. "
@@ -154,7 +222,7 @@ class Fit:
 
     @property
     def _roots(self) -> Floats:
-        return self._optimum.point.roots
+        return self._optimum.roots
 
     def _flat(self) -> FlatGraph:
         """A subclass may pass no graph, and build it here."""

@@ -19,7 +19,8 @@ class Blocks:
     ----------
     places : by name, where each entry of the matrix lies; −1 where it is held at zero
     block, row, column : per place, its block, and its row and column in that block
-    diagonal : the places on the diagonals
+    diagonal, distinct : the places on the diagonals; and those on or below them
+    transpose : per place, its mirror image in the block
     row_of, column_of : per place, which of `diagonal` is in its row, and which in its column
     sizes, owners, members : per block, its size, its covariance's name, and its coordinates there
     free : the number of distinct entries
@@ -39,7 +40,9 @@ class Blocks:
             self.places[name][np.ix_(members, members)] = at + np.arange(size**2).reshape(size, -1)
         self.block: Ints = np.repeat(np.arange(len(sizes)), sizes**2)
         self.row, self.column = np.divmod(ranges(0, sizes**2), sizes[self.block])
-        self.free = int((self.row >= self.column).sum())
+        self.distinct = np.flatnonzero(self.row >= self.column)
+        self.free = len(self.distinct)
+        self.transpose = starts(sizes**2)[self.block] + self.column * sizes[self.block] + self.row
         self.diagonal = np.flatnonzero(self.row == self.column)
         self.row_of = starts(sizes)[self.block] + self.row
         self.column_of = self.row_of - self.row + self.column
@@ -48,6 +51,7 @@ class Blocks:
         self._stacks, at = [], 0
         for size, count in Counter(sizes.tolist()).items():
             self._stacks.append((slice(at, at := at + count * size**2), (count, size, size)))
+        self._matrices = [(at, shape) for at, shape in self._stacks if shape[1] > 1]
 
     def identity(self) -> Floats:
         return np.asarray(self.row == self.column, float)
@@ -56,15 +60,37 @@ class Blocks:
         """Views of shape (..., blocks, size, size)."""
         return [vector[..., at].reshape(vector.shape[:-1] + shape) for at, shape in self._stacks]
 
+    def directions(self, places: Ints) -> Floats:
+        """For each place, the symmetric change of length 1 there and in its mirror image."""
+        result, each = np.zeros((len(places), len(self.block))), np.arange(len(places))
+        size = np.where(self.transpose[places] == places, 1.0, 0.5**0.5)
+        result[each, places] = result[each, self.transpose[places]] = size
+        return result
+
+    def totals(self, values: Floats | Bools) -> Floats:
+        """Per block, the sum of values that are given for each of `diagonal`."""
+        return np.asarray(np.bincount(self.block[self.diagonal], values), float)
+
     def squared(self, roots: Floats, units: Floats | None = None) -> Floats:
         """F Fᵀ, for each block's root F; or for T F, where `units` holds T."""
-        roots, result = (
-            roots if units is None else self.product(units, roots),
-            np.empty(roots.shape),
-        )
-        for F, out in zip(self.stacks(roots), self.stacks(result), strict=True):
-            out[...] = F @ F.mT
-        return result
+        roots = roots if units is None else self.product(units, roots)
+        return self.product(roots, roots[..., self.transpose])
+
+    def congruent(self, outer: Floats, inner: Floats) -> Floats:
+        """A M Aᵀ, block by block. M may have leading axes."""
+        return self.product(self.product(outer, inner), outer[self.transpose])
+
+    def eigh(self, symmetric: Floats) -> tuple[Floats, Floats]:
+        """Each block's eigenvalues, ascending, for each of `diagonal`; and its eigenvectors."""
+        values, axes = symmetric[self.diagonal], np.ones(len(symmetric))
+        for at, shape in self._matrices:
+            own, turn = np.linalg.eigh(symmetric[at].reshape(shape))
+            first = self.row_of[at.start]
+            values[first : first + own.size], axes[at] = own.ravel(), turn.ravel()
+        return values, axes
+
+    def from_eigh(self, values: Floats, axes: Floats) -> Floats:
+        return self.product(axes * values[self.column_of], axes[self.transpose])
 
     def inverse(self, roots: Floats) -> Floats:
         """L⁻¹, for each block's lower triangular root L."""
@@ -79,10 +105,11 @@ class Blocks:
         return result
 
     def product(self, left: Floats, right: Floats) -> Floats:
-        """Block by block. `right` may have leading axes."""
-        result = np.empty(right.shape)
-        for A, B, out in zip(*map(self.stacks, (left, right, result)), strict=True):
-            out[...] = A @ B
+        """Block by block. Either may have leading axes."""
+        result = left * right  # which is right for variances
+        for at, shape in self._matrices:
+            A, B = (part[..., at].reshape(part.shape[:-1] + shape) for part in (left, right))
+            result[..., at] = (A @ B).reshape(*result.shape[:-1], at.stop - at.start)
         return result
 
     def matrices(self, vector: Floats, names: Iterable[str]) -> list[Floats]:

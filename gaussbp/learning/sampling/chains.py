@@ -7,7 +7,6 @@ on how long it is.
 import multiprocessing
 import pickle
 import signal
-import sys
 import time
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
@@ -17,10 +16,10 @@ import cloudpickle
 import loky
 import numpy as np
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.memory import fits
+from gaussbp._util.progress import Progress
 from gaussbp.errors import GaussBPError
 
 _STRETCH = 0.25  # seconds
@@ -85,11 +84,8 @@ class Chains:
         return max(min(self._done) - self._job.warmup, 0)
 
     def run(self, workers: int | None, progress: bool | None) -> None:
-        if progress is None:
-            progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         total = self._length * len(self._streams)
-        self._bar = tqdm(total=total, desc="sampling", unit=" steps", disable=not progress)
-        with self._bar:
+        with Progress(progress, "sampling", "steps", total) as self._bar:
             self._states = [self._job.sampler.start(*own) for own in enumerate(self._streams)]
             # The first steps run here, so that the workers find the kernels compiled. The pace
             # of a few steps says little, so workers that were not asked for wait for more.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gaussbp._util.arrays import Floats
-from gaussbp.learning.curvature import MANY
+from gaussbp.learning.likelihood import MANY
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.interweaving import Interweaver
 from gaussbp.learning.sampling.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats
 from gaussbp.errors import ModelError
-from gaussbp.learning.curvature import MANY
+from gaussbp.learning.likelihood import MANY
 from gaussbp.learning.sampling.start import Start, require_full_rank
 from gaussbp.learning.sampling.target import Target
 from gaussbp.planning.blocks import Blocks

@@ -8,7 +8,7 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Floats
 from gaussbp._util.text import listed
 from gaussbp.errors import GaussBPError, ImproperPosteriorError, ModelError
-from gaussbp.learning.chart import score_at
+from gaussbp.learning.likelihood import score_at
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.start import CollapseError, starting_point
@@ -96,7 +96,8 @@ def starting_values(model: Model, prior: JointPrior, spread: Spread) -> Start:
     if blocks.free > len(blocks.diagonal):
         # Beside a covariate that is far from zero, a correlation near ±1 is a mode of its own.
         with suppress(ModelError, CollapseError):
-            correlated = blocks.lower(starting_point(model, roots[0]).roots)
+            chart = starting_point(model, roots[0])
+            correlated = blocks.lower(chart.roots(chart.origin))
             roots.insert(0, np.where(blocks.sizes[blocks.block] > 1, correlated, roots[0]))
     return Start(roots, 1 + np.nan_to_num(2 * spread.size * share**2))
 

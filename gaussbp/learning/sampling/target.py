@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints, ranges
-from gaussbp.learning.chart import score_at
+from gaussbp.learning.likelihood import score_at
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.start import unusable

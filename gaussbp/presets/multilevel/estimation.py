@@ -10,10 +10,10 @@ from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
 from gaussbp.graph.reduced import ReducedGraph
-from gaussbp.learning.fit import GraphLikelihood
+from gaussbp.learning.climb import Optimum
+from gaussbp.learning.fit import estimate
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.sampling.model import Solver
-from gaussbp.learning.search import Optimum, maximise
 from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.layers import layered
@@ -103,16 +103,20 @@ class Estimation:
         columns = np.log(self.spec.fixed.basis.mixing.diagonal()).sum() if method == "reml" else 0
         return float(self.totals.log_weight / 2 + columns)
 
-    def maximise(self, method: Method) -> Optimum:
+    def maximise(self, method: Method, progress: bool | None) -> Optimum:
         self.diagnose()
         try:
-            return maximise(GraphLikelihood(self.solver, method), self.sd * self.blocks.identity())
+            optimum = estimate(self.solver, method, self.sd * self.blocks.identity(), progress)
+            singular = self.blocks.names(optimum.lacks_rank)
+            if zero := [noise.name for noise in self.spec.noise if noise.name in singular]:
+                raise CollapseError(zero)
         except CollapseError as error:
             raise ModelError(
                 f"The estimate of {listed(error.names)} falls to zero, because those few rows can "
                 "be fitted exactly. Merge the small levels of noise_by, or use "
                 "gbp.fit(model.graph), which allows a noise variance of zero under REML."
             ) from None
+        return optimum
 
     @property
     def leftover(self) -> Leftover:

@@ -103,8 +103,10 @@ class Multilevel:
         """
         return self._built[0]
 
-    def fit(self, method: Method = "reml") -> MultilevelFit:
+    def fit(self, method: Method = "reml", *, progress: bool | None = None) -> MultilevelFit:
         """Estimate the covariances by "reml" or "ml", and the effects given those.
+
+        `progress` is as in `gbp.fit`.
 
         Raises
         ------
@@ -114,7 +116,7 @@ class Multilevel:
         method = as_method(method)
         # Crossed effects make one large matrix, on which BLAS's own threads do better.
         with nullcontext() if self._spec.crossed else one_blas_thread():
-            return MultilevelFit(self, self._estimation.maximise(method), method)
+            return MultilevelFit(self, self._estimation.maximise(method, progress), method)
 
     def mcmc(
         self,

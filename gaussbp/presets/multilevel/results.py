@@ -14,9 +14,9 @@ from gaussbp._util.text import counted
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.learning.climb import Optimum
 from gaussbp.learning.fit import Fit
 from gaussbp.learning.likelihood import Method
-from gaussbp.learning.search import Optimum
 from gaussbp.learning.summary import Summary
 from gaussbp.presets.multilevel.summary import summarise
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gaussbp as gbp
 from gaussbp._util import pieces
-from gaussbp.learning import search
+from gaussbp.learning import curvature, start
 from gaussbp.planning import orthogonal
 from tests.presets.multilevel.data import fit
 from tests.presets.multilevel.test_dense import DATA, MODELS, Dense, fitted
@@ -75,7 +75,8 @@ def balanced(groups=4000, size=6):
 
 
 def test_ample_data_take_the_short_search_to_the_analysis_of_variance(monkeypatch):
-    monkeypatch.delattr(search, "inflation")
+    monkeypatch.delattr(start, "_fisher")
+    monkeypatch.delattr(curvature.Curvature, "measured")
     data = balanced()
     result, by_group = fit("y ~ (1 | g)", data), data.groupby("g").y
     within = by_group.var().mean()
