@@ -39,9 +39,10 @@ class _Announcer(event.Listener):  # type: ignore[misc]
                 "gaussbp is compiling its kernels for this machine, which takes up to about 15 "
                 "seconds for each kind of sweep. Later runs load them from a cache."
             )
+            self._last = math.inf
 
     def on_end(self, ended: Any) -> None:
-        if self._is_kernel(ended):
+        if self._is_kernel(ended) and ended.data["dispatcher"].targetoptions.get("nogil"):
             self._last = time.monotonic()
 
     @staticmethod

@@ -11,6 +11,7 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.memory import fits, require_memory
 from gaussbp._util.threads import cached_property
+from gaussbp.engines.hubs import HubPlan
 from gaussbp.engines.interface import EngineName, Plan, Score, Solution, Sweep
 from gaussbp.engines.layers.plan import LayeredPlan, layered_plan
 from gaussbp.engines.passes import CarefulPass, Pass
@@ -26,6 +27,7 @@ from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.messages.noise import Noise, unwhitening
 from gaussbp.planning.blocks import Blocks
 from gaussbp.planning.hanging import hang_checked
+from gaussbp.planning.hubs import WithoutHubs, hubs_of
 from gaussbp.planning.tree import Tree
 from gaussbp.planning.unknowns import UnknownNoise
 
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 _TINY = 60  # steps, which the reference engine finishes before a quicker plan would repay itself
 _SMALL = 1000  # steps, which it finishes before Numba has started
 _WORTH_LOADING, _WORTH_COMPILING = 400, 20_000  # steps that have been taken without Numba
+_FEW = 9000  # entries in all clumps, which the compiled engine sweeps in SciPy's time to start
 _FIT = 200  # about what a fit costs, in upward passes
 
 _spent = 0
@@ -88,7 +91,11 @@ class Solver:
 
     @cached_property
     def _quick(self) -> Plan | None:
-        return None if self.engine == "reference" else _quick_plan(self.graph, self.blocks)
+        return (
+            None
+            if self.engine == "reference"
+            else _quick_plan(self.graph, self.blocks, self.engine, _FIT)
+        )
 
     @cached_property
     def _tree(self) -> TreePlan:
@@ -105,8 +112,15 @@ class Solver:
         return {name: value for name, value in vars(self).items() if name != "_tree"}
 
 
-def _quick_plan(graph: FlatGraph, blocks: Blocks) -> Plan | None:
-    return layered_plan(graph, blocks) or sparse_plan(graph, blocks)
+def _quick_plan(graph: FlatGraph, blocks: Blocks, engine: EngineName, sweeps: int) -> Plan | None:
+    if (layered := layered_plan(graph, blocks)) or not graph.is_clumped:
+        return layered
+    if (is_hub := hubs_of(graph)) is not None:
+        passes = partial(passes_for, graph, engine, sweeps=sweeps)
+        return HubPlan(graph, blocks, WithoutHubs(graph, is_hub), passes)
+    if engine == "compiled" and graph.clumps and (graph.clumps.dims(graph.dim) ** 2).sum() < _FEW:
+        return None
+    return sparse_plan(graph, blocks)
 
 
 def quick_solution(
@@ -115,10 +129,10 @@ def quick_solution(
     """The sweep of a plan that is quick for this graph's structure, if any is."""
     if engine == "reference" or _steps(graph) <= _TINY:
         return None
-    if graph.quick is None:
-        blocks = Blocks(graph.covariances.values())
-        graph.quick = blocks, _quick_plan(graph, blocks)
-    blocks, plan = graph.quick
+    blocks, plan = graph.quick or (Blocks(graph.covariances.values()), None)
+    # A hub plan's sweeps share their arrays, so each posterior needs its own.
+    if graph.quick is None or isinstance(plan, HubPlan):
+        graph.quick = blocks, (plan := _quick_plan(graph, blocks, engine, 1))
     if plan is None:
         return None
     roots = np.zeros(len(blocks.block) + 1)

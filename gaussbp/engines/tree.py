@@ -76,10 +76,10 @@ class TreeSolution:
         return self.upward.log_evidence if self.upward.has_density else math.nan
 
     def mean(self, members: Members) -> Floats:
-        return _taken(self.moments.mean, self._coordinates(members))
+        return _taken(self.moments.mean, self.coordinates(members))
 
     def variance(self, members: Members) -> Floats:
-        return _taken(self.moments.variance, self._coordinates(members))
+        return _taken(self.moments.variance, self.coordinates(members))
 
     def covariance(self, a: Members, b: Members) -> Floats:
         first, second = np.broadcast_arrays(
@@ -97,7 +97,7 @@ class TreeSolution:
         return blocks.transpose(0, 1, 3, 2, 4).reshape(len(first), *widths)
 
     def draws(self, n: int, rng: np.random.Generator, of: Sequence[Members]) -> list[Floats]:
-        places = [self._coordinates(members) for members in of]
+        places = [self.coordinates(members) for members in of]
         results = [np.zeros((n, *at.shape)) for at in places]
         batches, turn = range(0, n * bool(self.tree.start[-1]), self.batch), threading.Lock()
         waiting = iter(batches)
@@ -146,7 +146,7 @@ class TreeSolution:
             nodes = first + members._members[:, None] * variable._width + np.arange(variable._width)
         return self.tree.position[nodes]
 
-    def _coordinates(self, members: Members) -> Ints:
+    def coordinates(self, members: Members) -> Ints:
         """(members, dim): each coordinate's place in the pass's results; any, if it has none."""
         positions = self._positions(members)
         each = members._variable._width // positions.shape[1]

@@ -48,6 +48,8 @@ class TreePlan:
             if not free.upward.has_density:
                 return None
             equations, means = passes.tree.equations, free.moments.mean[self._flat_places]
+            base, rows = self.noise.equations, len(self.noise.equations.target)
+            equations.target[:rows], equations.target_terms[:rows] = base.target, base.target_terms
             equations.target[-len(means) :] = equations.target_terms[-len(means) :] = means
         if (found := self._residuals(passes, roots, None)) is None:
             return None
@@ -77,9 +79,10 @@ class TreePlan:
 
     @cached_property
     def _flat(self) -> Ints:
-        """The graph's coordinates that have a flat prior."""
+        """The graph's coordinates that are in the tree, and have a flat prior."""
         graph = self.graph
-        return np.flatnonzero(np.repeat(~graph.defined, graph.dim) & np.isnan(graph.value))
+        is_flat = ~graph.defined & (self.passes.tree.position[: len(graph.dim)] != GROUND)
+        return np.flatnonzero(np.repeat(is_flat, graph.dim) & np.isnan(graph.value))
 
     @cached_property
     def _flat_places(self) -> Ints:

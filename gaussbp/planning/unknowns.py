@@ -48,7 +48,7 @@ class UnknownNoise:
         blocks: Blocks,
         rewrite: Callable[[Equations, FlatGraph], Equations] = as_tree,
     ) -> None:
-        self._blocks, unknowns = blocks, blocks.covariances
+        self.blocks, unknowns = blocks, blocks.covariances
         units = {n: Noise(np.eye(len(c.mask))[None], np.ones((1, 1))) for n, c in unknowns.items()}
         base = equations_of(graph, units)
         names = [name for name, unknown in unknowns.items() if not unknown._is_diagonal]
@@ -90,7 +90,7 @@ class UnknownNoise:
 
     def refill(self, equations: Equations, roots: Floats) -> None:
         """Give these equations, or an extension of them, the covariances F Fᵀ, in place."""
-        equations.variance[self._rows] = self._scale * self._blocks.squared(roots)[self._place]
+        equations.variance[self._rows] = self._scale * self.blocks.squared(roots)[self._place]
         for unknown, (whiten, variance) in zip(self._correlated, self._noises(roots), strict=True):
             equations.whiten[unknown.whiten] = whiten.ravel()
             equations.variance[unknown.rows] = unknown.scale * variance
@@ -107,7 +107,7 @@ class UnknownNoise:
 
     def sums(self, r: Floats, K: Floats, whiten: Sequence[Floats]) -> Floats:
         """The sums of r rᵀ and of K, and the sample size, as in `Score`."""
-        count, each = len(self._blocks.block) + 1, self._scale * K[self._entries]
+        count, each = len(self.blocks.block) + 1, self._scale * K[self._entries]
         sums = np.zeros((3, count))  # the last place takes what is held at zero
         sums[0] = np.bincount(self._place, self._scale * r[self._rows] ** 2, count)
         sums[1] = np.bincount(self._place, each, count)

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 
 import gaussbp as gbp
 from gaussbp.engines import choice
+from gaussbp.engines.compiled.general import GeneralPass
+from gaussbp.engines.reference import ReferencePass
+from gaussbp.planning.hanging import tree_of
 from tests.dense import Dense, build, distance, random_tree
 
 
@@ -125,3 +128,72 @@ def test_information_fades_to_nothing_across_a_long_gap():
     assert was_quick(post)
     assert post.log_evidence == pytest.approx(-np.log(4 * np.pi) - 5 / 4, rel=1e-12)
     assert_allclose(post.mean("state")[[0, 1500, -1]], [0.5, 0, 1], atol=1e-12)
+
+
+def chain(seed, dim, noise=1.0, steps=7, series=1):
+    """Gaps, correlated and singular noise, offsets, and a start that is flat, proper or both."""
+    rng = np.random.default_rng(seed)
+    root, mixing = rng.normal(size=(dim, max(dim - 2, 2))), rng.normal(size=(2, 2))
+    y = rng.normal(size=(series * (steps + dim), 2))
+    y[rng.random(y.shape) < 0.2] = np.nan
+    start = [{}, {"initial": (np.ones(dim), root @ root.T)}, {"initial": (0, 1), "flat": [0]}]
+    return gbp.state_space(
+        y,
+        np.linalg.qr(rng.normal(size=(dim, dim)))[0],
+        root @ root.T,
+        rng.normal(size=(len(y), 2, dim)),
+        noise * mixing @ mixing.T + np.eye(2) * noise,
+        state_offset=rng.normal(size=dim),
+        series=np.arange(len(y)) % series,
+        **start[seed % 3],
+    )
+
+
+@pytest.mark.parametrize("predicted", [False, True])
+@pytest.mark.parametrize(("dim", "series"), [(1, 3), (3, 2), (9, 1)])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_kalman_filter_matches_the_messages(seed, dim, series, predicted):
+    graph = chain(seed, dim, series=series)
+    post = gbp.infer(graph, engine="compiled")
+    with patch.object(GeneralPass, "from_below", None):
+        ours = post.filtered("state", predicted=predicted)
+    theirs = gbp.infer(graph, engine="reference").filtered("state", predicted=predicted)
+    assert_allclose(ours.mean, theirs.mean, rtol=1e-8, atol=1e-9)
+    assert_allclose(ours.cov, theirs.cov, rtol=1e-8, atol=1e-9)
+
+
+def assert_same_residuals(tree, rng):
+    """Returns whether the quick pass took the tree."""
+    equations, quick = tree.equations, choice._regular(tree)
+    entries = np.zeros(len(equations.target), int)
+    for first, rows in zip(equations.row_at, equations.rows, strict=True):
+        entries[first : first + rows] = [rows, 1, rng.integers(2, size=rows)][rng.integers(3)]
+    wanted, targets = np.append(0, entries.cumsum()), rng.normal(size=(len(entries), 10))
+    if quick is None or quick.residuals(wanted) is None:
+        return False
+    for given in (None, targets):
+        ours, theirs = (each.residuals(wanted, given) for each in (quick, ReferencePass(tree)))
+        assert_allclose(ours.r, theirs.r, rtol=1e-8, atol=1e-8 * abs(theirs.r).max())
+        assert_allclose(ours.mean, theirs.mean, rtol=1e-8, atol=1e-8 * abs(theirs.mean).max())
+        if given is None:
+            assert ours.log_evidence == pytest.approx(theirs.log_evidence, rel=1e-9)
+            assert (abs(ours.K - theirs.K) <= 1e-9 * (abs(theirs.K) + ours.terms.max())).all()
+    return True
+
+
+@pytest.mark.parametrize("options", [{"singular": 0.0, "missing": 0.3}, {"singular": 0.5}], ids=str)
+def test_its_r_and_k_are_those_of_the_reference(options):
+    quick = 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        graph = build(random_tree(rng, 4, polytree=0, **options))
+        quick += assert_same_residuals(tree_of(graph._flat(), {}, None), rng)
+    assert quick > 12
+
+
+@pytest.mark.parametrize(("dim", "noise"), [(2, 1.0), (11, 1.0), (2, 0.0), (5, 0.0)])
+def test_the_same_on_wide_and_noise_free_chains(dim, noise):
+    rng, y = np.random.default_rng(dim), np.random.default_rng(0).normal(size=20)
+    F, shocks = 0.8 * np.linalg.qr(rng.normal(size=(dim, dim)))[0], rng.normal(size=(dim, 2))
+    graph = gbp.state_space(y, F, shocks @ shocks.T, rng.normal(size=dim), noise)
+    assert assert_same_residuals(tree_of(graph._flat(), {}, None), rng)
