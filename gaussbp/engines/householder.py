@@ -31,6 +31,10 @@ _BLOCK = 16  # reflections that LAPACK applies at once
 _NONE = np.zeros((0, 0))
 
 
+class RoundingError(Exception):
+    """Rounding would decide the result."""
+
+
 @dataclass(eq=False, slots=True)
 class Message:
     """A step's output; or the equations' `rows`, each times a `weight`, and perhaps `exact`."""
@@ -74,8 +78,7 @@ class Elimination:
         self._weight = (tree.equations.variance + self._exact) ** -0.5
         self._inbox: list[list[Message]] = [[] for _ in self._dim]
         self._waiting = [0] * len(self._dim)
-        self._errors, self._harm = np.zeros(tree.start[-1]), 0.0
-        self._rng = np.random.default_rng(0)
+        self._errors, self._rng = np.zeros(tree.start[-1]), np.random.default_rng(0)
         self._whitened: dict[tuple[int, int], Floats] = {}
         self._latest: dict[int, tuple[object, _Substitution, Floats]] = {}
         # The evidence is ∏ weights / ∏ pivots · exp(−squares / 2), over √2π for each density.
@@ -85,8 +88,8 @@ class Elimination:
         self.conditionals = [ground] * len(self._dim)
 
     @np.errstate(all="ignore")
-    def run(self, factors: list[DenseFactor]) -> float | None:
-        """The log evidence, or None on giving up."""
+    def run(self, factors: list[DenseFactor]) -> float:
+        """The log evidence. Raises `RoundingError`."""
         for factor in factors:
             if not factor.sources:
                 self._send(factor.target, self._rows(factor))
@@ -94,12 +97,9 @@ class Elimination:
                 self._in_shocks(factor, factor.child)
             else:
                 self._in_sources(factor.sources, factor.target, [self._rows(factor)])
-            if not self._harm < LOSS**2:
-                return None
         self._in_sources(range(0), GROUND, self._inbox[GROUND])
         up, down = (np.log(abs(np.concatenate(own))).sum() for own in (self._weights, self._pivots))
-        value = float(up - down - (self._squares + self._densities * math.log(2 * math.pi)) / 2)
-        return value if self._harm < LOSS**2 and math.isfinite(value) else None
+        return float(up - down - (self._squares + self._densities * math.log(2 * math.pi)) / 2)
 
     def _whiten(self, factor: DenseFactor) -> Floats:
         count, at = len(factor.coef), factor.whiten_at
@@ -188,11 +188,9 @@ class Elimination:
         else:
             exact = np.concatenate([_exact_rows(message) for message in inputs])
             terms = abs(rows[~exact]).max(axis=0, initial=0.0) @ sizes
-            if (found := _solved(table, exact, abs(rows[exact]) @ sizes, X, prior, terms)) is None:
-                self._harm = math.inf
-                return
-            table, X, prior, terms, determinant = found
-            self._pivots.append(determinant)
+            solved = _solved(table, exact, abs(rows[exact]) @ sizes, X, prior, terms)
+            table, X, prior, terms, pivots = solved
+            self._pivots.append(pivots)
         X[-1] += terms * self._rng.standard_normal(len(terms))
 
         (U, V, table), count, given = _reflected(prior, table), len(prior), dim[target]
@@ -202,7 +200,9 @@ class Elimination:
         self._densities -= count
         self._errors[start[target] : start[target + 1]] += X[-1, :given]
         # Data far from zero cost digits in any pass, so the mean of e·x may be larger than its sd.
-        self._harm += root[-1].dot(root[-1]) + (X[-1, given] / 100) ** 2 * (self._targets is None)
+        harm = root[-1].dot(root[-1]) + (X[-1, given] / 100) ** 2 * (self._targets is None)
+        if not harm < LOSS**2:
+            raise RoundingError
         for source in sources:
             own = slice(at := start[source] - start[sources.start], at + dim[source])
             self.conditionals[source] = Conditional(
@@ -249,21 +249,21 @@ def _reflected(diagonal: Floats, table: Floats) -> tuple[Floats, Floats, Floats]
 
 def _solved(
     table: Floats, exact: Bools, exact_terms: Floats, X: Floats, prior: Floats, terms: Floats
-) -> tuple[Floats, Floats, Floats, Floats, Floats] | None:
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """`table`, `X`, `prior` and `terms` without an unknown for each exact row; and their pivots.
 
-    None unless the exact rows are clearly independent in the unknowns.
+    The exact rows must be clearly independent in the unknowns.
     """
     E, noisy, is_shock = table[exact], table[~exact], prior.diagonal()
     if len(E) > len(prior):
-        return None
+        raise RoundingError
     order, lower, upper = lu(E[:, : len(prior)].T, p_indices=True, check_finite=False)
     pivots, lower = np.argsort(order)[: len(E)], lower[: len(E)]
     inverse, is_singular = lapack.dgetri(np.tril(lower, -1) + upper, np.arange(len(E)))
     inverse = drop_rounding(inverse, abs(inverse) @ abs(lower) @ abs(upper) @ abs(inverse)).T
     solved, bound = inverse @ E, abs(inverse) @ exact_terms
     if is_singular or not bound[:, pivots].diagonal().max() < LOSS / 100:
-        return None
+        raise RoundingError
     # A shock that is solved for leaves its prior behind, as a row on the other unknowns.
     table = np.vstack([noisy - noisy[:, pivots] @ solved, solved[is_shock[pivots] > 0]])
     X = drop_rounding(X - X[:, pivots] @ solved[:, : len(terms)], abs(X[:, pivots]) @ bound)

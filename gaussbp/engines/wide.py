@@ -21,7 +21,7 @@ WIDE = 40
 """The dim from which this pass is quicker than the compiled ones."""
 
 _FEW = 2000  # factors, whose Python steps are soon done
-_GROWTH = 1e3  # of an error in an sd; a covariance suffers its square
+_GROWTH = np.array([1e3, 1e3, 1e3, 1e6])  # of errors in an sd, which a variance squares; in a mean
 _LOST = 1e-18  # a row's K·v, below which its residual is largely rounding
 
 
@@ -45,11 +45,15 @@ class WidePass:
     def _upward(
         self, targets: Floats | None = None, steps: list[Step] | None = None
     ) -> tuple[float, Conditionals] | None:
-        from gaussbp.engines.householder import Elimination
+        from gaussbp.engines.householder import Elimination, RoundingError
 
-        with one_blas_thread():
-            value = (upward := Elimination(self._tree, targets, steps)).run(self._factors)
-        return None if value is None else (value, Conditionals(self._tree, upward.conditionals))
+        upward = Elimination(self._tree, targets, steps)
+        try:
+            with one_blas_thread():
+                value = upward.run(self._factors)
+        except RoundingError:
+            return None
+        return (value, Conditionals(self._tree, upward.conditionals)) if np.isfinite(value) else None
 
     def run(self) -> Upward | None:
         if (found := self._upward()) is None:
@@ -91,15 +95,15 @@ class WidePass:
         if (found := self._upward(targets, steps)) is None:
             return None
         with one_blas_thread():
-            mean = _means(conditionals := found[1])
+            mean = _means(found[1])
             r, K, is_lost = _backward(steps, wanted, mean.shape[1], targets is None)
         # The data may well say nothing of a row. But r divides the rounding in its residual by √v.
         variance = self._tree.equations.variance * (np.diff(wanted) > 0)
         is_lost &= variance > 0
-        is_stiff = (variance[is_lost] < _GROWTH**-2 * variance[~is_lost].max(initial=0)).any()
-        if is_stiff or conditionals.amplify(mean[:, 0], np.zeros(len(mean))):
+        is_stiff = (variance[is_lost] < 1e-6 * variance[~is_lost].max(initial=0)).any()
+        if is_stiff or not np.isfinite(r.sum() + K.sum()):
             return None
-        return Residuals(found[0], r, K, mean) if np.isfinite(r.sum() + K.sum()) else None
+        return Residuals(found[0], r, K, mean)
 
 
 def _means(conditionals: Conditionals) -> Floats:
