@@ -13,12 +13,13 @@ which gives the posterior variance of e·x. Where that is large, rounding matter
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import blas, lapack, lu
 
-from gaussbp._util.arrays import Bools, Floats
+from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp.engines.conditionals import Conditionals
 from gaussbp.messages.elimination import Conditional
 from gaussbp.messages.rows import drop_rounding
 from gaussbp.planning.dense import DenseFactor
@@ -40,8 +41,8 @@ class Message:
     """A step's output; or the equations' `rows`, each times a `weight`, and perhaps `exact`."""
 
     table: Floats
-    rows: slice | None = None
-    weight: Floats | None = None
+    rows: slice | Ints | None = None
+    weight: Floats | float = 1.0
     exact: Bools | None = None
 
 
@@ -68,10 +69,11 @@ class _Substitution(NamedTuple):
 
 
 class Elimination:
-    """One upward pass, which keeps its `steps` if it is given a list."""
+    """One upward pass, which keeps its `steps` if the r and K of some rows are `asked` for."""
 
-    def __init__(self, tree: Tree, targets: Floats | None, steps: list[Step] | None) -> None:
-        self._equations, self._targets, self._steps = tree.equations, targets, steps
+    def __init__(self, tree: Tree, targets: Floats | None, asked: Bools | None) -> None:
+        self._equations, self._targets, self._asked = tree.equations, targets, asked
+        self.steps: list[Step] = []
         self._sides = sides = 1 if targets is None else targets.shape[1]
         self._dim, self._start = tree.dim.tolist(), tree.start.tolist()
         self._exact = tree.equations.variance == 0
@@ -85,11 +87,11 @@ class Elimination:
         self._weights, self._pivots = [np.ones(0)], [np.ones(0)]
         self._squares, self._densities = 0.0, 0
         ground = Conditional(_NONE, np.zeros((0, sides)), _NONE, _NONE)
-        self.conditionals = [ground] * len(self._dim)
+        self._found = [ground] * len(self._dim)
+        self.conditionals = Conditionals(tree, self._found)
 
-    @np.errstate(all="ignore")
-    def run(self, factors: list[DenseFactor]) -> float:
-        """The log evidence. Raises `RoundingError`."""
+    def run(self, factors: list[DenseFactor]) -> Self:
+        """Raises `RoundingError`."""
         for factor in factors:
             if not factor.sources:
                 self._send(factor.target, self._rows(factor))
@@ -99,7 +101,11 @@ class Elimination:
                 self._in_sources(factor.sources, factor.target, [self._rows(factor)])
         self._in_sources(range(0), GROUND, self._inbox[GROUND])
         up, down = (np.log(abs(np.concatenate(own))).sum() for own in (self._weights, self._pivots))
-        return float(up - down - (self._squares + self._densities * math.log(2 * math.pi)) / 2)
+        deviance = self._squares + self._densities * math.log(2 * math.pi)
+        self.log_evidence = float(up - down - deviance / 2)
+        if not math.isfinite(self.log_evidence):
+            raise RoundingError
+        return self
 
     def _whiten(self, factor: DenseFactor) -> Floats:
         count, at = len(factor.coef), factor.whiten_at
@@ -158,7 +164,10 @@ class Elimination:
             target = inverse @ self._targets[factor.rows]
         substitution.X[child, -sides:], substitution.sizes[child, -sides:] = target, abs(target)
         self._densities += int(np.count_nonzero(variance))
-        shifts = [(Message(inverse, factor.rows), child)]
+        shifts = []
+        if self._asked is not None:
+            (asked,) = self._asked[factor.rows].nonzero()
+            shifts = [(Message(inverse.T[asked], factor.rows.start + asked, 0.0), child)]
         self._eliminate(factor.sources, factor.target, substitution, [], shifts)
 
     def _eliminate(
@@ -169,7 +178,7 @@ class Elimination:
         inputs: list[Message],
         shifts: list[tuple[Message, slice]],
     ) -> None:
-        """`shifts` may hold the child's place in x, and its factor with W⁻¹ for a table."""
+        """`shifts` may hold a child's factor, with rows of W⁻ᵀ for a table, and its place in x."""
         (X, sizes, prior), dim, start = substitution, self._dim, self._start
         inputs, tables, width = [*inputs], [message.table for message in inputs], 0
         for source in sources:
@@ -178,9 +187,9 @@ class Elimination:
             self._inbox[source], width = [], width + dim[source]
         rows = np.concatenate(tables) if tables else np.zeros((0, len(sizes)))
         table = X[:-1].T.dot(rows.T).T  # in LAPACK's order
-        if self._steps is not None:
-            weights = [np.ones(len(m.table)) if m.weight is None else m.weight for m in inputs]
-            moves = [own.table.T @ rows[:, child].T for own, child in shifts]
+        if self._asked is not None:
+            weights = [np.full(len(m.table), m.weight) for m in inputs]
+            moves = [own.table.dot(rows[:, child].T) for own, child in shifts]
             table = np.concatenate([table.T, *moves, np.diag(np.concatenate([[], *weights]))]).T
         X[-1] = self._errors[start[sources.start] : start[sources.stop]].dot(X[:width])
         if all(message.exact is None for message in inputs):
@@ -205,9 +214,7 @@ class Elimination:
             raise RoundingError
         for source in sources:
             own = slice(at := start[source] - start[sources.start], at + dim[source])
-            self.conditionals[source] = Conditional(
-                X[own, :given], -X[own, given:], root[own], _NONE
-            )
+            self._found[source] = Conditional(X[own, :given], -X[own, given:], root[own], _NONE)
         self._pass_on(table, target, [own for own, _ in shifts] + inputs)
 
     def _pass_on(self, table: Floats, target: int, inputs: list[Message]) -> None:
@@ -219,8 +226,8 @@ class Elimination:
             sent, moves = np.hstack([U, V[:, : self._sides]]), np.vstack([V, rest])
             self._squares += rest[:, 0].dot(rest[:, 0])
         message = Message(sent)
-        if self._steps is not None:
-            self._steps.append(Step(inputs, message, moves))
+        if self._asked is not None:
+            self.steps.append(Step(inputs, message, moves))
         self._send(target, message)
 
 

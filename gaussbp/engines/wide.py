@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -15,7 +16,7 @@ from gaussbp.planning.dense import dense_factors
 from gaussbp.planning.tree import Tree
 
 if TYPE_CHECKING:
-    from gaussbp.engines.householder import Message, Step
+    from gaussbp.engines.householder import Elimination, Message, Step
 
 WIDE = 40
 """The dim from which this pass is quicker than the compiled ones."""
@@ -43,23 +44,19 @@ class WidePass:
         self._tree, self._factors = tree, dense_factors(tree)
 
     def _upward(
-        self, targets: Floats | None = None, steps: list[Step] | None = None
-    ) -> tuple[float, Conditionals] | None:
+        self, targets: Floats | None = None, asked: Bools | None = None
+    ) -> Elimination | None:
         from gaussbp.engines.householder import Elimination, RoundingError
 
-        upward = Elimination(self._tree, targets, steps)
-        try:
-            with one_blas_thread():
-                value = upward.run(self._factors)
-        except RoundingError:
-            return None
-        return (value, Conditionals(self._tree, upward.conditionals)) if np.isfinite(value) else None
+        with suppress(RoundingError), one_blas_thread(), np.errstate(all="ignore"):
+            return Elimination(self._tree, targets, asked).run(self._factors)
+        return None
 
     def run(self) -> Upward | None:
-        if (found := self._upward()) is None:
+        if (upward := self._upward()) is None:
             return None
-        log_evidence, self._conditionals = found
-        return Upward(log_evidence, None, None, None)
+        self._conditionals = upward.conditionals
+        return Upward(upward.log_evidence, None, None, None)
 
     @np.errstate(all="ignore")
     @one_blas_thread()
@@ -91,19 +88,17 @@ class WidePass:
 
     @np.errstate(all="ignore")
     def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
-        steps: list[Step] = []
-        if (found := self._upward(targets, steps)) is None:
+        if (upward := self._upward(targets, asked := np.diff(wanted) > 0)) is None:
             return None
         with one_blas_thread():
-            mean = _means(found[1])
-            r, K, is_lost = _backward(steps, wanted, mean.shape[1], targets is None)
+            mean = _means(upward.conditionals)
+            r, K, lost = _backward(upward.steps, wanted, mean.shape[1], targets is None)
         # The data may well say nothing of a row. But r divides the rounding in its residual by √v.
-        variance = self._tree.equations.variance * (np.diff(wanted) > 0)
-        is_lost &= variance > 0
-        is_stiff = (variance[is_lost] < 1e-6 * variance[~is_lost].max(initial=0)).any()
-        if is_stiff or not np.isfinite(r.sum() + K.sum()):
+        variance = self._tree.equations.variance * asked
+        is_stiff = (variance > 0) & (variance < 1e-6 * variance[~lost].max(initial=0))
+        if (lost & is_stiff).any() or not np.isfinite(r.sum() + K.sum()):
             return None
-        return Residuals(found[0], r, K, mean)
+        return Residuals(upward.log_evidence, r * asked[:, None], K, mean)
 
 
 def _means(conditionals: Conditionals) -> Floats:
@@ -128,30 +123,27 @@ def _backward(
     If a step's rows move by T δ, its inputs have Tᵀr and TᵀK T. A row N(z; 0, 1) without
     coefficients has r = z and K = 1. This is Durbin and Koopman's disturbance smoother, on a tree.
     """
-    counts = np.diff(wanted)
-    r, K, is_lost = np.zeros((len(counts), sides)), np.zeros(wanted[-1] * with_K), counts < 0
+    counts, K = np.diff(wanted), np.zeros(wanted[-1] * with_K)
+    r, (diagonal, weight) = np.zeros((len(counts), sides)), np.zeros((2, len(counts)))
+    has_blocks = with_K and counts.max(initial=0) > 1
     of_sent: dict[Message, tuple[Floats, Floats]] = {}
     for inputs, sent, table in reversed(steps):
-        z, T, end = table[:, :sides].copy(), table[:, sides:], 0
-        KT = T.copy(order="F") if with_K else T[:0]
-        if count := len(sent.table):
+        # The rows that were sent stand first. Without K, its products are of empty matrices.
+        z, T, end = table[:, :sides].copy(), table[: len(table) * with_K, sides:], 0
+        KT, count = T.copy(order="F"), len(sent.table)
+        if count:
             z[:count], K_sent = of_sent.pop(sent)
-            if with_K:
-                KT[:count] = K_sent @ T[:count]
-        own_r, diagonal, T = T.T @ z, np.einsum("ij,ij->j", T[: len(KT)], KT), T[: len(KT)]
+            KT[:count] = K_sent.dot(T[:count]) if with_K else 0.0
+        all_r, all_diagonal = table[:, sides:].T.dot(z), np.vecdot(T.T, KT.T)
         for message in inputs:
             own, end = slice(end, end + len(message.table)), end + len(message.table)
             if (rows := message.rows) is None:
-                of_sent[message] = own_r[own], T[:, own].T @ KT[:, own]
+                of_sent[message] = all_r[own], T[:, own].T.dot(KT[:, own])
                 continue
-            asked = counts[rows] > 0
-            r[rows] = own_r[own] * asked[:, None]
-            if not with_K or not (entries := K[wanted[rows.start] : wanted[rows.stop]]).size:
-                continue
-            if counts[rows].max() > 1:
-                entries[:] = (T[:, own].T[asked] @ KT[:, own]).ravel()
-            else:
-                entries[:] = diagonal[own][asked]
-            if message.weight is not None:
-                is_lost[rows] = asked & (diagonal[own] < _LOST * message.weight**2)
-    return r, K, is_lost
+            r[rows], diagonal[rows], weight[rows] = all_r[own], all_diagonal[own], message.weight
+            if has_blocks and counts[rows].max(initial=0) > 1:
+                block, at = T[:, own].T @ KT[:, own], wanted[rows][0]
+                K[at : at + block.size] = block.ravel()
+    if with_K:
+        K[wanted[:-1][counts == 1]] = diagonal[counts == 1]
+    return r, K, (diagonal < _LOST * weight**2) & with_K

@@ -153,7 +153,7 @@ def test_the_gradient_matches_differences_where_variances_are_zero():
     for graph in (seasonal(4, 20, (0.5, 0, 0.1), 0), kinship(8, 3, plate=False)):
         ours = WidePass(tree := tree_of(graph))
         variance, wanted = tree.equations.variance, all_wanted(tree, whole=False)
-        value, r, K, _ = ours.residuals(wanted)
+        value, r, K = ours.residuals(wanted)[:3]
         for at, row in enumerate(np.flatnonzero(np.diff(wanted))[:40]):
             before, moved = variance[row], []
             for step in (1e-6, 2e-6):
