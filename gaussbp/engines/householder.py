@@ -38,7 +38,10 @@ class RoundingError(Exception):
 
 @dataclass(eq=False, slots=True)
 class Message:
-    """A step's output; or the equations' `rows`, each times a `weight`, and perhaps `exact`."""
+    """A step's output; or the equations' `rows`, each times a `weight`, and perhaps `exact`.
+
+    A child's factor has the weight 0, as its rows are substituted and never divided by their sd.
+    """
 
     table: Floats
     rows: slice | Ints | None = None

@@ -18,9 +18,10 @@ from gaussbp.planning.tree import Tree
 if TYPE_CHECKING:
     from gaussbp.engines.householder import Elimination, Message, Step
 
-WIDE = 40
-"""The dim from which this pass is quicker than the compiled ones."""
+WIDE = 72
+"""The dim from which this pass beats the regular one. It beats the general one from about 24."""
 
+_STEP = 2e4  # products that the general pass forms in the time of one Python step
 _FEW = 2000  # factors, whose Python steps are soon done
 _GROWTH = np.array([1e3, 1e3, 1e3, 1e6])  # of errors in an sd, which a variance squares; in a mean
 _LOST = 1e-18  # a row's K·v, below which its residual is largely rounding
@@ -30,7 +31,7 @@ def wide_pass(tree: Tree) -> Pass | None:
     """None for a tree with so many small factors that the Python steps would dominate."""
     rows, links = tree.equations.rows, tree.equations.links
     work = rows[links.factor] @ tree.equations.dim[links.node].astype(float) ** 2
-    if tree.only_root or work < WIDE**3 / 2 * (np.count_nonzero(rows) - _FEW):
+    if tree.only_root or work < _STEP * (np.count_nonzero(rows) - _FEW):
         return None
     return WidePass(tree)
 
@@ -146,4 +147,4 @@ def _backward(
                 K[at : at + block.size] = block.ravel()
     if with_K:
         K[wanted[:-1][counts == 1]] = diagonal[counts == 1]
-    return r, K, (diagonal < _LOST * weight**2) & with_K
+    return r, K, (abs(diagonal) < _LOST * weight**2) & with_K

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 
 import gaussbp as gbp
 from gaussbp._util.arrays import starts
@@ -102,11 +103,17 @@ def seasonal(period=6, steps=22, shocks=(0.5, 1e-4, 0.1), noise=0.3):
     return gbp.state_space(y, F, np.diag(np.pad(shocks, (0, period - 2))), Z, noise)
 
 
+def breeding_data(count, rank, who):
+    """The kinship of `count` animals; and the fixed design and trait of a record for each `who`."""
+    rng = np.random.default_rng(0)
+    markers = rng.normal(size=(count, rank)) / rank**0.5
+    y = (markers @ rng.normal(size=rank))[who] + rng.normal(size=len(who))
+    return markers @ markers.T, np.c_[np.ones(len(who)), rng.normal(size=len(who))], y
+
+
 def kinship(count, rank, plate, genetic=2.0, noise=0.5, records=1):
-    rng, g = np.random.default_rng(0), gbp.FactorGraph()
-    markers, who = rng.normal(size=(count, rank)), np.arange(count * records) % count
-    X, K = np.c_[np.ones(len(who)), rng.normal(size=len(who))], markers @ markers.T / rank
-    y = (markers @ rng.normal(size=rank))[who] / rank**0.5 + rng.normal(size=len(who))
+    g, who = gbp.FactorGraph(), np.arange(count * records) % count
+    K, X, y = breeding_data(count, rank, who)
     u, beta, Z = g.add_variable("u", count), g.add_variable("beta", 2), np.eye(count)[who]
     g.add_factor(u, cov=genetic * K)
     shape = {"size" if plate else "dim": len(y)}
@@ -128,6 +135,7 @@ def sensors(dim=10, steps=10):
         seasonal,
         lambda: seasonal(shocks=(0.5, 0, 0)),
         lambda: seasonal(noise=0),
+        lambda: seasonal(shocks=(0.4, 5e-11, 2e-9)),
         sensors,
         lambda: moving_average([0.3], np.random.default_rng(0).normal(size=20))[0],
         lambda: kinship(12, 20, plate=False),
@@ -164,8 +172,25 @@ def test_the_gradient_matches_differences_where_variances_are_zero():
             assert (r[row, 0] ** 2 - K[at]) / 2 == pytest.approx(slope, rel=1e-5, abs=1e-6)
 
 
+@pytest.mark.parametrize("plate", [False, True])
+def test_a_fit_of_a_wide_singular_model_reaches_the_dense_maximum(plate):
+    graph = kinship(WIDE, 30, plate, gbp.Covariance("genetic"), gbp.Covariance("noise"))
+    fit, (K, X, y) = gbp.fit(graph), breeding_data(WIDE, 30, np.arange(WIDE))
+
+    def deviance(logs):
+        V = np.exp(logs[0]) * K + np.exp(logs[1]) * np.eye(len(y))
+        data = np.column_stack([X, y])
+        *pivots, residual = np.linalg.cholesky(data.T @ np.linalg.solve(V, data)).diagonal() ** 2
+        log_det = np.linalg.slogdet(V)[1] + np.log(pivots).sum()
+        return log_det + residual + (len(y) - 2) * np.log(2 * np.pi)
+
+    best = minimize(deviance, [0, 0])
+    assert fit.log_likelihood == pytest.approx(-best.fun / 2, abs=1e-7)
+    assert_allclose([*fit.covariances.values()], np.exp(best.x), rtol=1e-4)
+
+
 def test_many_small_factors_are_left_to_the_compiled_passes():
-    assert wide_pass(tree_of(seasonal(2 * WIDE, 1500)))
+    assert wide_pass(tree_of(seasonal(WIDE, 1500)))
     assert wide_pass(tree_of(seasonal(2, 100)))
     assert not wide_pass(tree_of(seasonal(2, 1500)))
 
