@@ -1,7 +1,6 @@
 """Array types, and the checks that turn a user's arguments into arrays."""
 
 import difflib
-import math
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
@@ -22,10 +21,12 @@ _FEW = 2**12
 def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     """A private, read-only copy of real numbers; NaN passes only where `missing` allows it."""
     # Models are built from many small arrays, for which the checks below cost too much.
-    if isinstance(value, np.ndarray) and _is_plain(value):
-        array = value.copy()
-        array.flags.writeable = False
-        return array
+    is_small = type(value) is np.ndarray and value.dtype.char == "d" and value.size < _FEW
+    if is_small or type(value) is float or (type(value) is int and abs(value) < 2**53):
+        array = np.array(value, np.float64, order="C")
+        if not some(np.isinf(array) if missing else ~np.isfinite(array)):
+            array.setflags(write=False)
+            return array
     try:
         if value is None and not missing:
             raise TypeError("it is None")
@@ -53,9 +54,9 @@ def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     return array
 
 
-def _is_plain(array: NDArray[Any]) -> bool:
-    is_small = type(array) is np.ndarray and array.dtype == np.float64 and array.size < _FEW
-    return is_small and math.isfinite(np.vdot(array, array))
+def some(array: NDArray[Any] | np.bool_) -> bool:
+    """`array.any()`, in a quarter of the time on a small array."""
+    return bool(np.count_nonzero(array))
 
 
 def first_entry(array: NDArray[Any], where: Bools) -> str:

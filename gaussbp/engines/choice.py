@@ -40,6 +40,7 @@ _WORTH_LOADING, _WORTH_COMPILING = 400, 20_000  # steps that have been taken wit
 _FEW = 9000  # entries in all clumps, which the compiled engine sweeps in SciPy's time to start
 _FIT = 200  # about what a fit costs, in upward passes
 
+_NO_BLOCKS = Blocks(())
 _spent = 0
 
 
@@ -129,7 +130,8 @@ def quick_solution(
     """The sweep of a plan that is quick for this graph's structure, if any is."""
     if engine == "reference" or _steps(graph) <= _TINY:
         return None
-    blocks, plan = graph.quick or (Blocks(graph.covariances.values()), None)
+    unknowns = graph.covariances.values()
+    blocks, plan = graph.quick or (Blocks(unknowns) if unknowns else _NO_BLOCKS, None)
     # A hub plan's sweeps share their arrays, so each posterior needs its own.
     if graph.quick is None or isinstance(plan, HubPlan):
         graph.quick = blocks, (plan := _quick_plan(graph, blocks, engine, 1))

@@ -152,7 +152,7 @@ class TreeSolution:
         each = members._variable._width // positions.shape[1]
         first = self.tree.start.take(positions.ravel())
         # Flat, as NumPy is slow along a short last axis.
-        coordinates: Ints = np.repeat(first - np.arange(0, each * len(first), each), each)
+        coordinates: Ints = (first - np.arange(0, each * len(first), each)).repeat(each)
         coordinates += np.arange(len(coordinates))
         return coordinates.reshape(len(positions), members._variable._width)
 

@@ -8,7 +8,16 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Bools, Floats, as_count, as_floats, as_name, first_entry, suggest
+from gaussbp._util.arrays import (
+    Bools,
+    Floats,
+    as_count,
+    as_floats,
+    as_name,
+    first_entry,
+    some,
+    suggest,
+)
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.messages.noise import Noise, decorrelate
@@ -171,7 +180,7 @@ def resolve(unknowns: Mapping[str, Covariance], values: Values) -> dict[str, Noi
 
 def as_variances(value: object, what: str) -> Floats:
     array = as_floats(value, what)
-    if (array < 0).any():
+    if some(array < 0):
         raise ModelError(f"{what} must not be negative, but holds {first_entry(array, array < 0)}.")
     return array
 

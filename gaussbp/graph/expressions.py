@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, Ints, as_floats
+from gaussbp._util.arrays import Floats, Ints, as_floats, some
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 
@@ -59,7 +59,8 @@ class Affine:
     @property
     def shape(self) -> tuple[int, ...]:
         """`()`, `(dim,)`, `(size,)` or `(size, dim)`."""
-        return tuple(length for length in (self.size, self.dim) if length is not None)
+        members = () if self.size is None else (self.size,)
+        return members if self.dim is None else (*members, self.dim)
 
     def _expression(self) -> Expression:
         raise NotImplementedError
@@ -94,7 +95,7 @@ class Affine:
         self._require_constant(other)
         a, weight, size, dim = _aligned(self._expression(), other, "multiply")
         terms = tuple(term.scaled(weight.offset) for term in a.terms)
-        return Expression(size, dim, terms, a.offset * weight.offset if a.offset.any() else _ZERO)
+        return Expression(size, dim, terms, a.offset * weight.offset if some(a.offset) else _ZERO)
 
     __rmul__ = __mul__
 
@@ -117,11 +118,14 @@ class Affine:
 
     def _matrix(self, value: object, ranks: tuple[int, ...], rule: str) -> Floats:
         self._require_constant(value)
-        about = self._expression().about()
+        about = self._about()
         matrix = as_floats(value, f"The matrix applied to {about}")
         if matrix.ndim not in ranks:
             raise ModelError(f"{rule}, but the one applied to {about} has shape {matrix.shape}.")
         return matrix
+
+    def _about(self) -> str:
+        return self._expression().about()
 
     def _require_constant(self, other: object) -> None:
         if isinstance(other, Affine):
@@ -144,10 +148,12 @@ class Expression(Affine):
 
     def about(self) -> str:
         """How an error message refers to this."""
+        if len(self.terms) == 1:
+            return repr(self.terms[0].variable.name)
         names = list(dict.fromkeys(repr(term.variable.name) for term in self.terms[:4]))
         if not names:
             return "a constant"
-        return names[0] if len(self.terms) == 1 else f"an expression in {', '.join(names)}"
+        return f"an expression in {', '.join(names)}"
 
     def __repr__(self) -> str:
         return f"<Affine in {self.about().removeprefix('an expression in ')}, shape {self.shape}>"
@@ -172,8 +178,8 @@ class Expression(Affine):
                 return matrix * coef[:, None, :]
             return matrix @ np.broadcast_to(coef, (len(coef), width, coef.shape[2]))
 
-        terms = tuple(term._replace(coef=apply(term.coef)) for term in self.terms)
-        offset = apply(self.offset[:, :, None])[:, :, 0] if self.offset.any() else _ZERO
+        terms = tuple(Term(variable, at, apply(coef)) for variable, at, coef in self.terms)
+        offset = apply(self.offset[:, :, None])[:, :, 0] if some(self.offset) else _ZERO
         return Expression(size, dim, terms, offset)
 
     def beside(self, other: Affine) -> Expression:

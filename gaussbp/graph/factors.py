@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, Ints, as_floats
+from gaussbp._util.arrays import Floats, Ints, as_floats, some
 from gaussbp._util.memory import require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
@@ -155,14 +155,14 @@ def _fitted_mean(child: Members, mean: Affine | ArrayLike) -> Expression:
             f"but {name!r} has size {child.size} and dim {child.dim}. {hint}"
         )
     members, width = child._members, child._variable._width
-    if not all(np.isfinite(a).all() for a in (value.offset, *(t.coef for t in value.terms))):
+    if any(some(~np.isfinite(a)) for a in (value.offset, *(t.coef for t in value.terms))):
         raise ModelError(f"The mean of {name!r} overflows. Rescale the variables in it.")
     terms = []
     for variable, parents, coef in value.terms:
         if coef.shape[1] != width:
             require_memory(coef.size * width, f"The coefficients in the mean of {name!r}")
             coef = np.repeat(coef, width, axis=1)
-        if variable is child._variable and (members == parents).any():
+        if variable is child._variable and some(members == parents):
             looped = variable._node_name(int(members[members == parents][0]))
             raise ModelError(
                 f"{looped!r} is defined in terms of itself. In a chain, shift the index: "
@@ -254,7 +254,7 @@ def _matrix_spread(child: Members, cov: Floats) -> Spread:
 
 def repeated(members: Ints) -> int | None:
     """A member that is listed twice, if there is one."""
-    if len(members) < 2 or (members[1:] > members[:-1]).all():
+    if len(members) < 2 or not some(members[1:] <= members[:-1]):
         return None
     ordered = np.sort(members)
     twice = ordered[1:][ordered[1:] == ordered[:-1]]

@@ -27,6 +27,7 @@ from gaussbp.messages.noise import Noise
 
 T = TypeVar("T")
 
+_LONG = 256  # members, from which a faster way to fill them in repays its set-up
 _MOST = 2**28  # node numbers are 32-bit, and a sweep adds factors and helper nodes of its own
 
 
@@ -186,9 +187,9 @@ class FlatGraph:
         for variable, first in zip(self._in_order, self.first.values(), strict=True):
             if variable.observed is not None:
                 latent[first : first + variable._count] = False
-                latent[first + np.flatnonzero(np.isnan(variable.observed)) // variable._width] = (
-                    True
-                )
+                latent[
+                    first + np.isnan(variable.observed).ravel().nonzero()[0] // variable._width
+                ] = True
         return latent
 
     @_shared
@@ -219,7 +220,10 @@ class FlatGraph:
         return tuple(map(_rows, self.factors))
 
     def nodes(self, members: Members) -> Ints:
-        nodes: Ints = self.first[members._variable.name] + members._members
+        first = self.first[members._variable.name]
+        if isinstance(members, Variable):
+            return np.arange(first, first + members._count)
+        nodes: Ints = first + members._members
         return nodes
 
     def view(self, coordinates: NDArray[Any], variable: Variable) -> NDArray[Any]:
@@ -334,13 +338,13 @@ def _rows(factor: Factor) -> Ints | slice:
     if isinstance(factor.child, Variable):
         return slice(None)
     members = factor.child._members
-    if len(members) > 64 and (np.diff(members) == 1).all():
+    if len(members) > _LONG and (np.diff(members) == 1).all():
         return slice(members[0], members[-1] + 1)
     return members
 
 
 def _assign(table: Floats, rows: Ints | slice, values: Floats) -> None:
-    if isinstance(rows, slice) and len(values) == 1 < values.size:
+    if isinstance(rows, slice) and len(values) == 1 < values.size and len(table) > _LONG:
         # NumPy is slow to repeat a short row, so repeat a block of them.
         table, block = table[rows], np.tile(values, max(1, 512 // values.size))
         whole = table.size // block.size

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gaussbp._util.arrays import Ints, suggest
+from gaussbp._util.arrays import Ints, some, suggest
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 
@@ -38,12 +38,14 @@ def pick(key: object, size: int | None, name: str) -> tuple[Ints, int | None]:
             f"Index {name!r} with an integer, a slice, an integer array or a mask of length "
             f"{size}, not {given}. An index picks members, not coordinates; labels go in .loc."
         )
-    outside = (index < -size) | (index >= size) if index.size else index.astype(bool)
-    if outside.any():
+    members = index.astype(np.int64).reshape(-1)
+    # As unsigned numbers, negative ones are large.
+    if not some(members.view(np.uint64) >= size):
+        return members, len(members) if index.ndim else None
+    if some(outside := (index < -size) | (index >= size)):
         raise ModelError(
             f"Index {index[outside].flat[0]} is out of range for {name!r}, which has size {size}."
         )
-    members = index.astype(np.int64).reshape(-1)
     members[members < 0] += size
     return members, len(members) if index.ndim else None
 

@@ -27,6 +27,9 @@ class Members(Affine):
     def _expression(self) -> Expression:
         return identity(self._variable, self._members, self.size)
 
+    def _about(self) -> str:
+        return repr(self._variable.name)
+
     def __getitem__(self, key: int | slice | ArrayLike) -> Members:
         chosen, size = pick(key, self.size, self._describe())
         return Members(self._variable, self._members[chosen], size)

@@ -264,7 +264,7 @@ def _read(members: Members, moment: Callable[[Members], Floats], *, is_mean: boo
 
 
 def _finite(values: Floats, members: Members) -> Floats:
-    if not np.isfinite(values).all():
+    if np.count_nonzero(np.isfinite(values)) < values.size:
         raise ModelError(
             f"The posterior of {members._describe()!r} is beyond the floating-point range, as "
             "far along an explosive chain. Rescale the model, or ask for fewer members."

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats
+from gaussbp._util.arrays import Bools, Floats, some
 from gaussbp.errors import ModelError
 from gaussbp.messages.rows import ROUNDING, drop_rounding
 
@@ -42,9 +42,9 @@ def decorrelate(cov: Floats, describe: Callable[[int], str]) -> Noise:
         for at in range(0, count, step):
             part = slice(at, at + step)
             whiten[part], variance[part], asymmetric[part], indefinite[part] = _factor(cov[part])
-    if asymmetric.any():
+    if some(asymmetric):
         raise ModelError(f"{describe(int(asymmetric.argmax()))} is not symmetric.")
-    if indefinite.any():
+    if some(indefinite):
         raise ModelError(
             f"{describe(int(indefinite.argmax()))} is not positive semidefinite: it gives some "
             "direction a negative variance. Check its signs, and that no correlation exceeds 1."

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats, Ints, ranges
+from gaussbp._util.arrays import Bools, Floats, Ints, ranges, some
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.messages.noise import Noise
 from gaussbp.messages.rows import Rows
@@ -122,18 +122,18 @@ class Extension:
 
 def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
     noise, links = graph.noise(values), graph.parents
-    of_latent = np.repeat(graph.latent, graph.dim)
+    of_latent = graph.latent.repeat(graph.dim)
     known = np.where(of_latent, 0.0, graph.value)
     target = terms = known
-    if any(factor._mean.offset.any() for factor in graph.factors):
+    if any(some(factor._mean.offset) for factor in graph.factors):
         offsets = graph.offsets()
         target, terms = known - offsets, abs(known) + abs(offsets)
-    if not graph.latent[links.node].all():
+    if some(~graph.latent[links.node]):
         matrix = graph.matrix(links.take(~graph.latent[links.node]))
         target, terms = target - matrix @ known, abs(terms) + abs(matrix) @ abs(known)
         links = links.take(graph.latent[links.node])
 
-    children = np.flatnonzero(graph.defined & graph.latent)
+    (children,) = (graph.defined & graph.latent).nonzero()
     equations = Equations(
         dim=graph.dim * graph.latent,
         row_at=graph.start[:-1],
@@ -148,7 +148,7 @@ def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
         variance=noise.variance,
     )
     # A partly observed node stays whole.
-    seen = np.flatnonzero(of_latent & ~np.isnan(graph.value))
+    (seen,) = (of_latent & ~np.isnan(graph.value)).nonzero()
     return pinned(equations, graph, seen, graph.value[seen])
 
 

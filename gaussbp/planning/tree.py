@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Ints, counts, starts
+from gaussbp._util.arrays import Bools, Ints, counts, some, starts
 from gaussbp._util.threads import stop_if_cancelled
 from gaussbp.graph.traversal import adjacency, breadth_first, components, grouped
 from gaussbp.planning.equations import Equations
@@ -133,7 +133,7 @@ def hang(
     is_top[children := node[is_child]] = False
     as_written = 2 * len(children) == len(node) and not equations.helpers
     if as_written := bool(as_written and (root is None or is_top[root])):
-        roots = np.array([root]) if only_root else np.flatnonzero(is_top)
+        roots = np.array([root]) if only_root else is_top.nonzero()[0]
         order = _by_parents(equations, factor[~is_child], node[~is_child], roots, only_root)
     else:
         is_top = is_top if tops is None else np.isin(np.arange(count), tops)
@@ -154,7 +154,7 @@ def hang(
     dim = equations.dim.take(node) if count else np.zeros(1, np.int32)
     dim[GROUND] = 0
     start, group, width = starts(dim), np.arange(len(node), dtype=np.int32), dim
-    if not opens.all():
+    if some(~opens):
         firsts = group[opens]
         members = np.diff(firsts, append=len(node))
         width = np.diff(start[firsts], append=start[-1]).astype(np.int32)
@@ -179,9 +179,9 @@ def _by_parents(
 ) -> _Order:
     """Each node has one parent at most, so the tree hangs the way the user wrote it."""
     count = len(equations.dim)
-    if not only_root and (parent < child).all():
+    if not only_root and not some(parent >= child):
         # The user's own order will do, and it is the one in which the numbers lie in memory.
-        order = np.flatnonzero(np.append(True, equations.dim > 0)).astype(np.int32) - 1
+        order = np.concatenate(([-1], equations.dim.nonzero()[0]), dtype=np.int32)
         before = np.full(count + 1, -1, np.int32)
         before[child] = parent
     else:

@@ -26,6 +26,8 @@ class Run(NamedTuple):
     def stack(self, value: object, shape: tuple[int, ...], what: str) -> Floats:
         """(1, *shape) or (count, *shape). The user may leave out any axis of length 1."""
         array = as_floats(value, what)
+        if array.shape == shape:
+            return array[None]
         for count in (1, self.size):
             if _long_axes(array.shape) == _long_axes((count, *shape)):
                 return array.reshape(count, *shape)

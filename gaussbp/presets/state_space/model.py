@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, as_count, as_floats
+from gaussbp._util.arrays import Floats, as_count, as_floats, some
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.model import FactorGraph
@@ -105,9 +105,11 @@ def state_space(
             shift = shift + _effect(obs_input, known, rows, p, "obs_input")
 
     define_start(graph, state[steps.first], steps.starts, initial, flat, dynamics)
-    moved = state[steps.before].__rmatmul__(dynamics.transition) + push
-    dynamics.noise.define(graph, state[steps.later], moved)
-    rows.spread(obs_cov, p, "obs_cov").define(graph, seen, state.__rmatmul__(view) + shift)
+    moved, viewed = state[steps.before].__rmatmul__(dynamics.transition), state.__rmatmul__(view)
+    dynamics.noise.define(graph, state[steps.later], moved + push if some(push) else moved)
+    rows.spread(obs_cov, p, "obs_cov").define(
+        graph, seen, viewed + shift if some(shift) else viewed
+    )
     return graph
 
 
