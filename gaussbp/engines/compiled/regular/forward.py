@@ -108,7 +108,7 @@ def forward(
                     continue
                 write(space.rest.table, 0, part(read(rows, 0), 0, 1))
                 row, rest = (rows, wide(1), wide(0), variance), (space.rest.table, wide(0))
-                if math.isnan(update(x, (dim, wide(1), wide(1)), row, rest, space.tally)):
+                if math.isnan(update(x, (dim, wide(1), wide(1), 2 * dim), row, rest, space.tally)):
                     return False
         if not predicted and member[at] >= 0:
             _store_moments(x, mean, cov, member[at])

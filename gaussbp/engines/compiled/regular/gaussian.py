@@ -191,19 +191,26 @@ def _use_flat(x: Gaussian, dim: int, rows: Floats, at: int, sd: float, scratch: 
 @step
 def update(
     x: Gaussian,
-    shape: tuple[int, int, int],
+    shape: tuple[int, int, int, int],
     row: tuple[Floats, int, int, float],
     out: tuple[Floats, int],
     tally: Floats,
 ) -> float:
-    """Condition x on one row, by Potter's formula. `shape` is its dim, sides and mean's columns.
+    """Condition x on one row, by Potter's formula.
 
-    The `row` is a table, where its coefficients start, how many of them are zeros to skip, and its
+    `shape` is its dim, its sides, the columns of its mean, and a bound on those of its root. The
+    `row` is a table, where its coefficients start, how many of them are zeros to skip, and its
     variance. `out` is where its constants are, and becomes the row that x passes on to the node
     above. Returns that row's variance: inf if a flat direction took it, and NaN on giving up.
     """
-    (dim, sides, width), (rows, at, low, variance), (rest, to) = shape, row, out
-    stride, rank, squares, peak, lead = x.mean.shape[1], x.counts[RANK], part(0.0, 0, 0), 0.0, 0.0
+    (dim, sides, width, most), (rows, at, low, variance), (rest, to) = shape, row, out
+    stride, rank, squares, peak, lead = (
+        x.mean.shape[1],
+        min(x.counts[RANK], most),
+        part(0.0, 0, 0),
+        0.0,
+        0.0,
+    )
     for j in range(0, width, LANES):
         write(rest, to + j, read(rest, to + j) + combined(rows, at, low, dim, x.mean, j))
     for j in range(0, rank, LANES):
@@ -218,18 +225,22 @@ def update(
     if lead == 0 and not (total > 0 and peak / SENSITIVE <= (variance if variance else total)):
         return math.nan
 
-    inverse = 1 / total
-    shrink = 1 / (1 + math.sqrt(variance * inverse))
+    inverse, shrink = 1 / total, 1 / (total + math.sqrt(variance) * math.sqrt(total))
+    is_noisy = lead == 0 and variance > 0
     for i in range(dim if lead == 0 else 0):
         products, own = part(0.0, 0, 0), i * stride
         for j in range(0, rank, LANES):
             products = fused(read(x.root, own + j), read(x.loading, j), products)
-        x.gain[i] = gain = summed(products) * inverse
-        for j in range(0, width if variance and gain else 0, LANES):
+        covariance = summed(products)
+        gain, part_way = covariance * inverse, covariance * shrink
+        if not is_noisy:
+            x.gain[i] = gain
+            continue
+        for j in range(0, width, LANES):
             write(x.mean, own + j, fused(-gain, read(rest, to + j), read(x.mean, own + j)))
-        for j in range(0, rank if variance else 0, LANES):
-            write(x.root, own + j, fused(-gain * shrink, read(x.loading, j), read(x.root, own + j)))
-    if lead == 0 and variance:
+        for j in range(0, rank, LANES):
+            write(x.root, own + j, fused(-part_way, read(x.loading, j), read(x.root, own + j)))
+    if is_noisy:
         return total
 
     # An exact row, or a flat direction, leaves zeros that must be exact.

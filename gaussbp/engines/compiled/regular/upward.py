@@ -139,7 +139,7 @@ def _gather(
     for at in range(first - own.is_root, layout.first_seen[node + 1]):
         factor = layout.seen[at] if at >= first else own
         is_loose = own.is_leaf
-        for row in range(factor.row_at, factor.row_at + factor.rows):
+        for row in range(factor.row_at, factor.row_at + (0 if is_loose else factor.rows)):
             is_loose |= entry(numbers.variance, row) <= 1 / WIDEST
             is_loose |= _is_wanted(numbers, row) and at >= first
         is_loose &= n + factor.rows <= room
@@ -170,14 +170,16 @@ def _gather(
 
 
 @step
-def _condition(space: Space, shape: tuple[int, int, int], n: int, base: int) -> int:
+def _condition(
+    space: Space, shape: tuple[int, int, int], n: int, base: int, has_triangle: bool
+) -> int:
     """Update by the n loose rows and the triangle's. Returns how many rows go on, or −1."""
     (dim, sides, width), loose, rest, sizes = shape, space.loose, space.rest, space.sizes
     stride, passed, densities = loose.table.shape[1], wide(0), wide(0)
     for j in range(0, sides + dim, LANES):
         write(sizes, j, 0.0)
         write(sizes, stride + j, 0.0)
-    for i in range(n + dim):
+    for i in range(n + dim * has_triangle):
         at, low, shift, weight = i * stride, wide(0), -1, 1.0
         if i < n:
             variance, shift = entry(loose.weight, i), space.shift[i]
@@ -195,7 +197,9 @@ def _condition(space: Space, shape: tuple[int, int, int], n: int, base: int) -> 
                 row -= part(1.0, base + shift - j, base + shift + 1 - j)
             write(rest.table, passed * stride + j, row)
         own = loose.table, at + sides, low, variance
-        total = update(space.x, shape, own, (rest.table, passed * stride), space.tally)
+        total = update(
+            space.x, (dim, sides, width, dim), own, (rest.table, passed * stride), space.tally
+        )
         if not total > 1 / WIDEST:
             return -1
         after = 1 / total
@@ -231,7 +235,7 @@ def _pass_error(space: Space, dim: int, sides: int, given: int, node: int) -> fl
         )
         write(space.parent.error, j, read(space.parent.error, j) + sent)
     squares = part(0.0, 0, 0)
-    for j in range(0, x.counts[RANK], LANES):
+    for j in range(0, min(x.counts[RANK], dim), LANES):
         loading = combined(error, sides, 0, dim, x.root, j)
         squares = fused(loading, loading, squares)
     return summed(squares)  # type: ignore[no-any-return]
@@ -300,7 +304,7 @@ def _sweep(
             for i in range(dim):
                 x.mean[i, base + k] = -prior.unwhiten[i, space.shifted[k, 0] - factor.row_at]
         if n >= 0:
-            n = _condition(space, (dim, sides, base + shifts), n, base)
+            n = _condition(space, (dim, sides, base + shifts), n, base, not factor.is_leaf)
         if n < 0:
             return False
 
