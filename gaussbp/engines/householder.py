@@ -32,8 +32,8 @@ _BLOCK = 16  # reflections that LAPACK applies at once
 _NONE = np.zeros((0, 0))
 
 
-class RoundingError(Exception):
-    """Rounding would decide the result."""
+class GivingUpError(Exception):
+    """Rounding would decide the result, or the steps would be too large to keep."""
 
 
 @dataclass(eq=False, slots=True)
@@ -94,7 +94,7 @@ class Elimination:
         self.conditionals = Conditionals(tree, self._found)
 
     def run(self, factors: list[DenseFactor]) -> Self:
-        """Raises `RoundingError`."""
+        """Raises `GivingUpError`."""
         for factor in factors:
             if not factor.sources:
                 self._send(factor.target, self._rows(factor))
@@ -107,7 +107,7 @@ class Elimination:
         deviance = self._squares + self._densities * math.log(2 * math.pi)
         self.log_evidence = float(up - down - deviance / 2)
         if not math.isfinite(self.log_evidence):
-            raise RoundingError
+            raise GivingUpError
         return self
 
     def _whiten(self, factor: DenseFactor) -> Floats:
@@ -191,6 +191,8 @@ class Elimination:
         rows = np.concatenate(tables) if tables else np.zeros((0, len(sizes)))
         table = X[:-1].T.dot(rows.T).T  # in LAPACK's order
         if self._asked is not None:
+            if len(rows) > 6 * len(sizes) + 1000:  # ∂z/∂δ would grow as the square of a long factor
+                raise GivingUpError
             weights = [np.full(len(m.table), m.weight) for m in inputs]
             moves = [own.table.dot(rows[:, child].T) for own, child in shifts]
             table = np.concatenate([table.T, *moves, np.diag(np.concatenate([[], *weights]))]).T
@@ -214,7 +216,7 @@ class Elimination:
         # Data far from zero cost digits in any pass, so the mean of e·x may be larger than its sd.
         harm = root[-1].dot(root[-1]) + (X[-1, given] / 100) ** 2 * (self._targets is None)
         if not harm < LOSS**2:
-            raise RoundingError
+            raise GivingUpError
         for source in sources:
             own = slice(at := start[source] - start[sources.start], at + dim[source])
             self._found[source] = Conditional(X[own, :given], -X[own, given:], root[own], _NONE)
@@ -266,14 +268,14 @@ def _solved(
     """
     E, noisy, is_shock = table[exact], table[~exact], prior.diagonal()
     if len(E) > len(prior):
-        raise RoundingError
+        raise GivingUpError
     order, lower, upper = lu(E[:, : len(prior)].T, p_indices=True, check_finite=False)
     pivots, lower = np.argsort(order)[: len(E)], lower[: len(E)]
     inverse, is_singular = lapack.dgetri(np.tril(lower, -1) + upper, np.arange(len(E)))
     inverse = drop_rounding(inverse, abs(inverse) @ abs(lower) @ abs(upper) @ abs(inverse)).T
     solved, bound = inverse @ E, abs(inverse) @ exact_terms
     if is_singular or not bound[:, pivots].diagonal().max() < LOSS / 100:
-        raise RoundingError
+        raise GivingUpError
     # A shock that is solved for leaves its prior behind, as a row on the other unknowns.
     table = np.vstack([noisy - noisy[:, pivots] @ solved, solved[is_shock[pivots] > 0]])
     X = drop_rounding(X - X[:, pivots] @ solved[:, : len(terms)], abs(X[:, pivots]) @ bound)

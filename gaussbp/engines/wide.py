@@ -47,9 +47,9 @@ class WidePass:
     def _upward(
         self, targets: Floats | None = None, asked: Bools | None = None
     ) -> Elimination | None:
-        from gaussbp.engines.householder import Elimination, RoundingError
+        from gaussbp.engines.householder import Elimination, GivingUpError
 
-        with suppress(RoundingError), one_blas_thread(), np.errstate(all="ignore"):
+        with suppress(GivingUpError), one_blas_thread(), np.errstate(all="ignore"):
             return Elimination(self._tree, targets, asked).run(self._factors)
         return None
 

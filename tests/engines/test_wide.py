@@ -189,6 +189,22 @@ def test_a_fit_of_a_wide_singular_model_reaches_the_dense_maximum(plate):
     assert_allclose([*fit.covariances.values()], np.exp(best.x), rtol=1e-4)
 
 
+def test_the_gradient_of_a_long_factor_is_left_to_another_pass():
+    ours = WidePass(tree := tree_of(kinship(3, 3, plate=False, records=50_000)))
+    assert ours.run()
+    assert ours.residuals(all_wanted(tree, whole=False)) is None
+
+
+def test_a_residual_that_is_all_rounding_is_not_divided_by_its_sd():
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", dim=2)
+    g.add_factor(x, var=1)
+    g.add_factor(g.add_variable("y", size=2, observed=[0, 1]), [1, 0] @ x, var=[1e-40, 1])
+    ours = WidePass(tree := tree_of(g))
+    assert ours.run()
+    assert ours.residuals(all_wanted(tree)) is None
+
+
 def test_many_small_factors_are_left_to_the_compiled_passes():
     assert wide_pass(tree_of(seasonal(WIDE, 1500)))
     assert wide_pass(tree_of(seasonal(2, 100)))
