@@ -1,6 +1,7 @@
 """The columns of one part of a formula, from formulaic, encoded alike for any later data."""
 
 import ast
+import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -36,6 +37,7 @@ class Design:
         self._uses = list(dict.fromkeys((t.text, t.use) for t in part if t.kind == "column"))
         self._levels: dict[tuple[str, Use | None], pd.Index[Any]] = {}
         self._spec: Any = None
+        self._coded: list[str] = []  # the names, with aliases for the table's columns
         self.names: list[str] = []
         self.keys: list[Hashable] = []
         self.state: dict[str, dict[str, Any]] = {}
@@ -77,16 +79,16 @@ class Design:
         if self._is_column:
             self.names = self.inputs
             return self.encode(rows)
-        frame = self._frame(rows.iloc[:1] if self._is_plain else rows)
+        if (coded := self._plain_sum()) is None:
+            frame = self._frame(rows.iloc[:1] if self._is_plain else rows)
+            with self.explained():
+                spec = ModelSpec(self._formula(), na_action="ignore", transform_state=self.state)
+                matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
+                self._spec, self.state = matrix.model_spec, matrix.model_spec.transform_state
+            coded = list(self._spec.column_names)
         with self.explained():
-            spec = ModelSpec(self._formula(), na_action="ignore", transform_state=self.state)
-            matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
-            self._spec, self.state = matrix.model_spec, matrix.model_spec.transform_state
-            self.names = self._as_typed(self._spec.column_names)
-        self.keys = [
-            ALIAS.sub(lambda match: repr(self._uses[int(match[1])]), name)
-            for name in self._spec.column_names
-        ]
+            self._coded, self.names = coded, self._as_typed(coded)
+        self.keys = [ALIAS.sub(lambda match: repr(self._uses[int(match[1])]), n) for n in coded]
         if self._single:
             if len(self.names) != 1 or self._spec.factor_contrasts:
                 raise ModelError(f"{self.text!r} must give one number for each row.")
@@ -149,6 +151,14 @@ class Design:
         is_sum = all(t.use == "bare" or t.typed.strip() in ("+", "-", "0", "1") for t in self._part)
         return is_sum and not self._levels and not self._single
 
+    def _plain_sum(self) -> list[str] | None:
+        """The columns of the likes of `1 + x + z`, without the milliseconds of formulaic."""
+        shape = "".join("x" if t.use == "bare" else t.typed.strip() for t in self._part)
+        if not self._is_plain or not re.fullmatch(r"([01x](\+x)*)?", shape):
+            return None
+        aliases = [f"_gaussbp_{i}_" for i in range(len(self._uses))]
+        return aliases if shape.startswith("0") else ["Intercept", *aliases]
+
     def _formula(self) -> Any:
         code = self._code(self._part)
         return Formula(f"0 + I({code})" if self._single else code or "1")
@@ -180,7 +190,7 @@ class Design:
 
     def _copied(self, rows: pd.DataFrame) -> Floats:
         table = np.empty((len(self.names), len(rows)))
-        aliases = map(ALIAS.fullmatch, self._spec.column_names)
+        aliases = map(ALIAS.fullmatch, self._coded)
         columns = [None if found is None else rows[self.inputs[int(found[1])]] for found in aliases]
 
         def fill(j: int) -> None:
