@@ -114,7 +114,12 @@ class Solver:
 
 
 def _quick_plan(graph: FlatGraph, blocks: Blocks, engine: EngineName, sweeps: int) -> Plan | None:
-    if (layered := layered_plan(graph, blocks)) or not graph.is_clumped:
+    # On a small graph, a compiled sweep is over before NumPy has made its calls.
+    is_small = _steps(graph) <= _SMALL and not isinstance(graph, ReducedGraph)
+    layered = (
+        None if is_small and engine == "compiled" else layered_plan(graph, blocks, sweeps == 1)
+    )
+    if layered or not graph.is_clumped:
         return layered
     if (is_hub := hubs_of(graph)) is not None:
         passes = partial(passes_for, graph, engine, sweeps=sweeps)

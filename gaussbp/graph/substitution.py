@@ -28,6 +28,7 @@ Forms = Mapping[Variable, Expression]
 """Each latent variable in its sources."""
 
 
+@np.errstate(all="ignore")
 def forms_of(defining: Mapping[Variable, Factor | None]) -> Forms | None:
     """Parents must come first. None if the expressions grow too long."""
     forms: dict[Variable, Expression] = {}

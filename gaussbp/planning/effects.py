@@ -32,7 +32,8 @@ class Effects:
     layers : from the leaves up. The root counts as the one after the last.
     sources : each one's layer, and its span of that layer's columns
     priors : the places of each layer's covariance, and then of each source's in the root
-    crossed : for those sources, their (members, dim)
+    root : the root's sources
+    crossed : for those with a prior, their (members, dim)
     widths : for each layer, the number of its columns and of all above it
     flat : how many of the root's columns are flat
     """
@@ -58,7 +59,9 @@ class Effects:
                 self.layers[-1] = self.layers[-1]._replace(parent=above[self.layers[-1].parent])
 
         random = [variable for variable in nesting.root if variable in places]
-        root = random + [variable for variable in nesting.root if variable not in spreads]
+        self.root = root = random + [
+            variable for variable in nesting.root if variable not in spreads
+        ]
         self.priors += [places[variable] for variable in random]
         self.crossed = [(variable._count, variable._width) for variable in random]
         sizes = [variable._count * variable._width for variable in root]

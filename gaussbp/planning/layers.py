@@ -12,7 +12,7 @@ from gaussbp._util.pieces import in_pieces
 from gaussbp._util.threads import cached_property
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.nesting import Nesting, is_plainly_a_forest, nesting_of
+from gaussbp.graph.nesting import is_plainly_a_forest, nesting_of
 from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.graph.substitution import Forms, Gaps, forms_of, gaps_of, substituted
 from gaussbp.graph.variables import Variable
@@ -23,6 +23,7 @@ from gaussbp.planning.reduction import Leftover, Pile, lengths, reduced
 
 RANGE = 1e60  # either way, of a column's length or an sd, so that fourth powers can be held
 
+_SMALL = 2**16  # numbers in a table that is done before Numba would have started
 _WIDEST_PATH = 64  # effects of a leaf and its ancestors; each pair of them costs a NumPy call
 _SPARSEST = 32  # pairs of crossed effects for each row, beyond which a dense root is mostly zeros
 _COLLINEAR = 2.0**-26  # of the terms in a flat column: with less of its own, the tree must judge
@@ -59,28 +60,37 @@ class Layered:
         return Leftover.of(self.piles, self.rows, self.size)
 
 
-_known = WeakKeyDictionary[FlatGraph, Layered]()
+_known = WeakKeyDictionary[FlatGraph, Layered | None]()
 
 
-def layered(graph: FlatGraph, blocks: Blocks) -> Layered | None:
-    """None for any other structure, or if it would not be quick or accurate. Kept for next time."""
-    if (found := _known.get(graph)) is None and (nesting := nesting_of(graph)):
-        may_have_cycles = graph.is_clumped or isinstance(graph, ReducedGraph)
-        if may_have_cycles or is_plainly_a_forest(graph.factors):
-            with np.errstate(all="ignore"):
-                if found := _layered(graph, blocks, nesting):
-                    _known[graph] = found
-    return found
+def layered(graph: FlatGraph, blocks: Blocks, *, once: bool = False) -> Layered | None:
+    """None for any other structure, or if it would not be quick or accurate. Kept for next time.
 
-
-def _layered(graph: FlatGraph, blocks: Blocks, nesting: Nesting) -> Layered | None:
-    omitted = graph.omitted if isinstance(graph, ReducedGraph) else {}
-    data = [factor for factor in graph.factors if factor.child._variable.observed is not None]
-    if not (omitted or _is_quick(nesting, data)) or (forms := forms_of(nesting.defining)) is None:
+    With `once`, it must repay itself in a single sweep.
+    """
+    if graph in _known and not once:
+        return _known[graph]
+    if (nesting := nesting_of(graph)) is None:
         return None
+    effects = Effects(nesting, blocks)
+    data = [factor for factor in graph.factors if factor.child._variable.observed is not None]
+    if not isinstance(graph, ReducedGraph):
+        is_tree = is_plainly_a_forest(graph.factors)
+        if not (is_tree or graph.is_clumped) or not _is_quick(effects, data, is_tree, once):
+            return None
+    if graph not in _known and (forms := forms_of(nesting.defining)) is not None:
+        _known[graph] = _layered(graph, blocks, effects, forms, data)
+    return _known.get(graph)
+
+
+@np.errstate(all="ignore")
+def _layered(
+    graph: FlatGraph, blocks: Blocks, effects: Effects, forms: Forms, data: list[Factor]
+) -> Layered | None:
     if (gaps := gaps_of(graph, forms)) is None:
         return None
-    effects, strata, log_scale = Effects(nesting, blocks), dict[int, int](), 0.0
+    omitted = graph.omitted if isinstance(graph, ReducedGraph) else {}
+    strata, log_scale = dict[int, int](), 0.0
     arriving = [[Pile(np.zeros((w + 2, 0)), *np.zeros((2, 0), np.intp))] for w in effects.widths]
     for factor in data:
         unknown = factor._spread.unknown
@@ -120,18 +130,23 @@ def _layered(graph: FlatGraph, blocks: Blocks, nesting: Nesting) -> Layered | No
     )
 
 
-def _is_quick(nesting: Nesting, data: list[Factor]) -> bool:
-    """Whether there are rows to reduce, in a table that is not much larger than the graph."""
+def _is_quick(effects: Effects, data: list[Factor], is_tree: bool, once: bool) -> bool:
+    """Whether there are rows to reduce, in a table that is not much larger than the graph.
+
+    A tree's compiled passes are quick too. Only a narrow table beats them, unless many sweeps gain
+    from having fewer rows.
+    """
     rows = sum((factor.child.size or 1) * (factor.child.dim or 1) for factor in data)
     written = sum(term.coef.size for factor in data for term in factor._mean.terms)
-    path = sum(plate._width for level in nesting.levels for plate in level)
-    crossed = sum(v._count * v._width for v in nesting.root if v._count > 1)
-    width = nesting.largest_dim
+    kept = sum(len(parent) * count for parent, count in effects.layers)
+    width, root = effects.widths[0], effects.widths[-1]
+    crossed = sum(v._count * v._width for v in effects.root if v._count > 1)
+    columns = 3 if is_tree and (once or rows < 2 * kept) else 16
     return (
-        rows > width - path
-        and path <= _WIDEST_PATH
+        rows > root
+        and width - root <= _WIDEST_PATH
         and crossed**2 <= _SPARSEST * rows
-        and rows * (width - crossed) <= 2**16 + 12 * rows + 4 * written
+        and rows * (width - crossed) <= _SMALL + columns * rows + 3 * written
         and fits(4 * rows * width)
     )
 

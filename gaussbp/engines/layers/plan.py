@@ -26,8 +26,9 @@ Weights = list[tuple[object, Ints, Floats]]
 (dim, normals, members) weights. No two entries have the same normals for one member."""
 
 
-def layered_plan(graph: FlatGraph, blocks: Blocks) -> "LayeredPlan | None":
-    return None if (model := layered(graph, blocks)) is None else LayeredPlan(model, blocks)
+def layered_plan(graph: FlatGraph, blocks: Blocks, once: bool = False) -> "LayeredPlan | None":
+    model = layered(graph, blocks, once=once)
+    return None if model is None else LayeredPlan(model, blocks)
 
 
 class LayeredPlan:
