@@ -1,6 +1,6 @@
 """Picking members of a plate, by position or by label."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,9 @@ class Labels:
             twice = next(item for i, item in enumerate(items) if self._positions[item] != i)
             raise ModelError(f"The labels of {name!r} must differ, but {twice!r} appears twice.")
 
+    def __len__(self) -> int:
+        return len(self.values)
+
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
         return {label: i for i, label in enumerate(self.values.tolist())}
@@ -96,6 +99,20 @@ class Labels:
             raise ModelError(
                 f"{self.name!r} has no member labelled {label!r}.{suggest(label, self._positions)}"
             ) from None
+
+
+class LaterLabels(Labels):
+    """So many labels that are known to be valid, and that are made when first needed."""
+
+    def __init__(self, count: int, make: Callable[[], object], name: str) -> None:
+        self.name, self._count, self._make = name, count, make
+
+    def __len__(self) -> int:
+        return self._count
+
+    @cached_property
+    def values(self) -> NDArray[Any]:  # type: ignore[override]
+        return Labels(self._make(), self.name).values
 
 
 def plain(values: Any) -> list[Any]:

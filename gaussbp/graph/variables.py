@@ -73,9 +73,9 @@ class Variable(Members):
         self.name, self._variable = name, self
         self.dim = None if dim is None else as_count(dim, f"The dim of {name!r}", 1)
         self.size = None if size is None else as_count(size, f"The size of {name!r}")
-        self._labels = None if labels is None else Labels(labels, name)
+        self._labels = labels if isinstance(labels, Labels | None) else Labels(labels, name)
         if self._labels is not None:
-            count = len(self._labels.values)
+            count = len(self._labels)
             if self.size not in (None, count):
                 raise ModelError(f"{name!r} has size {self.size}, but {count} labels.")
             self.size = count
