@@ -4,6 +4,7 @@ Subscripts: a, b for effects; u for the effects of all ancestors; i, j for a nod
 x for the root's coordinates; m for draws or weights; g for nodes; c for any column.
 """
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -90,21 +91,27 @@ class Passes:
         self.root = np.hstack([root, root @ top[-1, :-1, None]])
         self._beliefs = {len(self.layers): np.zeros((0, len(top), 1))}
 
-    def upward(self, tables: Sequence[Floats]) -> tuple[list[Conditional], list[Floats]]:
-        """From the piles' tables, which may have other columns for z, to rows on the root."""
+    def upward(self, tables: list[Floats]) -> tuple[list[Conditional], list[Floats]]:
+        """Takes the piles' tables, which may have other columns for z, off the list."""
         conditionals, loose, nodes, sd = [], list[Floats](), list[Ints](), self.noise_sd
         for k, (parent, count) in enumerate(self.layers):
             if loose or len(sd) > 1:
                 node = np.concatenate([*nodes, self.model.piles[k].node])
-                rows = np.concatenate([*loose, self.whitened(tables[k], k)], axis=1)
+                rows = np.concatenate([*loose, self.whitened(tables.pop(0), k)], axis=1)
                 own, rest = split_off(rows, node, (count, len(parent)), len(self.layers[0].parent))
                 scale, loose, nodes = 1.0, [rest], [parent[node]]
             else:
-                own, scale = tables[k].reshape(len(tables[k]), count, -1), sd[0]
+                own, scale = tables.pop(0).reshape(-1, count, len(parent)), sd[0]
             conditionals.append(Conditional.of(own, scale, self.prior_roots[k]))
-            loose.append(conditionals[k].table[count:].reshape(len(own) - count, -1))
+            loose.append(conditionals[k].table[count:].reshape(-1, count * len(parent)))
             nodes += [parent] * count
-        return conditionals, [*loose, self.whitened(tables[-1], -1)]
+        return conditionals, [*loose, self.whitened(tables.pop(), -1)]
+
+    def without_tables(self) -> "Passes":
+        """Enough for further upward passes, and light enough to keep."""
+        light = copy.copy(self)
+        del light.conditionals, light.arrived, light._beliefs
+        return light
 
     def whitened(self, table: Floats, layer: int) -> Floats:
         """A pile's table over the sd of its noise."""

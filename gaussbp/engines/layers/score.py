@@ -61,7 +61,7 @@ def score_of(passes: Passes, restricted: bool) -> Score | None:
         return None
     expected[is_variance & (expected <= ROUNDING * whole)] = 0.0
     size = np.where(is_variance, (expected * unit) ** 2 / concentration, 0.0)
-    information = partial(_information, passes, [own.r for own in sums])
+    information = partial(_information, passes.without_tables(), [own.r for own in sums])
     return Score(passes.log_likelihood(restricted), observed, expected, size, information)
 
 
@@ -128,18 +128,22 @@ def _information(passes: Passes, gradients: list[Floats], changes: Floats) -> Fl
         own -= shift.T
     weights[-1] = np.append(-passes.root[:, -1], 1.0)
     relative = D[:, model.noise] / passes.noise_sd**2
-    path, tables = np.zeros((0, count + 1, 1)), list[Floats]()
-    for k, (table, node, stratum) in reversed(list(enumerate(model.piles))):
-        if k < layers:
-            above = path.take(passes.layers[k].parent, axis=2)
-            path = np.concatenate([shifts[k].swapaxes(0, 1), above])
-        if k < layers and len(model.noise) == 1:  # each node has equally many rows
-            left = combined(table.reshape(len(table), -1, path.shape[2]), path, weights)
-            left, stratum = left.reshape(count + 1, -1), stratum[:1]
-        else:
-            left = combined(table, path.take(node, axis=2), weights)
-        tables.insert(0, np.empty((len(table) - 1 + count, len(node))))
-        tables[0][:-count] = table[:-1]
-        np.subtract(relative[:, stratum] * left[-1], left[:-1], out=tables[0][-count:])
+
+    def shifted(layer: int) -> Floats:
+        table, node, stratum = model.piles[layer]
+        result = np.empty((len(table) - 1 + count, len(node)))
+
+        def fill(at: slice) -> None:
+            own, path = node[at], [np.zeros((0, count + 1, at.stop - at.start))]
+            for shift, (parent, _) in zip(shifts[layer:], passes.layers[layer:], strict=False):
+                path, own = [*path, shift.take(own, axis=2).swapaxes(0, 1)], parent[own]
+            left = combined(table[:, at], np.concatenate(path), weights)
+            result[:-count, at] = table[:-1, at]
+            result[-count:, at] = relative.take(stratum[at], axis=1) * left[-1] - left[:-1]
+
+        in_pieces(fill, result.shape)
+        return result
+
+    tables = [shifted(layer) for layer in range(layers + 1)]
     lower = passes.eliminated(passes.upward(tables)[1])[-count:, -count:]
     return lower @ lower.T / 2

@@ -1,6 +1,6 @@
 """From a table's rows to numbers, alike for all of the table and for any part of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,7 +128,11 @@ class Encoding:
         )
         y = table(self.response)[0]
         offset = sum((table(design)[0] for design in self.offsets), np.broadcast_to(0.0, len(y)))
-        return y, offset, weights, list(map(table, self.parts))
+        shared, found = dict[tuple[Hashable, ...], Floats](), []
+        for design in self.parts:  # those with the same columns hold them once
+            own = table(design)
+            found.append(shared.setdefault(tuple(design.keys), own))
+        return y, offset, weights, found
 
     def _groups(
         self, count: int, groups_of: Callable[[Grouping], Ints]
