@@ -107,9 +107,9 @@ def test_a_mixed_model_needs_clump_but_neither_clumps_nor_nodes():
     for run in (gbp.check_tree, gbp.fit, gbp.mcmc, lambda g: gbp.infer(g, VALUES)):
         with pytest.raises(gbp.NotATreeError):
             run(mixed())
-    graph = gbp.clump(mixed())
+    graph = gbp.clump(mixed(200))
     result = gbp.fit(graph)
-    assert result.posterior.var("b").shape == (30, 2)
+    assert result.posterior.var("b").shape == (200, 2)
     assert not {"clumps", "_linked"} & set(vars(flatten(graph)))
     gbp.mcmc(graph, draws=5, warmup=5, chains=1, rng=0)
     assert not {"clumps", "_linked"} & set(vars(flatten(graph)))
