@@ -183,7 +183,7 @@ def passes_for(graph: FlatGraph, engine: EngineName, tree: Tree, sweeps: int = 1
     quick: list[Callable[[Tree], Pass | None]] = [wide_pass] * takes_lapack
     if name == "reference":
         return Passes(tree, quick, ReferencePass)
-    return Passes(tree, [*quick, _regular], _general)
+    return Passes(tree, [*quick, _regular, _substituting], _general)
 
 
 def warm_passes(tree: Tree) -> Passes | None:
@@ -216,6 +216,12 @@ def _regular(tree: Tree) -> "RegularPass | None":
     from gaussbp.engines.compiled.regular.layout import layout_of
 
     return None if (layout := layout_of(tree)) is None else RegularPass(tree, layout)
+
+
+def _substituting(tree: Tree) -> Pass:
+    from gaussbp.engines.compiled.general import SubstitutingPass
+
+    return SubstitutingPass(tree)
 
 
 def _general(tree: Tree) -> CarefulPass:

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
+from gaussbp.engines import choice
 from gaussbp.engines.choice import Solver
 from tests.dense import Dense
 from tests.models import proper_tree, seeds
@@ -62,6 +64,10 @@ def test_the_gradient_matches_differences_on_random_trees(family, method, seed):
     value = dense_likelihood(nodes, method)
     assume(value is not None and roots)
     scores = [score_of(graph, roots, method, engine) for engine in ("reference", "compiled")]
+    with patch.object(choice, "_regular", lambda tree: None):
+        scores.append(score_of(graph, roots, method, "compiled"))
+        with patch.object(choice, "_substituting", lambda tree: None):
+            scores.append(score_of(graph, roots, method, "compiled"))
     rng = np.random.default_rng(seed)
     # Σ + h·wwᵀ is a covariance even where Σ is singular, so the difference is one-sided.
     directions = {name: rng.integers(-4, 5, len(root)) / 4 for name, root in roots.items()}

@@ -5,7 +5,7 @@ import numpy as np
 from gaussbp._util.arrays import Floats, Ints, starts
 from gaussbp._util.memory import require_memory
 from gaussbp._util.threads import cached_property, in_parallel
-from gaussbp.engines.compiled import backward, sweeps
+from gaussbp.engines.compiled import backward, both_sides, shifts, sweeps
 from gaussbp.engines.compiled.plan import plan_of
 from gaussbp.engines.compiled.reading import FromConditionals
 from gaussbp.engines.compiled.space import (
@@ -47,11 +47,14 @@ class GeneralPass(FromConditionals):
         return self._both_sides(targets).downward().means
 
     def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
-        both = _Sweeps(self._tree, targets, both_sides=True)
+        both = _Sweeps(self._tree, targets, keep_mail=True)
         if not (upward := both.upward()).has_density and targets is None:
             return None
-        out = both.downward(wanted)
-        return Residuals(upward.log_evidence, out.r, out.K, out.means)
+        rows, K = len(wanted) - 1, np.zeros(wanted[-1] if targets is None else 0)
+        r, places = np.zeros((rows, both.sides)), np.empty((2, rows), np.int64)
+        out = both.downward(wanted, shifts.Records(r, places[0], places[1], K))
+        is_sound = both.is_soft or targets is not None
+        return Residuals(upward.log_evidence, r, K, out.means) if is_sound else None
 
     def from_below(self, nodes: Ints) -> tuple[Floats, Floats]:
         both, dim = self._both_sides(None), int(self._tree.dim[nodes[0]])
@@ -63,7 +66,7 @@ class GeneralPass(FromConditionals):
         return rows[:, :, : dim + 1], rows[:, :, dim + 2]
 
     def _both_sides(self, targets: Floats | None) -> "_Sweeps":
-        (both := _Sweeps(self._tree, targets, both_sides=True)).upward()
+        (both := _Sweeps(self._tree, targets, keep_mail=True)).upward()
         return both
 
     @cached_property
@@ -71,24 +74,39 @@ class GeneralPass(FromConditionals):
         return _Sweeps(self._tree)
 
 
+class SubstitutingPass(GeneralPass):
+    """The same, but its r and K come from the conditionals, which is quicker where it works."""
+
+    def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
+        tree, both = self._tree, _Sweeps(self._tree, targets, keep_mail=True)
+        upward, records = both.upward(), shifts.empty_records(tree, wanted, targets)
+        if records is None or (not upward.has_density and targets is None):
+            return None
+        plan, work = both.plan._replace(wanted=wanted), both.work_for(wanted)
+        for nodes in tree.stretches(0, len(tree.dim)):
+            if not both_sides.record(plan, nodes, both.mail, work, records):
+                return None
+        return shifts.finished(tree, wanted, upward.log_evidence, both.conditionals, records)
+
+
 class _Sweeps:
     """May run again after the equations' numbers have changed in place.
 
-    With `both_sides`, the messages are kept for `downward`.
+    With `keep_mail`, the messages are kept for `downward`.
     """
 
-    def __init__(self, tree: Tree, targets: Floats | None = None, *, both_sides: bool = False):
+    def __init__(self, tree: Tree, targets: Floats | None = None, *, keep_mail: bool = False):
         self._tree, self.plan = tree, (plan := plan_of(tree, targets))
-        self._sides, self._root_dim = plan.targets.shape[1], int(plan.dim[:2].max())
-        block = backward.tight_blocks(tree) if both_sides else plan.slot
-        self.conditionals = backward.empty_conditionals(tree, block)
+        self.sides, self._root_dim = plan.targets.shape[1], int(plan.dim[:2].max())
+        block = backward.tight_blocks(tree) if keep_mail else plan.slot
+        self.conditionals = backward.empty_conditionals(tree, block, self.sides)
         # A node's message is spent by the time its conditional is known, so they may share a slot.
-        self.mail = np.empty(plan.slot[-1]) if both_sides else self.conditionals.matrix
-        root = 1 + self._root_dim * (self._root_dim + self._sides + ROW_EXTRAS)
-        self._root = np.zeros(0 if both_sides else root)
+        self.mail = np.empty(plan.slot[-1]) if keep_mail else self.conditionals.matrix
+        root = 1 + self._root_dim * (self._root_dim + self.sides + ROW_EXTRAS)
+        self._root = np.zeros(0 if keep_mail else root)
         self._bounds = tree.pieces if tree.widest_factor <= _NARROW else tree.pieces[-1:]
         self._work = [
-            new_work(tree.equations, tree.widest_factor, self._sides, new_tally())
+            new_work(tree.equations, tree.widest_factor, self.sides, new_tally())
             for _ in self._bounds
         ]
 
@@ -101,33 +119,32 @@ class _Sweeps:
             noise[0, self._tree.start[found[0]] + found[1]] = 1.0
             backward.draw(self.conditionals, noise, out, ROUNDING)
             direction = out[0]
-        root = (
-            stored_rows(self._root, self._root_dim, self._sides) if self._tree.only_root else None
-        )
+        root = stored_rows(self._root, self._root_dim, self.sides) if self._tree.only_root else None
         return Upward(sum(map(log_scale, tallies)), clash, direction, root)
 
-    def downward(self, wanted: Ints | None = None) -> sweeps.Downward:
-        """After `upward`."""
-        tree, plan, sides, widest = self._tree, self.plan, self._sides, self._tree.widest_factor
-        branches = np.bincount(tree.above, minlength=len(plan.dim))
-        r, K = np.zeros((0, sides)), np.zeros(0)
-        if wanted is not None:
-            r, K = np.zeros((len(wanted) - 1, sides)), np.zeros(wanted[-1])
-            first, rows = tree.equations.row_at, tree.equations.rows
+    def work_for(self, wanted: Ints) -> sweeps.Work:
+        """With room for the shifts of any factor."""
+        equations, widest = self._tree.equations, self._tree.widest_factor
+        if len(wanted):
+            first, rows = equations.row_at, equations.rows
             widest += int(np.minimum(wanted[first + rows] - wanted[first], rows).max(initial=0))
-            branches = np.diff(plan.first_factor)
-            plan = plan._replace(dim=np.append(plan.dim, np.int32(0)), wanted=wanted)
-        later = (branches * np.diff(plan.slot)).max()
+        return new_work(equations, widest, self.sides, new_tally())
+
+    def downward(
+        self, wanted: Ints = shifts.NOTHING, records: shifts.Records = shifts.NO_RECORDS
+    ) -> both_sides.Downward:
+        """After `upward`."""
+        tree, plan, work = self._tree, self.plan._replace(wanted=wanted), self.work_for(wanted)
+        branches = np.diff(plan.first_factor) if len(wanted) else np.bincount(tree.above)
+        later = (branches * np.diff(plan.slot)[: len(branches)]).max()
         require_memory(later + 3 * len(self.mail), "The messages from both sides")
-        work = new_work(tree.equations, widest, sides, new_tally())
-        spare, mail = (
-            new_stack(widest, sides, work.joint.tally),
-            (self.mail, np.zeros(len(self.mail)), np.empty(later)),
-        )
-        means = np.empty((tree.start[-1], sides))
-        out = sweeps.Downward(tree.start, means, backward.empty_marginals(tree), r, K)
+        mail = self.mail, np.zeros(len(self.mail)), np.empty(later)
+        spare = new_stack(work.joint.table.shape[1] - self.sides, self.sides, work.joint.tally)
+        means = np.empty((tree.start[-1], self.sides))
+        out = both_sides.Downward(tree.start, means, backward.empty_marginals(tree), records)
+        self.is_soft = True
         for nodes in tree.stretches(0, len(tree.dim)):
-            sweeps.downward(plan, nodes, mail, work, spare, out)
+            self.is_soft &= both_sides.downward(plan, nodes, mail, work, spare, out)
         return out
 
     def _piece(self, piece: int) -> tuple[int, int] | None:

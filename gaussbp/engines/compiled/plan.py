@@ -29,8 +29,7 @@ class Plan(NamedTuple):
 
     `factors` and `links` each end with a spare record. `slot` is where a node's message, or
     its conditional, starts in a mail array. `targets` has a column for each right-hand side,
-    and no rows if the equations keep their own. `wanted` is that of `Pass.residuals`, or empty;
-    with it, a last entry of `dim` stands for the shifts δ of the factor in hand.
+    and no rows if the equations keep their own. `wanted` is that of `Pass.residuals`, or empty.
     """
 
     dim: Ints

@@ -1,10 +1,9 @@
-"""The sum-product passes. `engines.reference.SumProduct` is the readable version."""
+"""The upward pass. `engines.reference.SumProduct` is the readable version."""
 
-import math
 from typing import NamedTuple
 
-from gaussbp._util.arrays import Floats, Ints
-from gaussbp._util.jit import kernel, routine, step, wide
+from gaussbp._util.arrays import Floats
+from gaussbp._util.jit import kernel, step, wide
 from gaussbp._util.lanes import (
     LANES,
     absolute,
@@ -15,12 +14,11 @@ from gaussbp._util.lanes import (
     write,
     write_part,
 )
-from gaussbp.engines.compiled.backward import Conditionals, Marginals
+from gaussbp.engines.compiled.backward import Conditionals
 from gaussbp.engines.compiled.elimination import compress, compress_apart, solve, triangulate
 from gaussbp.engines.compiled.plan import Plan
-from gaussbp.engines.compiled.stack import ROW_EXTRAS, Stack, copy_row, is_full, load, store
-from gaussbp.messages.pooling import WIDEST
-from gaussbp.messages.rows import NO_ORIGIN, ROUNDING
+from gaussbp.engines.compiled.stack import Stack, copy_row, is_full, load, store
+from gaussbp.messages.rows import NO_ORIGIN
 from gaussbp.planning.tree import GROUND
 
 _AHEAD = 8  # factors
@@ -34,16 +32,6 @@ class Work(NamedTuple):
     inbox: Stack
     raw: Stack
     solution: Floats
-
-
-class Downward(NamedTuple):
-    """The results of `downward`: means by `start`, marginals, and the fields of `Residuals`."""
-
-    start: Ints
-    means: Floats
-    marginals: Marginals
-    r: Floats
-    K: Floats
 
 
 @step
@@ -86,11 +74,11 @@ def _mixed_row(
 
 @step
 def _append_factor(
-    plan: Plan, factor: int, to: int, count: int, raw: Stack, stack: Stack, n: int
+    plan: Plan, factor: int, to: int, columns: tuple[int, int], raw: Stack, stack: Stack, n: int
 ) -> int:
-    own, sides = plan.factors[factor], plan.targets.shape[1]
+    """`columns` says where the shifts δ of the wanted rows start, and where the node `to` does."""
+    own, sides, (shift, count) = plan.factors[factor], plan.targets.shape[1], columns
     dim = count + plan.dim[to]
-    shift = count if len(plan.wanted) and to == len(plan.dim) - 1 else dim
     for i in range(wide(own.rows) if own.whiten_at >= 0 else 0):
         _plain_row(plan, factor, i, to, count, raw, i)
     for i in range(wide(own.rows)):
@@ -102,7 +90,7 @@ def _append_factor(
             _mixed_row(plan, factor, i, dim + sides, raw, stack, n)
         for j in range(sides if len(plan.targets) else 0):
             stack.table[n, dim + j] = plan.targets[own.row_at + i, j]
-        if shift < dim and plan.wanted[own.row_at + i + 1] > plan.wanted[own.row_at + i]:
+        if shift < count and plan.wanted[own.row_at + i + 1] > plan.wanted[own.row_at + i]:
             stack.table[n, shift] = stack.terms[n, shift] = 1.0
             shift += 1
         stack.variance[n], stack.blur[n] = plan.variance[own.row_at + i], 0.0
@@ -110,6 +98,32 @@ def _append_factor(
         stack.origin[n, 1] = own.observes
         n += 1
     return n
+
+
+@step
+def integrate(
+    plan: Plan, factor: int, to: int, shifts: int, mail: Floats, work: Work, inbox: Stack, held: int
+) -> tuple[int, int, int]:
+    """Integrate a factor's sources out, in `work.joint`, with columns for so many of its shifts.
+
+    Returns the numbers of its rows, of the sources' pivots, and of their columns. A factor with
+    neither sources nor shifts goes straight into `inbox`, after the rows that are `held` there.
+    """
+    sides = plan.targets.shape[1]
+    links = range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link)
+    count = n = first = wide(0)
+    for k in links:
+        count += 0 if plan.links[k].node == to else plan.dim[plan.links[k].node]
+    dim = count + shifts + plan.dim[to]
+    for k in links:
+        source = plan.links[k].node
+        if source != to:
+            size = wide(plan.dim[source])
+            n = load(work.joint, n, dim, dim + sides, mail, plan.slot[source], first, size)
+            first += size
+    stack, n = (work.joint, n) if count + shifts else (inbox, held)
+    n = _append_factor(plan, factor, to, (count, count + shifts), work.raw, stack, n)
+    return n, triangulate(stack, n, count, dim, dim + sides) if count else 0, count
 
 
 @step
@@ -121,27 +135,13 @@ def through_factor(
     Returns the new number of rows, and that of the pivots left in `work.joint` for the sources.
     """
     own, sides = wide(plan.dim[to]), plan.targets.shape[1]
-    links = range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link)
-    count = n = first = 0
-    for k in links:
-        count += 0 if plan.links[k].node == to else plan.dim[plan.links[k].node]
-    dim = count + own
-    for k in links:
-        source = plan.links[k].node
-        if source != to:
-            size = wide(plan.dim[source])
-            n = load(work.joint, n, dim, dim + sides, mail, plan.slot[source], first, size)
-            first += size
-    stack = work.joint if count else inbox
-    n = _append_factor(plan, factor, to, count, work.raw, stack, n if count else held)
+    n, rank, count = integrate(plan, factor, to, wide(0), mail, work, inbox, held)
     if not count:
         return n, 0
-
-    rank = triangulate(stack, n, count, dim, dim + sides)
     for i in range(rank, n):
         if is_full(held, own):
             held = compress_apart(inbox, held, own, own + sides)
-        copy_row(stack, i, count, own + sides, inbox, held)
+        copy_row(work.joint, i, count, own + sides, inbox, held)
         held += 1
     return held, rank
 
@@ -159,14 +159,15 @@ def _fetch(plan: Plan, factor: int) -> None:
 
 @step
 def _store_conditional(
-    out: Conditionals, node: int, solution: Floats, first: int, columns: int
+    out: Conditionals, node: int, solution: Floats, first: int, columns: int, sides: int
 ) -> None:
     """From the rows [root, gain, offset] of `solution` that start at `first`."""
     for i in range(out.dim[node]):
         for j in range(0, columns, LANES):
             row = read(solution, (first + i) * solution.shape[1] + j)
             write_part(out.matrix, out.block[node] + i * columns + j, 0, columns - j, row)
-        out.offset[out.start[node] + i] = solution[first + i, columns]
+        for j in range(sides):
+            out.offset[(out.start[node] + i) * sides + j] = solution[first + i, columns + j]
 
 
 @kernel
@@ -195,7 +196,7 @@ def upward(
                         solve(joint, rank, count, count + own, count + own + sides, solution)
                     if rank < count and flat_group < 0:
                         flat_group, flat_column = out.group[source], rank
-                    _store_conditional(out, source, solution, first, count + own)
+                    _store_conditional(out, source, solution, first, count + own, sides)
                     first += plan.dim[source]
                     is_leaf = False
         # A leaf's few rows can go up as they are: the factor above will reduce them anyway.
@@ -206,114 +207,7 @@ def upward(
             store(inbox, held, own, own + sides, root, 0)
         if out.above[node] == GROUND:
             solve(inbox, held, own, own, own + sides, solution)
-            _store_conditional(out, node, solution, 0, own)
+            _store_conditional(out, node, solution, 0, own, sides)
             if held < own and flat_group < 0:
                 flat_group, flat_column = node, held
     return flat_group, flat_column
-
-
-@routine
-def _passed(
-    plan: Plan, factor: int, to: int, mail: Floats, work: Work, inbox: Stack, held: int
-) -> int:
-    return through_factor(plan, factor, to, mail, work, inbox, held)[0]
-
-
-@step
-def _shifts(plan: Plan, factor: int) -> int:
-    """How many of a factor's rows are wanted."""
-    first, count = plan.factors[factor].row_at, 0
-    for row in range(first, first + plan.factors[factor].rows * (len(plan.wanted) > 0)):
-        count += plan.wanted[row + 1] > plan.wanted[row]
-    return count
-
-
-@step
-def _is_leaf(plan: Plan, factor: int) -> bool:
-    """Whether nothing needs the message that goes down to a factor."""
-    links: int = plan.factors[factor + 1].first_link - plan.factors[factor].first_link
-    return links < 2 and not _shifts(plan, factor)
-
-
-@step
-def _store_residuals(plan: Plan, factor: int, sent: Stack, n: int, out: Downward) -> None:
-    """Add the r and K of the `n` rows that a factor has sent to its shifts."""
-    own, shifts, j = plan.factors[factor], plan.dim[-1], 0
-    for row in range(own.row_at, own.row_at + own.rows):
-        at, entries = plan.wanted[row], plan.wanted[row + 1] - plan.wanted[row]
-        for i in range(n if entries else 0):
-            if abs(sent.table[i, j]) > ROUNDING * sent.terms[i, j]:
-                # Variances stop falling at the end of the range, where the result would be wrong.
-                variance = sent.variance[i] if sent.variance[i] > 1 / WIDEST else math.nan
-                weighted = sent.table[i, j] / variance
-                for side in range(out.r.shape[1]):
-                    out.r[row, side] += weighted * sent.table[i, shifts + side]
-                for k in range(entries):
-                    out.K[at + k] += weighted * sent.table[i, k if entries > 1 else j]
-        j += entries > 0
-
-
-@kernel
-def downward(
-    plan: Plan,
-    nodes: tuple[int, int],
-    mail: tuple[Floats, Floats, Floats],
-    work: Work,
-    spare: Stack,
-    out: Downward,
-) -> None:
-    """Down a range of nodes, after `upward`: each marginal from the messages of both sides.
-
-    `mail` has the messages from below, which are used up; those from above, which start as zeros;
-    and room for a product for each factor of one node.
-    """
-    (below, above, later), earlier, solution = mail, work.inbox, work.solution
-    sides, means, roots = plan.targets.shape[1], out.means, out.marginals.roots
-    for node in range(nodes[0], nodes[1]):
-        start, square = out.start[node], out.marginals.square[node]
-        own, slot = wide(plan.dim[node]), plan.slot[node]
-        width = own + sides
-        n = load(spare, 0, own, width, above, slot, 0, own)
-        n = compress_apart(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
-        solve(spare, n, own, own, width, solution)
-        known = 1.0 if n == own else math.nan  # it is proper, so its variance overflowed
-        for i in range(own):
-            for j in range(own):
-                roots[square + i * own + j] = known * solution[i, j]
-            for j in range(sides):
-                means[start + i, j] = known * solution[i, own + j]
-
-        # Running products from both ends leave out each branch in turn, in linear time.
-        first, stop = wide(plan.first_factor[node]), wide(plan.first_factor[node + 1])
-        size, n, at = 1 + own * (width + ROW_EXTRAS), 0, 0
-        held = load(earlier, 0, own, width, above, slot, 0, own)
-        for factor in range(stop - 1, first - 1, -1):
-            if _is_leaf(plan, factor):
-                held = _passed(plan, factor, node, below, work, earlier, held)
-            else:
-                store(spare, n, own, width, later, at)
-                n = _passed(plan, factor, node, below, work, spare, n)
-                n = compress_apart(spare, n, own, width)
-                at += size
-        for factor in range(first, stop):
-            if _is_leaf(plan, factor):
-                continue
-            at -= size
-            held = compress_apart(earlier, held, own, width)
-            store(earlier, held, own, width, below, slot)
-            n = load(spare, 0, own, width, later, at, 0, own)
-            n = compress_apart(spare, load(spare, n, own, width, below, slot, 0, own), own, width)
-            store(spare, n, own, width, below, slot)
-            for link in range(plan.factors[factor].first_link, plan.factors[factor + 1].first_link):
-                source = wide(plan.links[link].node)
-                if source != node:
-                    dim = wide(plan.dim[source])
-                    n = _passed(plan, factor, source, below, work, spare, 0)
-                    n = compress_apart(spare, n, dim, dim + sides)
-                    store(spare, n, dim, dim + sides, above, plan.slot[source])
-            if _shifts(plan, factor) > 0:
-                plan.dim[-1] = _shifts(plan, factor)
-                n = _passed(plan, factor, len(plan.dim) - 1, below, work, spare, 0)
-                _store_residuals(plan, factor, spare, n, out)
-            if at > 0:
-                held = _passed(plan, factor, node, below, work, earlier, held)

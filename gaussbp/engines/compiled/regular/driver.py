@@ -8,11 +8,9 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats, Ints, starts
 from gaussbp._util.lanes import LANES, aligned
-from gaussbp._util.memory import fits
 from gaussbp._util.threads import in_parallel
-from gaussbp.engines.compiled import backward
+from gaussbp.engines.compiled import backward, shifts
 from gaussbp.engines.compiled.reading import FromConditionals
-from gaussbp.engines.compiled.regular import shifts
 from gaussbp.engines.compiled.regular.forward import forward
 from gaussbp.engines.compiled.regular.gaussian import Gaussian, Prior
 from gaussbp.engines.compiled.regular.layout import Layout
@@ -24,8 +22,7 @@ from gaussbp.planning.tree import LARGE, Tree
 
 _UNEVEN = np.random.default_rng(0).uniform(-1, 1, UNEVEN + LANES)
 _UNEVEN += np.sign(_UNEVEN)
-_OWN_TARGETS, _NOTHING, _NONE = np.empty((0, 1)), np.zeros(0, np.int64), np.zeros(0, bool)
-_NO_RECORDS = shifts.Records(_OWN_TARGETS, _NOTHING, _NOTHING, np.zeros(0))
+_OWN_TARGETS, _NONE = np.empty((0, 1)), np.zeros(0, bool)
 
 
 class RegularPass(FromConditionals):
@@ -45,26 +42,9 @@ class RegularPass(FromConditionals):
         return None if moments.amplifies else moments
 
     def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
-        tree, numbers, rows = self._tree, self._numbers(wanted, targets), len(wanted) - 1
-        sides, K = numbers.sides, np.zeros(wanted[-1] if targets is None else 0)
-        if not fits(4 * rows * (sides + tree.widest_node)):
-            return None
-        slope = np.empty((rows, sides + tree.widest_node))
-        records = shifts.Records(slope, *np.full((2, rows), -1), K)
-        if (found := self._upward(numbers, records)) is None:
-            return None
-        log_evidence, conditionals = found
-        if targets is None:
-            (mean, _, amplifies), marginals = backward.substituted(tree, conditionals)
-            if amplifies:
-                return None
-        else:
-            mean, marginals = conditionals.offset, backward.Marginals(_NOTHING, K)
-            for nodes in tree.stretches(1, len(tree.dim)):
-                shifts.means(conditionals, nodes, sides)
-        r, terms = np.zeros((rows, sides)), K.copy()
-        shifts.residuals(records, wanted, conditionals, mean, marginals, r)
-        return Residuals(log_evidence, r, K, mean.reshape(-1, sides), terms)
+        records = shifts.empty_records(self._tree, wanted, targets)
+        found = records and self._upward(self._numbers(wanted, targets), records)
+        return records and found and shifts.finished(self._tree, wanted, *found, records)
 
     def filtered(self, order: Ints, member: Ints, predicted: bool) -> tuple[Floats, Floats] | None:
         """`order` has some chains' positions, chain by chain, and `member` their places."""
@@ -83,7 +63,7 @@ class RegularPass(FromConditionals):
                 return None
         return out[:2]
 
-    def _numbers(self, wanted: Ints = _NOTHING, targets: Floats | None = None) -> Numbers:
+    def _numbers(self, wanted: Ints = shifts.NOTHING, targets: Floats | None = None) -> Numbers:
         own = self._tree.equations
         targets = _OWN_TARGETS if targets is None else np.ascontiguousarray(targets)
         return Numbers(
@@ -99,7 +79,7 @@ class RegularPass(FromConditionals):
         )
 
     def _upward(
-        self, numbers: Numbers, records: shifts.Records = _NO_RECORDS, skipped: Bools = _NONE
+        self, numbers: Numbers, records: shifts.Records = shifts.NO_RECORDS, skipped: Bools = _NONE
     ) -> tuple[float, backward.Conditionals] | None:
         tree, sides = self._tree, numbers.sides
         block = tree.keep(f"regular blocks for {sides}", lambda tree: _blocks(tree, sides))

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 from gaussbp._util.arrays import Floats, Ints
-from gaussbp._util.jit import step
+from gaussbp._util.jit import routine, step
 from gaussbp._util.lanes import LANES, entry, fused, part, read, read_part, write, write_part
+from gaussbp.engines.compiled.shifts import Records, note
 from gaussbp.messages.pooling import WIDEST
 
 
@@ -145,3 +146,40 @@ def store(own: Rows, dim: int, sides: int, mail: Floats, at: int) -> None:
         mail[at + width], at = entry(own.weight, k), at + width + 1
     for j in range(0, dim, LANES):
         write_within(mail, at + j, stop, read(own.error, sides + j))
+
+
+@routine
+def record_shifts(
+    out: Records, wanted: Ints, shifted: Ints, sizes: tuple[int, int, int], rest: Rows, node: int
+) -> None:
+    """For the rows that a node passes on. `shifted` has each δ's row and its factor's first row.
+
+    `sizes` counts the columns before the shifts, the shifts, and the rows in `rest`.
+    """
+    (base, count, n), stride = sizes, rest.table.shape[1]
+    for k in range(count):
+        row = shifted[k, 0]
+        entries = note(out, wanted, row, shifted[k, 1], node)
+        column = base + k - (row - out.first[row])
+        for j in range(0, base + count, LANES):
+            total = part(0.0, 0, 0)
+            for i in range(n):
+                weight = entry(rest.weight, i) * entry(rest.table, i * stride + base + k)
+                total = fused(weight, read(rest.table, i * stride + j), total)
+            write(rest.error, j, total)
+        for j in range(base):
+            out.slope[row, j] = rest.error[j]
+        for j in range(entries if len(out.K) else 0):
+            out.K[wanted[row] + j] = rest.error[column + j]
+
+
+@routine
+def record_row(
+    out: Records, wanted: Ints, place: tuple[int, int, int], width: int, rows: Rows, i: int
+) -> None:
+    """For a row that goes into its node's triangle. `place` is its row, first row and node."""
+    row, first, node = place
+    if note(out, wanted, row, first, node) and len(out.K):
+        out.K[wanted[row] + row - out.first[row]] = rows.weight[i]
+    for j in range(width):
+        out.slope[row, j] = -rows.weight[i] * rows.table[i, j]

@@ -35,11 +35,13 @@ from gaussbp.engines.compiled.regular.rows import (
     absorb,
     factor_row,
     load,
+    record_row,
+    record_shifts,
     store,
     unpack,
     write_within,
 )
-from gaussbp.engines.compiled.regular.shifts import Records, record_row, record_shifts
+from gaussbp.engines.compiled.shifts import Records
 from gaussbp.engines.compiled.stack import DENSITIES, LOG_SCALE, VARIANCES, divide
 from gaussbp.messages.pooling import WIDEST
 from gaussbp.planning.tree import GROUND

@@ -1,7 +1,7 @@
 """The r and K of the gradient.
 
-A shift δ in a row's target is one more column in the node's mean. So each row h that the node
-passes on, with weight w, depends on δ as well as on the node p above. Given p, they have
+A shift δ in a row's target is one more column in the upward pass. So each row h that goes up, with
+weight w, depends on δ as well as on the node p above. Given p, they have
 
     r = Σ w·h_δ·(h_c + h_pᵀp)    and    K₀ = Σ w·h_δ·h_δᵀ.
 
@@ -11,11 +11,15 @@ takes r at m, and K = K₀ − G P Gᵀ. No covariance is inverted, so any varia
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gaussbp._util.arrays import Floats, Ints
-from gaussbp._util.jit import kernel, routine, step
-from gaussbp._util.lanes import LANES, entry, fused, part, read, read_part, write, write_part
-from gaussbp.engines.compiled.backward import Conditionals, Marginals
-from gaussbp.engines.compiled.regular.rows import Rows
+from gaussbp._util.jit import kernel, step
+from gaussbp._util.lanes import LANES, entry, fused, part, read_part, write_part
+from gaussbp._util.memory import fits
+from gaussbp.engines.compiled.backward import Conditionals, Marginals, substituted
+from gaussbp.engines.passes import Residuals
+from gaussbp.planning.tree import Tree
 
 
 class Records(NamedTuple):
@@ -27,58 +31,53 @@ class Records(NamedTuple):
     K: Floats
 
 
+NOTHING = np.zeros(0, np.int64)
+NO_RECORDS = Records(np.empty((0, 1)), NOTHING, NOTHING, np.zeros(0))
+
+
+def empty_records(tree: Tree, wanted: Ints, targets: Floats | None) -> Records | None:
+    """None if they would not fit in memory."""
+    shape = len(wanted) - 1, tree.widest_node + (1 if targets is None else targets.shape[1])
+    if not fits(4 * shape[0] * shape[1]):
+        return None
+    node, first = np.full((2, shape[0]), -1)
+    return Records(np.empty(shape), node, first, np.zeros(wanted[-1] if targets is None else 0))
+
+
+def finished(
+    tree: Tree, wanted: Ints, log_evidence: float, c: Conditionals, records: Records
+) -> Residuals | None:
+    """The backward pass. None if it amplifies rounding."""
+    sides, terms = records.slope.shape[1] - tree.widest_node, records.K.copy()
+    if len(terms) or sides == 1:
+        (mean, _, amplifies), marginals = substituted(tree, c)
+        if amplifies:
+            return None
+    else:
+        mean, marginals = c.offset, Marginals(wanted, terms)
+        for nodes in tree.stretches(1, len(tree.dim)):
+            _means(c, nodes, sides)
+        if not np.isfinite(mean).all():
+            return None
+    _residuals(records, wanted, c, mean, marginals, r := np.zeros((len(wanted) - 1, sides)))
+    return Residuals(log_evidence, r, records.K, mean.reshape(-1, sides), terms)
+
+
 @step
-def _note(out: Records, wanted: Ints, row: int, first: int, node: int) -> int:
+def note(out: Records, wanted: Ints, row: int, first: int, node: int) -> int:
     """Returns the number of the row's entries in K."""
     entries: int = wanted[row + 1] - wanted[row]
     out.node[row], out.first[row] = node, first if entries > 1 else row
     return entries
 
 
-@routine
-def record_shifts(
-    out: Records, wanted: Ints, shifted: Ints, sizes: tuple[int, int, int], rest: Rows, node: int
-) -> None:
-    """For the rows that a node passes on. `shifted` has each δ's row and its factor's first row.
-
-    `sizes` counts the columns before the shifts, the shifts, and the rows in `rest`.
-    """
-    (base, count, n), stride = sizes, rest.table.shape[1]
-    for k in range(count):
-        row = shifted[k, 0]
-        entries = _note(out, wanted, row, shifted[k, 1], node)
-        column = base + k - (row - out.first[row])
-        for j in range(0, base + count, LANES):
-            total = part(0.0, 0, 0)
-            for i in range(n):
-                weight = entry(rest.weight, i) * entry(rest.table, i * stride + base + k)
-                total = fused(weight, read(rest.table, i * stride + j), total)
-            write(rest.error, j, total)
-        for j in range(base):
-            out.slope[row, j] = rest.error[j]
-        for j in range(entries if len(out.K) else 0):
-            out.K[wanted[row] + j] = rest.error[column + j]
-
-
-@routine
-def record_row(
-    out: Records, wanted: Ints, place: tuple[int, int, int], width: int, rows: Rows, i: int
-) -> None:
-    """For a row that goes into its node's triangle. `place` is its row, first row and node."""
-    row, first, node = place
-    if _note(out, wanted, row, first, node) and len(out.K):
-        out.K[wanted[row] + row - out.first[row]] = rows.weight[i]
-    for j in range(width):
-        out.slope[row, j] = -rows.weight[i] * rows.table[i, j]
-
-
 @kernel
-def means(c: Conditionals, nodes: tuple[int, int], sides: int) -> None:
+def _means(c: Conditionals, nodes: tuple[int, int], sides: int) -> None:
     """Turn each side's offsets into its means, in place."""
     for node in range(nodes[0], nodes[1]):
-        dim, given, other = c.dim[node], c.dim[c.above[node]], c.start[c.above[node]]
-        for i in range(dim):
-            gain, own = c.block[node] + i * (dim + given) + dim, (c.start[node] + i) * sides
+        width, given, other = c.width[node], c.dim[c.above[node]], c.start[c.above[node]]
+        for i in range(c.dim[node]):
+            gain, own = c.block[node] + i * (width + given) + width, (c.start[node] + i) * sides
             for j in range(sides):
                 total = entry(c.offset, own + j)
                 for k in range(given):
@@ -87,7 +86,7 @@ def means(c: Conditionals, nodes: tuple[int, int], sides: int) -> None:
 
 
 @kernel
-def residuals(
+def _residuals(
     records: Records, wanted: Ints, c: Conditionals, mean: Floats, marginals: Marginals, r: Floats
 ) -> None:
     """Fill in r, and take G P Gᵀ off K if there is one. The slopes are used up."""
