@@ -272,10 +272,11 @@ def _solved(
     order, lower, upper = lu(E[:, : len(prior)].T, p_indices=True, check_finite=False)
     pivots, lower = np.argsort(order)[: len(E)], lower[: len(E)]
     inverse, is_singular = lapack.dgetri(np.tril(lower, -1) + upper, np.arange(len(E)))
-    inverse = drop_rounding(inverse, abs(inverse) @ abs(lower) @ abs(upper) @ abs(inverse)).T
-    solved, bound = inverse @ E, abs(inverse) @ exact_terms
+    bound = abs(inverse.T) @ exact_terms
     if is_singular or not bound[:, pivots].diagonal().max() < LOSS / 100:
         raise GivingUpError
+    inverse = drop_rounding(inverse, abs(inverse) @ abs(lower) @ abs(upper) @ abs(inverse))
+    solved = inverse.T @ E
     # A shock that is solved for leaves its prior behind, as a row on the other unknowns.
     table = np.vstack([noisy - noisy[:, pivots] @ solved, solved[is_shock[pivots] > 0]])
     X = drop_rounding(X - X[:, pivots] @ solved[:, : len(terms)], abs(X[:, pivots]) @ bound)
@@ -286,6 +287,6 @@ def _solved(
 
 def _inverse(W: Floats) -> Floats:
     """Each row of W brings one new coordinate, so in that order it is a unit triangle."""
-    order, inverse = np.argsort((W != 0).argmax(axis=0)), np.empty_like(W)
-    inverse[order] = lapack.dtrtri(W[:, order], lower=True)[0]
-    return drop_rounding(inverse, abs(inverse) @ abs(W) @ abs(inverse))
+    triangle = W[:, order := np.argsort((W != 0).argmax(axis=0))]
+    inverse = lapack.dtrtri(triangle, lower=True)[0]
+    return drop_rounding(inverse, abs(triangle) @ abs(inverse))[np.argsort(order)]

@@ -12,7 +12,6 @@ class DenseFactor(NamedTuple):
     """The equations' `rows`, W (coef·[x; t] − target), on the sources x and the target t.
 
     If the factor defines one of its sources, that is x[child], and `coef` leaves out its −I.
-    A root is the only source of a factor without rows, whose target is the ground.
     """
 
     target: int
@@ -37,26 +36,39 @@ def dense_factors(tree: Tree) -> list[DenseFactor]:
     shared: dict[object, tuple[Floats, slice | None]] = {}
     found = []
     for node, above in reversed(list(enumerate(tree.above.tolist()))):
+        own = []
         for factor in factors[first_factor[node] : first_factor[node + 1]]:
             first, stop, count = first_link[factor], first_link[factor + 1], rows[factor]
             if (key := (count, *kinds[first:stop])) not in shared:
                 shared[key] = _joined([equations.matrix(k) for k in order[first:stop]], count)
             lowest = position[first + 1] if stop > first + 1 else 0
-            sources, own = range(lowest, lowest + stop - first - 1), row_at[factor]
-            found.append(
-                DenseFactor(node, sources, slice(own, own + count), whiten_at[factor], *shared[key])
+            sources, at = range(lowest, lowest + stop - first - 1), row_at[factor]
+            own.append(
+                DenseFactor(node, sources, slice(at, at + count), whiten_at[factor], *shared[key])
             )
-        if above == GROUND != node:
-            coef = np.zeros((0, dim[node]))
-            found.append(DenseFactor(GROUND, range(node, node + 1), slice(0, 0), -1, coef, None))
+        found += _grounded(own, node, dim[node]) if above == GROUND != node else own
     return found
+
+
+def _grounded(own: list[DenseFactor], root: int, dim: int) -> list[DenseFactor]:
+    """A root's factors, and last the one by which it hangs: its prior, or one without rows."""
+    last = DenseFactor(GROUND, range(root, root + 1), slice(0, 0), -1, np.zeros((0, dim)), None)
+    for k, factor in enumerate(own):
+        if not factor.sources and _is_minus_identity(factor.coef):
+            prior = last._replace(rows=factor.rows, whiten_at=factor.whiten_at)
+            return [*own[:k], *own[k + 1 :], prior._replace(coef=last.coef.T, child=slice(0, dim))]
+    return [*own, last]
+
+
+def _is_minus_identity(matrix: Floats) -> bool:
+    return len(matrix) == matrix.shape[1] and np.array_equal(matrix, -np.eye(len(matrix)))
 
 
 def _joined(matrices: list[Floats], rows: int) -> tuple[Floats, slice | None]:
     """The sources' matrices and then the target's, less a source's −I; and that source's place."""
     target, sources, at = matrices[:1], matrices[1:], 0
     for k, matrix in enumerate(sources):
-        if matrix.shape[1] == rows and np.array_equal(matrix, -np.eye(rows)):
+        if _is_minus_identity(matrix):
             return np.hstack(sources[:k] + sources[k + 1 :] + target), slice(at, at + rows)
         at += matrix.shape[1]
     return np.concatenate([np.zeros((rows, 0)), *sources, *target], axis=1), None

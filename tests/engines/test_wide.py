@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
 import gaussbp as gbp
 from gaussbp._util.arrays import starts
@@ -172,6 +173,16 @@ def test_the_gradient_matches_differences_where_variances_are_zero():
             assert (r[row, 0] ** 2 - K[at]) / 2 == pytest.approx(slope, rel=1e-5, abs=1e-6)
 
 
+def test_a_smooth_kernel_that_is_singular_to_rounding():
+    g, at = gbp.FactorGraph(), np.linspace(0, 6, 40)
+    K, y = np.exp(-((at[:, None] - at) ** 2) / 2), np.sin(at)
+    g.add_factor(f := g.add_variable("f", dim=40), cov=K)
+    g.add_factor(g.add_variable("y", dim=40, observed=y), mean=f, var=0.1)
+    ours, V = WidePass(tree_of(g)), K + 0.1 * np.eye(40)
+    assert ours.run().log_evidence == pytest.approx(multivariate_normal(cov=V).logpdf(y), abs=1e-9)
+    assert_allclose(ours.moments().variance, np.diag(K - K @ np.linalg.solve(V, K)), rtol=1e-9)
+
+
 @pytest.mark.parametrize("plate", [False, True])
 def test_a_fit_of_a_wide_singular_model_reaches_the_dense_maximum(plate):
     graph = kinship(WIDE, 30, plate, gbp.Covariance("genetic"), gbp.Covariance("noise"))
@@ -211,6 +222,13 @@ def test_many_small_factors_are_left_to_the_compiled_passes():
     assert not wide_pass(tree_of(seasonal(2, 1500)))
 
 
+def seen_exactly(A):
+    g = gbp.FactorGraph()
+    g.add_factor(x := g.add_variable("x", dim=3), var=1)
+    g.add_factor(g.add_variable("y", dim=3, observed=np.sum(A, axis=1)), np.array(A) @ x, var=0)
+    return g
+
+
 def turned(F, Z, start, steps):
     """A chain in axes that are turned, so that no zero in it is exact."""
     turn = np.array([[0.6, -0.8], [0.8, 0.6]])
@@ -225,9 +243,10 @@ def turned(F, Z, start, steps):
         lambda: turned(np.diag([0.5, 1.5]), [1, 0], (), 200),  # rounding would grow to inform it
         lambda: turned(np.diag([0.5, 1.5]), [1, 0], [(np.zeros(2), np.eye(2))], 200),
         lambda: seasonal(shocks=(0, 1, 0), noise=0),  # an exact row that no shock reaches
+        lambda: seen_exactly([[0.3, 0.7, 0.1], [0.9, 2.1, 0.3], [1, -1, 2]]),  # redundant rows
         lambda: moving_average([3.0], np.random.default_rng(0).normal(size=60))[0],
     ],
-    ids=["flat", "flat and unstable", "unseen and unstable", "exact", "amplifying"],
+    ids=["flat", "flat and unstable", "unseen and unstable", "exact", "redundant", "amplifying"],
 )
 def test_it_gives_up_where_rounding_would_decide(make):
     assert not matches_reference(tree_of(make()))
