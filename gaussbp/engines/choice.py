@@ -74,8 +74,9 @@ class Solver:
 
     def fits_exactly(self, zero: Bools) -> bool:
         """Whether, with these blocks at zero, some of the data hold by necessity."""
-        if isinstance(plan := self._quick, LayeredPlan) and plan.fits_exactly(zero) is not None:
-            return bool(plan.fits_exactly(zero))
+        plan = self._quick
+        if isinstance(plan, LayeredPlan) and (is_exact := plan.fits_exactly(zero)) is not None:
+            return is_exact
         sweep = self.sweep(self.blocks.identity() * ~zero[self.blocks.block])
         clash = sweep.upward.clash if isinstance(sweep, TreeSolution) else None
         return bool(clash and not clash.contradiction)
@@ -92,11 +93,7 @@ class Solver:
 
     @cached_property
     def _quick(self) -> Plan | None:
-        return (
-            None
-            if self.engine == "reference"
-            else _quick_plan(self.graph, self.blocks, self.engine, _FIT)
-        )
+        return _quick_plan(self.graph, self.blocks, self.engine, _FIT)
 
     @cached_property
     def _tree(self) -> TreePlan:
@@ -106,7 +103,7 @@ class Solver:
         )
 
     @property
-    def _passes_for(self) -> Any:
+    def _passes_for(self) -> Callable[[Tree], Passes]:
         return partial(passes_for, self.graph, self.engine, sweeps=_FIT)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -114,6 +111,8 @@ class Solver:
 
 
 def _quick_plan(graph: FlatGraph, blocks: Blocks, engine: EngineName, sweeps: int) -> Plan | None:
+    if engine == "reference":
+        return None
     # On a small graph, a compiled sweep is over before NumPy has made its calls.
     is_small = _steps(graph) <= _SMALL and not isinstance(graph, ReducedGraph)
     layered = (
@@ -133,13 +132,13 @@ def quick_solution(
     graph: FlatGraph, values: Mapping[str, Noise], engine: EngineName
 ) -> Solution | None:
     """The sweep of a plan that is quick for this graph's structure, if any is."""
-    if engine == "reference" or _steps(graph) <= _TINY:
+    if _steps(graph) <= _TINY:
         return None
     unknowns = graph.covariances.values()
-    blocks, plan = graph.quick or (Blocks(unknowns) if unknowns else _NO_BLOCKS, None)
+    blocks, plan = graph.quick.get(engine) or (Blocks(unknowns) if unknowns else _NO_BLOCKS, None)
     # A hub plan's sweeps share their arrays, so each posterior needs its own.
-    if graph.quick is None or isinstance(plan, HubPlan):
-        graph.quick = blocks, (plan := _quick_plan(graph, blocks, engine, 1))
+    if engine not in graph.quick or isinstance(plan, HubPlan):
+        graph.quick[engine] = blocks, (plan := _quick_plan(graph, blocks, engine, 1))
     if plan is None:
         return None
     roots = np.zeros(len(blocks.block) + 1)
@@ -199,14 +198,12 @@ def warm_passes(tree: Tree) -> Passes | None:
     from gaussbp.engines.compiled import sweeps
     from gaussbp.engines.compiled.regular import upward
 
-    has_general = is_compiled(sweeps.upward)
-    if before > _WORTH_COMPILING or (
-        is_compiled(upward.upward) if tree.as_written else has_general
+    has_general = is_compiled(sweeps.upward) or not tree.as_written
+    if before < _WORTH_COMPILING and not is_compiled(
+        (upward if tree.as_written else sweeps).upward
     ):
-        return Passes(
-            tree, [_regular], _general if has_general or not tree.as_written else ReferencePass
-        )
-    return None
+        return None
+    return Passes(tree, [_regular], _general if has_general else ReferencePass)
 
 
 def _regular(tree: Tree) -> "RegularPass | None":

@@ -67,9 +67,9 @@ class TreeSolution:
         _ = self.upward
         if moments := self._pass.moments():
             return moments
-        self._pass = careful = self.passes.careful
-        careful.run()
-        return careful.moments()
+        (careful := self.passes.kind(self.tree)).run()  # a new one, as another thread may be here
+        moments, self._pass = careful.moments(), careful
+        return moments
 
     @property
     def log_evidence(self) -> float:

@@ -117,7 +117,6 @@ class FlatGraph:
     """
 
     hung: object = None
-    quick: Any = None
     _written: FlatGraph | None = None
     _find_clumps: Callable[[], Clumps | None] | Clumps | None = None
 
@@ -132,6 +131,7 @@ class FlatGraph:
         bounds = [0, *accumulate(v._count for v in self._in_order)]
         coordinates = sum(v._count * v._width for v in self._in_order)
         self.extent = Extent(bounds[-1], coordinates, sum(map(edges_of, self.factors)))
+        self.quick: dict[str, Any] = {}
         self.known_well_founded = False  # spares the tree checker a second search
         self.first, self._bounds = dict(zip(variables, bounds, strict=False)), np.array(bounds)
 
@@ -147,7 +147,7 @@ class FlatGraph:
         clumped = copy.copy(self)
         vars(clumped).pop("clumps", None)
         clumped._find_clumps, clumped._written = clumps, self
-        clumped.hung = clumped.quick = None
+        clumped.hung, clumped.quick = None, {}
         return clumped
 
     @property
