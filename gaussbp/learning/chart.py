@@ -14,7 +14,8 @@ class Chart:
 
     At that point B makes the expected spread a multiple of the identity, and the observed spread
     diagonal. If the factors' noises were estimated independently of each other, the Fisher
-    information in x would be the identity.
+    information in x would be the identity. Where it is known to be a block's `stiffness` times
+    that, x is stretched to make up for it.
 
     Attributes
     ----------
@@ -25,10 +26,12 @@ class Chart:
         1, or less where the variance is zero.
     """
 
-    def __init__(self, blocks: Blocks, roots: Floats, score: Score) -> None:
+    def __init__(
+        self, blocks: Blocks, roots: Floats, score: Score, stiffness: Floats | float = 1.0
+    ) -> None:
         self.blocks, self.score = blocks, score
         size = blocks.totals(score.sample_size[blocks.diagonal]) / blocks.sizes
-        self.unit = np.sqrt(size / 2)[blocks.block]
+        self.unit = np.sqrt(size / 2 / stiffness)[blocks.block]
         metric = joined(map(_cholesky, blocks.stacks(score.expected / (2 * self.unit))))
         whiten = blocks.inverse(metric)
         self.ratio, axes = blocks.eigh(blocks.congruent(whiten, score.observed / (2 * self.unit)))
@@ -74,6 +77,16 @@ def chart_at(likelihood: Likelihood, roots: Floats, score: Score | None = None) 
             return Chart(likelihood.blocks, roots, score)
     except (np.linalg.LinAlgError, FloatingPointError):
         return None
+
+
+def stiffened(likelihood: Likelihood, chart: Chart) -> Chart:
+    """The same, stretched by the rows' sums in Fisher's matrix, which take only one sweep."""
+    blocks, step = chart.blocks, 1e-4 * chart.unit * chart.blocks.identity()
+    if (near := score_at(likelihood, chart.roots(chart.origin + step))) is None:
+        return chart
+    fall = chart.pull(chart.score.expected - near.expected) / 2
+    stiffness = blocks.totals(fall[blocks.diagonal]) / blocks.totals(step[blocks.diagonal])
+    return Chart(blocks, chart.roots(chart.origin), chart.score, stiffness.clip(1))
 
 
 def _cholesky(stack: Floats) -> Floats:

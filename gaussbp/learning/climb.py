@@ -12,7 +12,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats
 from gaussbp.engines.interface import Score
-from gaussbp.learning.chart import Chart, chart_at
+from gaussbp.learning.chart import Chart, chart_at, stiffened
 from gaussbp.learning.curvature import LEAST, Curvature
 from gaussbp.learning.likelihood import MANY, NEAR, Likelihood, is_below, score_at
 from gaussbp.learning.quadratic import Projection, Quadratic
@@ -85,6 +85,8 @@ class _Walk:
         self._enter(start)
 
     def _enter(self, chart: Chart) -> None:
+        if self._blocks.free > MANY:
+            chart = stiffened(self._likelihood, chart)
         self._chart, self._x, self._model = chart, chart.origin, _first_model(chart)
         self._value, self._gradient = chart.score.value, chart.pull(chart.score.gradient)
         self._age, self._measured_rank, self.curves_down = 0, b"?", True
