@@ -19,7 +19,7 @@ class Chart:
 
     Attributes
     ----------
-    origin, score : the x of the point, and its score
+    centre, origin, score : the roots of the point, its x, and its score
     unit : per place, √(n/2), where about n factors inform the block. On a diagonal, x / unit is
         about the *share* of an effect's spread that is not noise.
     ratio : for each of `blocks.diagonal`, the observed over the expected spread. At a maximum it is
@@ -29,7 +29,7 @@ class Chart:
     def __init__(
         self, blocks: Blocks, roots: Floats, score: Score, stiffness: Floats | float = 1.0
     ) -> None:
-        self.blocks, self.score = blocks, score
+        self.blocks, self.centre, self.score = blocks, roots, score
         size = blocks.totals(score.sample_size[blocks.diagonal]) / blocks.sizes
         self.unit = np.sqrt(size / 2 / stiffness)[blocks.block]
         metric = joined(map(_cholesky, blocks.stacks(score.expected / (2 * self.unit))))
@@ -86,7 +86,7 @@ def stiffened(likelihood: Likelihood, chart: Chart) -> Chart:
         return chart
     fall = chart.pull(chart.score.expected - near.expected) / 2
     stiffness = blocks.totals(fall[blocks.diagonal]) / blocks.totals(step[blocks.diagonal])
-    return Chart(blocks, chart.roots(chart.origin), chart.score, stiffness.clip(1))
+    return Chart(blocks, chart.centre, chart.score, stiffness.clip(1))
 
 
 def _cholesky(stack: Floats) -> Floats:

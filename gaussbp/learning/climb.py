@@ -81,7 +81,7 @@ class _Walk:
     def __init__(self, likelihood: Likelihood, start: Chart) -> None:
         self._likelihood, self._blocks, self._start = likelihood, likelihood.blocks, start
         self._floor = LEAST * self._blocks.identity()
-        self.trail: Trail = [(start.score.value, start.roots(start.origin))]
+        self.trail: Trail = [(start.score.value, start.centre)]
         self._enter(start)
 
     def _enter(self, chart: Chart) -> None:

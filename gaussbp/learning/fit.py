@@ -67,10 +67,24 @@ def fit(
     try:
         optimum = estimate(solver, method, progress=progress)
     except (CollapseError, ModelError) as error:
-        raise _explained(graph, solver, method, error) from None
-    if _may_fit_exactly(solver, optimum) and (exact := _exact_fit(solver, method)):
-        raise exact
-    return Fit(solver.blocks, optimum, method, solver.graph, engine)
+        failure = error
+    else:
+        if _may_fit_exactly(solver, optimum):
+            _require_noise(solver, method)
+        return Fit(solver.blocks, optimum, method, solver.graph, engine)
+
+    # What is wrong at full rank is wrong everywhere, and these say it in the user's names.
+    identity = solver.blocks.identity()
+    _ = infer(graph, solver.blocks.values(identity), engine=engine).log_evidence
+    _require_noise(solver, method)
+    if isinstance(failure, CollapseError):
+        raise _no_maximum(failure.names, method)
+    if method == "ml" and solver.score(identity, restricted=False) is None:
+        raise ModelError(
+            'Under "ml" the likelihood is infinite, because a noise-free observation fixes a '
+            'flat variable exactly. Use method="reml", which integrates that variable out.'
+        )
+    raise failure
 
 
 def estimate(
@@ -78,13 +92,13 @@ def estimate(
 ) -> Optimum:
     """The search, from any roots of full rank. Raises `CollapseError` or `ModelError`."""
     with Progress(progress, "fitting", "sweeps", delay=_PATIENCE) as bar:
-        likelihood = GraphLikelihood(solver, method, bar)
+        likelihood = _Likelihood(solver, method, bar)
         optimum = maximise(likelihood, solver.blocks.identity() if roots is None else roots)
     likelihood.bar = None  # standard errors take further sweeps, whenever they are read
     return optimum
 
 
-class GraphLikelihood:
+class _Likelihood:
     """See `Likelihood` for the interface."""
 
     def __init__(self, solver: Solver, method: Method, bar: Progress | None = None) -> None:
@@ -99,23 +113,6 @@ class GraphLikelihood:
         return score
 
 
-def _explained(graph: FactorGraph, solver: Solver, method: Method, error: Exception) -> Exception:
-    """The most basic reason why the search failed."""
-    blocks = solver.blocks
-    # What is wrong at full rank is wrong everywhere, and this says it in the user's names.
-    _ = infer(graph, blocks.values(blocks.identity()), engine=solver.engine).log_evidence
-    if exact := _exact_fit(solver, method):
-        return exact
-    if isinstance(error, CollapseError):
-        return _no_maximum(error.names, method)
-    if method == "ml" and solver.score(blocks.identity(), restricted=False) is None:
-        return ModelError(
-            'Under "ml" the likelihood is infinite, because a noise-free observation fixes a '
-            'flat variable exactly. Use method="reml", which integrates that variable out.'
-        )
-    return error
-
-
 def _may_fit_exactly(solver: Solver, optimum: Optimum) -> bool:
     """A screen with ordinary sweeps, as those at a variance of zero are slow.
 
@@ -128,28 +125,22 @@ def _may_fit_exactly(solver: Solver, optimum: Optimum) -> bool:
     if not optimum.converged or (sd < _RESOLVED * largest).any():
         return True
     # Each datum that a block alone keeps from being exact adds 1 to its trace of K Σ.
-    traces = np.bincount(blocks.block, score.expected * blocks.squared(optimum.roots))
-    suspects = np.flatnonzero(traces > 0.5)
-    for shrunk in suspects[:, None] if len(traces) <= MANY else [suspects]:
-        factors = np.ones(len(traces))
-        factors[shrunk] = _SHRUNK
-        roots = optimum.roots * factors[blocks.block]
-        near = solver.score(roots)
-        if (
-            near is None
-            or near.gradient @ (blocks.squared(roots) * (factors < 1)[blocks.block]) < -0.25
-        ):
+    roots, entries = optimum.chart.centre, blocks.squared(optimum.chart.centre)
+    suspects = np.flatnonzero(np.bincount(blocks.block, score.expected * entries) > 0.5)
+    for shrunk in suspects[:, None] if len(blocks.sizes) <= MANY else [suspects]:
+        own = np.isin(blocks.block, shrunk)
+        near = solver.score(np.where(own, _SHRUNK * roots, roots))
+        if near is None or _SHRUNK**2 * entries[own] @ near.gradient[own] < -0.25:
             return True
     return False
 
 
-def _exact_fit(solver: Solver, method: Method) -> ModelError | None:
+def _require_noise(solver: Solver, method: Method) -> None:
     count = len(solver.blocks.sizes)
     alone = np.eye(count, dtype=bool) if 1 < count <= MANY else ()
     for zero in (*alone, np.ones(count, bool)):
         if solver.fits_exactly(zero):
-            return _no_maximum(solver.blocks.names(zero), method)
-    return None
+            raise _no_maximum(solver.blocks.names(zero), method)
 
 
 def _no_maximum(names: list[str], method: Method) -> ModelError:

@@ -30,6 +30,8 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
                 if is_many:
                     _require_no_ridge(best, rival)
                 best = _better(best, rival)
+    # The result should not keep a sweep's arrays alive, and it must pickle.
+    best.chart.score = best.chart.score._replace(information=NotImplemented)
     return best
 
 
@@ -42,7 +44,7 @@ def _better(best: Optimum, rival: Optimum) -> Optimum:
 def _other_starts(
     likelihood: Likelihood, start: Chart, best: Optimum, overlap: Floats
 ) -> Iterator[Chart | None]:
-    blocks, roots = likelihood.blocks, start.roots(start.origin)
+    blocks, roots = likelihood.blocks, start.centre
     count = len(blocks.sizes)
     if blocks.free == 1:
         # Precise and vague data may each have a maximum of their own, and a line is quick to scan.

@@ -108,8 +108,9 @@ class Blocks:
         """Block by block. Either may have leading axes."""
         result = left * right  # which is right for variances
         for at, shape in self._matrices:
-            A, B = (part[..., at].reshape(part.shape[:-1] + shape) for part in (left, right))
-            result[..., at] = (A @ B).reshape(*result.shape[:-1], at.stop - at.start)
+            A = left[..., at].reshape(left.shape[:-1] + shape)
+            B = right[..., at].reshape(right.shape[:-1] + shape)
+            np.matmul(A, B, out=result[..., at].reshape(result.shape[:-1] + shape))
         return result
 
     def matrices(self, vector: Floats, names: Iterable[str]) -> list[Floats]:

@@ -96,8 +96,7 @@ def starting_values(model: Model, prior: JointPrior, spread: Spread) -> Start:
     if blocks.free > len(blocks.diagonal):
         # Beside a covariate that is far from zero, a correlation near ±1 is a mode of its own.
         with suppress(ModelError, CollapseError):
-            chart = starting_point(model, roots[0])
-            correlated = blocks.lower(chart.roots(chart.origin))
+            correlated = blocks.lower(starting_point(model, roots[0]).centre)
             roots.insert(0, np.where(blocks.sizes[blocks.block] > 1, correlated, roots[0]))
     return Start(roots, 1 + np.nan_to_num(2 * spread.size * share**2))
 
@@ -121,7 +120,7 @@ def require_bounded(blocks: Blocks, roots: Floats) -> None:
     logs = np.log10(roots[:, :, blocks.diagonal])
     at_wall = (abs(logs) > np.log10(_RANGE) - 2).any(axis=(0, 1))
     if (roams := at_wall | (np.ptp(logs, axis=(0, 1)) > _ORDERS)).any():
-        names = blocks.names(np.bincount(blocks.block[blocks.diagonal], roams) > 0)
+        names = blocks.names(blocks.totals(roams))
         raise ImproperPosteriorError(
             f"The draws of {listed(names)} run off towards zero or infinity, so the posterior is "
             "improper, or as good as that. The prior is too vague for what the data say: "
@@ -133,7 +132,7 @@ def breakdown(blocks: Blocks, roots: Floats, start: Start) -> GaussBPError:
     """Why a chain cannot go on from here."""
     pivots, block = roots[blocks.diagonal], blocks.block[blocks.diagonal]
     if (lost := np.isnan(pivots)).any():
-        return _improper(blocks, np.bincount(block, lost) > 0)
+        return _improper(blocks, blocks.totals(lost) > 0)
     worst = block[abs(np.log(pivots / start.roots[0][blocks.diagonal])).argmax()]
     return ModelError(
         f"A draw of {blocks.owners[worst]!r} is beyond the floating-point range. Its prior is "

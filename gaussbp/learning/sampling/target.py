@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, ranges
+from gaussbp._util.arrays import Floats, ranges
 from gaussbp.learning.likelihood import score_at
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.model import Model
@@ -36,12 +36,13 @@ class Target:
         self._view = self._back = view
         if view is not None:
             self._back = joined(map(np.linalg.inv, blocks.stacks(view)))
-        self.places: Ints = np.flatnonzero(blocks.row >= blocks.column)
+        self.places = blocks.distinct
         size, column = blocks.sizes[blocks.block[self.places]], blocks.column[self.places]
         self._is_sd = blocks.row[self.places] == column
         self._powers = np.where(self._is_sd, size + 1.0, size - column)
         # Coordinates of different priors can take their steps of differentiation together.
-        self._holder = prior.holder[blocks.block[self.places]]
+        self._holders = prior.holder[blocks.block]
+        self._holder = self._holders[self.places]
         self._turn = np.empty(len(self.places), int)
         self._turn[np.argsort(self._holder, kind="stable")] = ranges(0, np.bincount(self._holder))
 
@@ -57,9 +58,13 @@ class Target:
     def _viewed_roots(self, x: Floats) -> Floats:
         if x.shape[-1] == len(self._blocks.block):
             return np.exp(x)
-        roots = self._spread(x)
+        roots = np.zeros((*x.shape[:-1], len(self._blocks.block)))
+        roots[..., self.places] = x
         for y in self._blocks.stacks(roots):
-            y[...] = _length_left(y) * (np.tanh(np.tril(y, -1)) + np.eye(y.shape[-1]))
+            below, sd = np.tril(y, -1), np.exp(y.diagonal(0, -2, -1))[..., None]
+            # The length of row j of L from column k on is sd[j] · Π_{l < k} sech(y[j, l]).
+            lengths = np.concatenate([sd, 1 / np.cosh(below[..., :-1])], axis=-1).cumprod(axis=-1)
+            y[...] = lengths * (np.tanh(below) + np.eye(y.shape[-1]))
         return roots
 
     def coordinates(self, roots: Floats) -> Floats:
@@ -87,22 +92,20 @@ class Target:
         return total if math.isfinite(total) else -math.inf
 
     def with_gradient(self, x: Floats) -> tuple[float, Floats]:
-        """The evidence's gradient is exact. The prior's, which only steers, is by differences."""
+        """The gradient only steers, so those of the prior and of `roots` are by differences."""
         roots, nowhere = self.roots(x), (-math.inf, np.zeros(len(x)))
         if not math.isfinite(total := self._log_prior(x, roots)):
             return nowhere
         if (score := score_at(self._model, roots)) is None:
             return nowhere
-        in_view = score.gradient
-        if self._back is not None:
-            pairs = zip(*map(self._blocks.stacks, (self._back, in_view)), strict=True)
-            in_view = joined(B.mT @ G @ B for B, G in pairs)
-        stacks = map(self._blocks.stacks, (in_view, self._viewed_roots(x), self._spread(x)))
-        gradient = joined(_pull(*stack) for stack in zip(*stacks, strict=True))[self.places]
         steps = _STEP * (np.arange(self._turn.max() + 1)[:, None] == self._turn)
-        ahead, behind = self._prior.log_densities(self.roots(x + np.array([steps, -steps])))
-        slopes = (ahead - behind)[self._turn, self._holder] / (2 * _STEP)
-        gradient += np.where(np.isfinite(slopes), slopes, 0.0) + self.log_jacobian(x)[1]
+        moved = self.roots(x + np.array([steps, -steps]))
+        ahead, behind = self._prior.log_densities(moved)
+        prior = (ahead - behind)[self._turn, self._holder] / (2 * _STEP)
+        in_roots = 2 * self._blocks.product(score.gradient, roots) * (moved[0] - moved[1])
+        evidence = np.array([np.bincount(self._holders, row) for row in in_roots]) / (2 * _STEP)
+        gradient = evidence[self._turn, self._holder] + self.log_jacobian(x)[1]
+        gradient += np.where(np.isfinite(prior), prior, 0.0)
         return (total + score.value, gradient) if np.isfinite(gradient).all() else nowhere
 
     def _log_prior(self, x: Floats, roots: Floats) -> float:
@@ -112,27 +115,3 @@ class Target:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"last": None}  # a model leaves its upward pass behind
-
-    def _spread(self, x: Floats) -> Floats:
-        square = np.zeros((*x.shape[:-1], len(self._blocks.block)))
-        square[..., self.places] = x
-        return square
-
-
-def _length_left(y: Floats) -> Floats:
-    """sd[j] · Π_{l < k} sech(y[j, l]): the length of row j of L from column k on."""
-    sech = 1 / np.cosh(np.tril(y, -1))
-    sd = np.exp(y.diagonal(0, -2, -1))[..., None]
-    return np.cumprod(np.concatenate([sd, sech[..., :-1]], axis=-1), axis=-1)
-
-
-def _pull(G: Floats, L: Floats, y: Floats) -> Floats:
-    """A gradient in Σ, as one in the coordinates."""
-    in_root = 2 * G @ L
-    onward = np.cumsum((in_root * L)[..., ::-1], axis=-1)[..., ::-1]
-    below = np.tril(y, -1)
-    result = in_root * _length_left(y) / np.cosh(below) ** 2
-    result -= np.tanh(below) * (onward - in_root * L)
-    each = np.arange(L.shape[-1])
-    result[:, each, each] = onward[:, :, 0]
-    return np.asarray(result)
