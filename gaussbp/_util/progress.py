@@ -6,7 +6,7 @@ from typing import Any, Self
 
 
 class Progress:
-    """Counts work within a `with` block.
+    """Counts work within a `with` block, and ignores any after it.
 
     If `shown` is None, the bar appears in a terminal or a notebook, after `delay` seconds.
     """
@@ -38,3 +38,4 @@ class Progress:
     def __exit__(self, *error: object) -> None:
         if self._bar is not None:
             self._bar.close()
+        self._bar, self._shown = None, False

@@ -6,7 +6,7 @@ does not vanish at zero. Distances are in standard errors, so they have no units
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gaussbp.learning.quadratic import Projection, Quadratic
 from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
 
-_STEPS, _HALVINGS = 500, 20
+_ROUNDS, _STEPS, _HALVINGS = 10, 25, 12
 _PATIENCE = 4  # steps that get no shorter, because rounding error decides them
 _PRECISION = 3e-9  # of an estimate
 _FAR, _KEPT = 1.0, 0.1  # after a step longer than the first, a covariance keeps this part of itself
@@ -49,27 +49,42 @@ def climb(likelihood: Likelihood, start: Chart, known: Trail) -> Optimum | None:
 
     Raises `CollapseError`.
     """
-    walk, idle = _Walk(likelihood, start), 0
-    distance = last = shortest = math.inf
-    for _ in range(_STEPS):
-        step, distance = walk.aim(_KEPT if distance > _FAR else 0.0)
-        if known and walk.is_in_vain(known, step, distance):
+    walk = _Walk(likelihood, start)
+    for _ in range(_ROUNDS):
+        outcome = _newton(walk, known, _STEPS * (8 if likelihood.blocks.free > MANY else 1))
+        if outcome == "in vain":
             known += walk.trail
             return None
+        if outcome == "converged" or not walk.slide():
+            break
+    if converged := outcome != "far" and walk.curves_down:
+        known += walk.trail
+    else:
+        walk.require_no_collapse()
+    return walk.finish(converged)
+
+
+def _newton(
+    walk: "_Walk", known: Trail, steps: int
+) -> Literal["converged", "near", "far", "in vain"]:
+    distance = last = shortest = math.inf
+    idle = 0
+    for _ in range(steps):
+        step, distance = walk.aim(_KEPT if distance > _FAR else 0.0)
+        if known and walk.is_in_vain(known, step, distance):
+            return "in vain"
         if distance < _CLOSE and walk.measure():
             (step, distance), last, shortest = walk.aim(0.0), math.inf, math.inf
         change = walk.relative(step)
         # The steps shrink ever faster, so this bounds the error that the next one leaves.
         error = change * change / last if change < last < math.inf else change
+        if distance <= NEAR and error <= _PRECISION:
+            return "converged"
         idle = idle + 1 if distance <= NEAR and change >= shortest else 0
         last, shortest = change, min(change, shortest)
-        if (distance <= NEAR and error <= _PRECISION) or idle == _PATIENCE or not walk.take(step):
+        if idle == _PATIENCE or not walk.take(step):
             break
-    if converged := distance <= NEAR and walk.curves_down:
-        known += walk.trail
-    else:
-        walk.require_no_collapse()
-    return walk.finish(converged)
+    return "near" if distance <= NEAR else "far"
 
 
 class _Walk:
@@ -156,6 +171,32 @@ class _Walk:
             self._model = self._model.corrected(step[None], fall[None], self._peak) or self._model
             if not self.curves_down and step @ fall > NEAR**2:
                 self._measured_rank = b"?"
+
+    def slide(self) -> bool:
+        """L-BFGS-B on the roots, for where Newton's method stalls. Returns whether it gains.
+
+        A singular matrix may have far to turn, along a ridge that is straight only in its root.
+        """
+        from scipy.optimize import minimize
+
+        blocks, chart = self._blocks, self._chart
+
+        def loss(root: Floats) -> tuple[float, Floats]:
+            score = score_at(self._likelihood, chart.roots(blocks.squared(root), LEAST))
+            if score is None:
+                return 1.0, np.zeros_like(root)  # worse than the start, so the search steps back
+            return self._value - score.value, -2 * blocks.product(chart.pull(score.gradient), root)
+
+        values, axes = blocks.eigh(self._x)
+        options = {"gtol": NEAR**2, "ftol": 0.0, "maxcor": 30, "maxfun": 100, "maxls": 10}
+        first = axes * np.sqrt(values.clip(0))[blocks.column_of]
+        root = minimize(loss, first, jac=True, method="L-BFGS-B", options=options).x
+        found = chart_at(self._likelihood, chart.roots(blocks.squared(root), LEAST))
+        if found is None or not is_below(self._value, found.score.value):
+            return False
+        self.trail.append((found.score.value, found.centre))
+        self._enter(found)
+        return True
 
     def require_no_collapse(self) -> None:
         blocks, roots = self._blocks, self.trail[-1][1]

@@ -1,32 +1,27 @@
 """`fit`, and the `Fit` that it returns."""
 
-import math
 import warnings
 from typing import cast
 
 import numpy as np
 
 from gaussbp._util.arrays import Floats
-from gaussbp._util.progress import Progress
 from gaussbp._util.text import listed, number, one_line, printable
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.choice import Solver
-from gaussbp.engines.interface import EngineName, Score
+from gaussbp.engines.interface import EngineName
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.learning.climb import Optimum
-from gaussbp.learning.likelihood import MANY, Method, as_method
-from gaussbp.learning.search import maximise
+from gaussbp.learning.estimate import estimate, exact_fit
+from gaussbp.learning.likelihood import Method, as_method
 from gaussbp.learning.start import CollapseError
 from gaussbp.planning.blocks import Blocks
 
 _SHOWN = 12
-_PATIENCE = 3.0  # seconds, before progress is shown
-_RESOLVED = 1e-9  # of the largest datum: a smaller sd may be rounding error
-_SHRUNK = 1e-3  # of an sd
 
 
 def fit(
@@ -69,87 +64,24 @@ def fit(
     except (CollapseError, ModelError) as error:
         failure = error
     else:
-        if _may_fit_exactly(solver, optimum):
-            _require_noise(solver, method)
         return Fit(solver.blocks, optimum, method, solver.graph, engine)
 
     # What is wrong at full rank is wrong everywhere, and these say it in the user's names.
     identity = solver.blocks.identity()
     _ = infer(graph, solver.blocks.values(identity), engine=engine).log_evidence
-    _require_noise(solver, method)
-    if isinstance(failure, CollapseError):
-        raise _no_maximum(failure.names, method)
+    if isinstance(failure := exact_fit(solver) or failure, CollapseError):
+        remedy = ' Under "ml" a flat variable can do that too: try "reml".' * (method == "ml")
+        raise ModelError(
+            "The likelihood has no maximum: it grows without bound on shrinking "
+            f"{listed(failure.names)}, because the model then fits some of the data exactly. Look "
+            f"for constant or duplicated data, or give that covariance a known value.{remedy}"
+        )
     if method == "ml" and solver.score(identity, restricted=False) is None:
         raise ModelError(
             'Under "ml" the likelihood is infinite, because a noise-free observation fixes a '
             'flat variable exactly. Use method="reml", which integrates that variable out.'
         )
     raise failure
-
-
-def estimate(
-    solver: Solver, method: Method, roots: Floats | None = None, progress: bool | None = None
-) -> Optimum:
-    """The search, from any roots of full rank. Raises `CollapseError` or `ModelError`."""
-    with Progress(progress, "fitting", "sweeps", delay=_PATIENCE) as bar:
-        likelihood = _Likelihood(solver, method, bar)
-        optimum = maximise(likelihood, solver.blocks.identity() if roots is None else roots)
-    likelihood.bar = None  # standard errors take further sweeps, whenever they are read
-    return optimum
-
-
-class _Likelihood:
-    """See `Likelihood` for the interface."""
-
-    def __init__(self, solver: Solver, method: Method, bar: Progress | None = None) -> None:
-        self.blocks, self.bar, self._best = solver.blocks, bar, -math.inf
-        self._solver, self._restricted = solver, method == "reml"
-
-    def score(self, roots: Floats) -> Score | None:
-        score = self._solver.score(roots, self._restricted)
-        if self.bar is not None:
-            self._best = self._best if score is None else max(self._best, score.value)
-            self.bar.update(1, f"log-likelihood {self._best:.3f}")
-        return score
-
-
-def _may_fit_exactly(solver: Solver, optimum: Optimum) -> bool:
-    """A screen with ordinary sweeps, as those at a variance of zero are slow.
-
-    The search may have taken the rounding error of an exact fit for a tiny variance. Or it may
-    have stayed away from a zero near which the log-likelihood falls by ½ log(variance).
-    """
-    blocks, graph, score = solver.blocks, solver.graph, optimum.chart.score
-    largest = max(np.fmax.reduce(abs(part), initial=0.0) for part in (graph.value, graph.offsets()))
-    sd = np.sqrt(score.sample_size[blocks.diagonal] / score.expected[blocks.diagonal])
-    if not optimum.converged or (sd < _RESOLVED * largest).any():
-        return True
-    # Each datum that a block alone keeps from being exact adds 1 to its trace of K Σ.
-    roots, entries = optimum.chart.centre, blocks.squared(optimum.chart.centre)
-    suspects = np.flatnonzero(np.bincount(blocks.block, score.expected * entries) > 0.5)
-    for shrunk in suspects[:, None] if len(blocks.sizes) <= MANY else [suspects]:
-        own = np.isin(blocks.block, shrunk)
-        near = solver.score(np.where(own, _SHRUNK * roots, roots))
-        if near is None or _SHRUNK**2 * entries[own] @ near.gradient[own] < -0.25:
-            return True
-    return False
-
-
-def _require_noise(solver: Solver, method: Method) -> None:
-    count = len(solver.blocks.sizes)
-    alone = np.eye(count, dtype=bool) if 1 < count <= MANY else ()
-    for zero in (*alone, np.ones(count, bool)):
-        if solver.fits_exactly(zero):
-            raise _no_maximum(solver.blocks.names(zero), method)
-
-
-def _no_maximum(names: list[str], method: Method) -> ModelError:
-    remedy = ' Under "ml" a flat variable can do that too: try "reml".' * (method == "ml")
-    return ModelError(
-        f"The likelihood has no maximum: it grows without bound on shrinking {listed(names)}, "
-        "because the model then fits some of the data exactly. Look for constant or duplicated "
-        f"data, or give that covariance a known value.{remedy}"
-    )
 
 
 class Fit:

@@ -100,7 +100,10 @@ class Quadratic(NamedTuple):
                         return at
                     break
                 turned = at.derivative(right)
-                amounts = np.linalg.solve(identity + turned @ self.left.T, turned @ error)
+                try:
+                    amounts = np.linalg.solve(identity + turned @ self.left.T, turned @ error)
+                except np.linalg.LinAlgError:
+                    break
                 at = Projection(blocks, at.z + error - amounts @ self.left)
         return first
 

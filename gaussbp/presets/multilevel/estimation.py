@@ -11,7 +11,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
 from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.learning.climb import Optimum
-from gaussbp.learning.fit import estimate
+from gaussbp.learning.estimate import estimate
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.sampling.model import Solver
 from gaussbp.learning.start import CollapseError
