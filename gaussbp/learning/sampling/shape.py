@@ -15,6 +15,7 @@ from gaussbp.planning.blocks import Blocks
 
 _WIDEST = 3.0  # the sd of a coordinate, which is a logarithm; warm-up may find a larger one
 _STEP, _APART = 1e-4, 2.0  # in sds
+_RESTARTS = 20
 _SLIGHT = 0.01  # of the mass of the largest mode
 
 
@@ -69,19 +70,19 @@ def peaks(target: Target, blocks: Blocks, start: Start) -> list[Shape]:
 def _mode(target: Target, shape: Shape) -> Floats:
     from scipy.optimize import minimize
 
-    level, best = target.value(shape.centre), (0.0, shape.centre)
-
     def loss(u: Floats) -> tuple[float, Floats]:
-        nonlocal best
-        value, gradient = target.with_gradient(x := shape.point(u))
-        if not math.isfinite(value):
-            return 1.0, gradient  # worse than the start, so the line search steps back
-        best = max(best, (value - level, x), key=lambda pair: pair[0])
-        return level - value, -shape.pull(gradient)
+        value, gradient = target.with_gradient(shape.point(u))
+        # A point without a density counts as worse than the start, so the line search steps back.
+        return level - value if math.isfinite(value) else 1.0, -shape.pull(gradient)
 
-    options = {"gtol": 0.02, "ftol": 0.0, "maxfun": 200}
-    minimize(loss, np.zeros(len(shape.centre)), jac=True, method="L-BFGS-B", options=options)
-    return best[1]
+    options = {"gtol": 0.02, "ftol": 0.0, "maxfun": 200, "maxls": 50}
+    for _ in range(_RESTARTS):  # it may stall in a narrow valley
+        level, origin = target.value(shape.centre), np.zeros(len(shape.centre))
+        found = minimize(loss, origin, jac=True, method="L-BFGS-B", options=options)
+        shape = shape._replace(centre=shape.point(found.x))
+        if abs(found.jac).max() < 1 or found.fun > -1e-4:
+            break
+    return shape.centre
 
 
 def _root_of_curvature(target: Target, mode: Floats, sd: Floats) -> Floats:
