@@ -40,6 +40,7 @@ def test_real_series_take_tens_of_sweeps_and_none_at_zero(name, period, most, sw
     y = y / np.diff(y).std()
     trend = "lltrend" if period else "llevel"
     peer = UnobservedComponents(y, trend, seasonal=period, use_exact_diffuse=True)
+    peer.ssm.tolerance = 0  # or its filter stops updating the gain
     F, Z = peer.ssm["transition"], peer.ssm["design"]
     Q = gbp.Covariance("Q", len(F), np.diag(np.arange(len(F)) < 3))
     fit = gbp.fit(gbp.state_space(y, F, Q, Z, gbp.Covariance("H")))
