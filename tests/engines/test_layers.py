@@ -172,3 +172,15 @@ def test_the_graph_of_a_preset_needs_no_clump(formula):
 def test_other_structures_are_left_alone():
     chain, grid = autoregression(np.zeros(50)), sums([(i, i + 1) for i in range(99)], np.zeros(99))
     assert [plan_of(gbp.clump(graph))[0] for graph in (chain, grid)] == [None, None]
+
+
+@pytest.mark.parametrize("variances", [[1, 1e9], [1e9, 1e-6], [1e9, 1e9]])
+def test_a_vague_prior_costs_the_effects_no_digits(variances):
+    g, rng = gbp.FactorGraph(), np.random.default_rng(0)
+    b = g.add_variable("b", dim=2, size=10)
+    g.add_factor(b, var=variances)
+    y = g.add_variable("y", size=50, observed=rng.normal(size=50))
+    g.add_factor(y, gbp.dot(rng.normal(size=(50, 2)), b[np.arange(50) % 10]), var=1)
+    sweep, reference = plan_of(g)[0].sweep(np.zeros(0)), gbp.infer(g, engine="reference")
+    assert_allclose(sweep.mean(b), reference.mean(b), rtol=1e-11)
+    assert_allclose(sweep.variance(b), reference.var(b), rtol=1e-11)

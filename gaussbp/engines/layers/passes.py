@@ -24,7 +24,7 @@ class Conditional(NamedTuple):
     """What the upward pass leaves in a layer.
 
     Its nodes' rows were R·effects + B·(ancestors, root) = z. With the effects N(0, F Fᵀ), they
-    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `rows` / `sd` is R.
+    have covariance L Lᵀ = I + R F Fᵀ Rᵀ. `table` is L⁻¹[R, B, z], and `rows` / `sd` is [R, B, z].
     """
 
     table: Floats
@@ -35,7 +35,6 @@ class Conditional(NamedTuple):
 
     @classmethod
     def of(cls, rows: Floats, sd: float, F: Floats) -> "Conditional":
-        """`rows` / `sd` is [R, B, z]."""
         table, R = np.empty(rows.shape), rows[: len(F)]
 
         def fill(at: slice) -> float:
@@ -44,22 +43,20 @@ class Conditional(NamedTuple):
             solve_lower(np.multiply(lower, sd, out=lower), rows[:, :, at], table[:, :, at])
             return float(log_det)
 
-        return cls(table, F, R, sd, sum(in_pieces(fill, rows.shape)))
+        return cls(table, F, rows, sd, sum(in_pieces(fill, rows.shape)))
 
-    def gradient(self, residuals: Floats) -> Floats:
-        """The (a, m, g) r of `Score`, from the rows' (m, i, g) residuals."""
-        return np.asarray(np.einsum("aig,mig->amg", self.table[: len(self.rows)], residuals))
+    def solved(self) -> tuple[Floats, Floats]:
+        """Given all above: the (a, i, g) gain from the residuals of `rows` to the effects' mean,
+        and an (a, b, g) root of their covariance, F (I + Fᵀ Rᵀ R F)⁻¹ Fᵀ.
 
-    def mean(self, residuals: Floats) -> Floats:
-        """Of the effects, given all above."""
-        return mixed(self.prior_root, mixed(self.prior_root.T, self.gradient(residuals)))
-
-    def root(self) -> Floats:
-        """(a, b, g): a root of their covariance given all above, F (I + Fᵀ Rᵀ R F)⁻¹ Fᵀ."""
+        A gain through `table` would lose the digits of an effect with a vague prior.
+        """
         F = self.prior_root
-        spread = mixed(F.T / self.sd, self.rows).swapaxes(0, 1)
+        spread = mixed(F.T / self.sd, self.rows[: len(F)]).swapaxes(0, 1)
         lower = root_beside_identity(np.eye(len(F)), spread)
-        return solve_lower(lower, F[:, :, None], np.empty(lower.shape))
+        root = solve_lower(lower, F[:, :, None] / self.sd, np.empty(lower.shape))
+        gain = np.einsum("abg,ibg->aig", root, solve_lower(lower, spread, np.empty(lower.shape)))
+        return gain, root * self.sd
 
 
 class Passes:
@@ -160,8 +157,9 @@ class Passes:
                 own, (parent, count) = self.conditionals[k], self.layers[k]
                 above = self._beliefs[k + 1].take(parent, axis=2)
                 belief = np.zeros((count + len(above), count + above.shape[1], len(parent)))
-                belief[:count, :count], belief[count:, count:] = own.root(), above
-                belief[:count, count:] = own.mean(self.residuals(own.table[count:], above))
+                (gain, belief[:count, :count]), belief[count:, count:] = own.solved(), above
+                residuals = self.residuals(own.rows[count:], above)
+                np.einsum("aig,mig->amg", gain, residuals, out=belief[:count, count:])
                 self._beliefs[k] = belief
         return self._beliefs[layer]
 
@@ -181,13 +179,11 @@ class Passes:
             root = root + normals[:, :at] @ self.root[:, :-1].T
         weights, paths = np.hstack([-root, np.ones((len(root), 1))]), [np.zeros((0, len(root), 1))]
         for own, (parent, count) in zip(self.conditionals[::-1], self.layers[::-1], strict=True):
-            above = paths[0].take(parent, axis=2)
-            effects = own.mean(combined(own.table[count:], above, weights))
+            above, (gain, spread) = paths[0].take(parent, axis=2), own.solved()
+            effects = np.einsum("aig,mig->amg", gain, combined(own.rows[count:], above, weights))
             if normals is not None:
                 fresh = normals[:, at : (at := at + count * len(parent))]
-                effects += np.einsum(
-                    "abg,mbg->amg", own.root(), fresh.reshape(len(root), count, -1)
-                )
+                effects += np.einsum("abg,mbg->amg", spread, fresh.reshape(len(root), count, -1))
             paths.insert(0, np.concatenate([effects, above]))
         return root, paths
 
