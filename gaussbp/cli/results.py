@@ -45,7 +45,7 @@ def as_json(fit: MultilevelFit, level: float) -> str:
         for own in fit._spec.noise
     }
     fields = "method converged at_boundary singular n_obs n_dropped aliased log_likelihood aic bic"
-    result = {"formula": fit._model.formula, **{key: getattr(fit, key) for key in fields.split()}}
+    result = {"formula": fit._formula, **{key: getattr(fit, key) for key in fields.split()}}
     result |= {"level": level, "fixed": fit.fixed_table(level).to_dict("index")}
     return json.dumps(plain(result | {"random": terms, "noise": noise}), allow_nan=False)
 
@@ -62,7 +62,7 @@ def files(fit: MultilevelFit, level: float) -> dict[str, bytes]:
         index = fit.fitted.index
         rows = zip(index.tolist(), fit.fitted.tolist(), fit.residuals.tolist(), strict=True)
         contents["fitted.csv"] = as_csv([str(index.name), "fitted", "residual"], rows)
-    return encoded(summary_files(fit.summary(level), fit._model.formula) | contents)
+    return encoded(summary_files(fit.summary(level), fit._formula) | contents)
 
 
 def summary_files(summary: Summary, title: str) -> dict[str, str]:

@@ -16,7 +16,7 @@ from gaussbp.presets.multilevel.summary import data_notes, sizes
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gaussbp.presets.multilevel.model import Multilevel
+    from gaussbp.presets.multilevel.specification import Specification
 
 
 class MultilevelDraws(Draws):
@@ -26,9 +26,9 @@ class MultilevelDraws(Draws):
     (groups, columns), their covariance "school" has (columns, columns), and "residual" none.
     """
 
-    def __init__(self, model: Multilevel, run: Run) -> None:
+    def __init__(self, formula: str, spec: Specification, run: Run) -> None:
         super().__init__(run)
-        self._formula, self._spec = model.formula, model._spec
+        self._formula, self._spec = formula, spec
 
     @property
     def fixed(self) -> pd.DataFrame:
@@ -71,7 +71,7 @@ class MultilevelDraws(Draws):
         if data is None and given.source is not None:
             raise ModelError(f"{given.argument}= describes new rows, so it needs data.")
         scales = None if data is None else self._spec.scales.for_new_rows(given)
-        values = responses(self, data, scales, self._spaced(draws), as_generator(rng))
+        values = responses(self, self._spec, (data, scales), self._spaced(draws), as_generator(rng))
         return {self._spec.response: values}
 
     def _title(self) -> Sequence[str]:

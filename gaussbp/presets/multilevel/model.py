@@ -116,7 +116,8 @@ class Multilevel:
         method = as_method(method)
         # Crossed effects make one large matrix, on which BLAS's own threads do better.
         with nullcontext() if self._spec.crossed else one_blas_thread():
-            return MultilevelFit(self, self._estimation.maximise(method, progress), method)
+            optimum = self._estimation.maximise(method, progress)
+            return MultilevelFit(self.formula, self._estimation, self._snapshot, optimum, method)
 
     def mcmc(
         self,
@@ -144,7 +145,11 @@ class Multilevel:
         model = bayes.model_of(self._estimation, normal)
         outputs = bayes.kept_outputs(self._spec, model, keep)
         defaults = bayes.default_priors(self._estimation, given)
-        return MultilevelDraws(self, run(model, given | normal, outputs, settings, defaults))
+        finished = run(model, given | normal, outputs, settings, defaults)
+        return MultilevelDraws(self.formula, self._spec, finished)
+
+    def _snapshot(self) -> FlatGraph:
+        return self._built[1]
 
     @cached_property
     def _built(self) -> tuple[FactorGraph, FlatGraph]:

@@ -9,8 +9,8 @@ import pandas as pd
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
+from gaussbp.learning.sampling.draws import Draws
 from gaussbp.presets.multilevel import prediction, tables
-from gaussbp.presets.multilevel.draws import MultilevelDraws
 from gaussbp.presets.multilevel.groups import Grouping
 from gaussbp.presets.multilevel.noise import Scales
 from gaussbp.presets.multilevel.prediction import Cases
@@ -18,9 +18,14 @@ from gaussbp.presets.multilevel.specification import Columns, Specification
 
 
 def responses(
-    draws: MultilevelDraws, data: Any, scales: Scales | None, which: Ints, rng: np.random.Generator
+    draws: Draws,
+    spec: Specification,
+    rows: tuple[Any, Scales | None],
+    which: Ints,
+    rng: np.random.Generator,
 ) -> Floats:
-    spec, blocks, shape = draws._spec, draws._blocks, (draws.chains, len(which))
+    """`rows` is a table and its noise, or else None twice for the model's own."""
+    (data, scales), blocks, shape = rows, draws._blocks, (draws.chains, len(which))
     if data is None:
         cases = prediction.fitted_cases(spec, random=True)
     else:

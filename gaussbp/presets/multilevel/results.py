@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from gaussbp.presets.multilevel.centred import Fitted
-    from gaussbp.presets.multilevel.model import Multilevel
+    from gaussbp.presets.multilevel.estimation import Estimation
     from gaussbp.presets.multilevel.predictor import Predictor
 
 
@@ -42,8 +43,17 @@ class MultilevelFit(Fit):
         Columns that were dropped, as the columns before them determine them.
     """
 
-    def __init__(self, model: Multilevel, optimum: Optimum, method: Method) -> None:
-        self._model, self._spec, estimation = model, model._spec, model._estimation
+    def __init__(
+        self,
+        formula: str,
+        estimation: Estimation,
+        graph: Callable[[], FlatGraph],
+        optimum: Optimum,
+        method: Method,
+    ) -> None:
+        """`graph` builds the model in the user's units, if `posterior` is ever asked for."""
+        self._formula, self._estimation, self._build = formula, estimation, graph
+        self._spec = estimation.spec
         super().__init__(estimation.blocks, optimum, method)
         self.log_likelihood += estimation.offset(method)
         self.n_obs, self.n_dropped = self._spec.count, self._spec.dropped
@@ -72,7 +82,7 @@ class MultilevelFit(Fit):
         back = self._spec.fixed.basis.back / self.fixed_se.to_numpy()[:, None]
 
         def relative_variance(roots: Floats) -> Floats:
-            return _cov(self._model._estimation.fitted(roots), back).diagonal()
+            return _cov(self._estimation.fitted(roots), back).diagonal()
 
         with np.errstate(divide="ignore"):
             return self._by_column(2 / self._optimum.curvature.error_of(relative_variance) ** 2)
@@ -108,7 +118,7 @@ class MultilevelFit(Fit):
 
         As in lme4, they are conditional on the fixed effects. `sample` and `predict` are not.
         """
-        result, fitted = {}, self._model._estimation.fitted(self._roots, with_fixed=False)
+        result, fitted = {}, self._estimation.fitted(self._roots, with_fixed=False)
         for term in self._spec.terms:
             back, effects = term.columns.basis.back, fitted.effects[term.name]
             result[term.name] = back @ fitted.moments.covariance(effects, effects) @ back.T
@@ -136,7 +146,7 @@ class MultilevelFit(Fit):
     @cached_property
     def icc(self) -> dict[str, float]:
         """Each random term's share of the variance that the fixed effects leave, over all rows."""
-        estimation, blocks = self._model._estimation, self._blocks
+        estimation, blocks = self._estimation, self._blocks
         roots = blocks.matrices(self._roots, blocks.places)
         shares = {
             term.name: float(((root.T @ columns) ** 2).sum())
@@ -214,7 +224,7 @@ class MultilevelFit(Fit):
 
     @cached_property
     def _fitted(self) -> Fitted:
-        return self._model._estimation.fitted(self._roots)
+        return self._estimation.fitted(self._roots)
 
     @property
     def _predictor(self) -> Predictor:
@@ -243,7 +253,7 @@ class MultilevelFit(Fit):
         return super()._entries(roots[:-1])
 
     def _flat(self) -> FlatGraph:
-        return self._model._built[1]
+        return self._build()
 
     def __repr__(self) -> str:
         return self.summary()

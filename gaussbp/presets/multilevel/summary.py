@@ -20,7 +20,7 @@ _STRATA = 20  # more noise variances would bury the rest
 def summarise(fit: MultilevelFit, level: float) -> Summary:
     head = [
         f"Linear mixed model, fitted by {fit.method.upper()}",
-        fit._model.formula,
+        fit._formula,
         sizes(fit._spec),
         f"log-likelihood {fit.log_likelihood:.3f}, AIC {fit.aic:.1f}, BIC {fit.bic:.1f}",
     ]
