@@ -197,3 +197,15 @@ def test_the_same_on_wide_and_noise_free_chains(dim, noise):
     F, shocks = 0.8 * np.linalg.qr(rng.normal(size=(dim, dim)))[0], rng.normal(size=(dim, 2))
     graph = gbp.state_space(y, F, shocks @ shocks.T, rng.normal(size=dim), noise)
     assert assert_same_residuals(tree_of(graph._flat(), {}, None), rng)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_an_exact_row_of_which_only_rounding_is_left_is_redundant(seed):
+    """The mean and the noise span the same plane, so one combination of y holds by necessity."""
+    rng, g = np.random.default_rng(seed), gbp.FactorGraph()
+    x, root = g.add_variable("x", size=2), rng.normal(size=(3, 2))
+    g.add_factor(x[1], mean=x[0], var=1)
+    y = g.add_variable("y", dim=3, observed=np.zeros(3))
+    g.add_factor(y, mean=root @ rng.normal(size=(2, 1)) @ x[1], cov=root @ root.T)
+    with pytest.raises(gbp.DegenerateEvidenceError):
+        _ = gbp.infer(g, engine="compiled").log_evidence

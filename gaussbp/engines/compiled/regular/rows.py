@@ -4,9 +4,21 @@ from typing import Any, NamedTuple
 
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.jit import routine, step
-from gaussbp._util.lanes import LANES, entry, fused, part, read, read_part, write, write_part
+from gaussbp._util.lanes import (
+    LANES,
+    absolute,
+    beyond,
+    entry,
+    fused,
+    part,
+    read,
+    read_part,
+    write,
+    write_part,
+)
 from gaussbp.engines.compiled.shifts import Records, note
 from gaussbp.messages.pooling import WIDEST
+from gaussbp.messages.rows import ROUNDING
 
 
 class Numbers(NamedTuple):
@@ -52,10 +64,13 @@ def factor_row(numbers: Numbers, factor: Any, i: int, dim: int, out: Floats, to:
             row = read_part(numbers.whiten, first - low, low, low + dim)
             row = row * read_part(coef, at, low, low + dim)
         else:
-            row = part(0.0, 0, 0)
+            row = terms = part(0.0, 0, 0)
             for k in range(factor.rows):
-                weight = entry(numbers.whiten, first + k)
-                row = fused(weight, read_part(coef, at + k * dim, low, low + dim), row)
+                term = entry(numbers.whiten, first + k) * read_part(
+                    coef, at + k * dim, low, low + dim
+                )
+                row, terms = row + term, terms + absolute(term)
+            row = beyond(row, ROUNDING * terms)
         if numbers.has_targets:
             row -= read_part(numbers.targets, (factor.row_at + i) * sides + j, 0, low)
         else:
