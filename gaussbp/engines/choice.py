@@ -72,6 +72,11 @@ class Solver:
         scores = (sweep.score(restricted) for sweep in self._sweeps(roots))
         return next((score for score in scores if score is not None), None)
 
+    @property
+    def may_fit_exactly(self) -> bool:
+        """False if the reduced rows show that `fits_exactly` never holds."""
+        return not (isinstance(plan := self._quick, LayeredPlan) and plan.has_residuals)
+
     def fits_exactly(self, zero: Bools) -> bool:
         """Whether, with these blocks at zero, some of the data hold by necessity."""
         plan = self._quick

@@ -174,6 +174,8 @@ class Expression(Affine):
         def apply(coef: Floats) -> Floats:
             count = max(len(coef), len(matrix)) * matrix.shape[1] * coef.shape[-1]
             require_memory(count, f"The coefficients on {self.about()}")
+            if coef.shape == (1, width) and (coef == 1).all():
+                return matrix
             if coef.ndim == 2:
                 return matrix * coef[:, None, :]
             return matrix @ np.broadcast_to(coef, (len(coef), width, coef.shape[2]))

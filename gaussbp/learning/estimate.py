@@ -9,7 +9,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Floats
 from gaussbp._util.progress import Progress
-from gaussbp.engines.choice import Solver
+from gaussbp.engines.choice import Solver as Solver
 from gaussbp.engines.interface import Score
 from gaussbp.learning.chart import Chart
 from gaussbp.learning.climb import Optimum
@@ -29,10 +29,11 @@ def estimate(
 
     A caller that gives `roots` of full rank to start from has ruled out an exact fit itself.
     """
+    screened = roots is None and solver.may_fit_exactly
     with Progress(progress, "fitting", "sweeps", delay=_PATIENCE) as bar:
-        likelihood = _Likelihood(solver, method, bar, screened=roots is None)
+        likelihood = _Likelihood(solver, method, bar, screened=screened)
         optimum = maximise(likelihood, solver.blocks.identity() if roots is None else roots)
-        if roots is None and (not optimum.converged or _has_spike(solver, optimum.chart)):
+        if screened and (not optimum.converged or _has_spike(solver, optimum.chart)):
             likelihood.require_noise()
     return optimum
 

@@ -101,8 +101,8 @@ class Effects:
                 table[columns, :, np.arange(count)] += coef.swapaxes(1, 2)
         values = np.asarray(child._variable.observed).reshape(-1, dim)
         values = values if child is child._variable else values[child._members]
-        table[-2] = (values - mean.offset).T
-        table[-1] = (abs(values) + abs(mean.offset)).T
+        np.subtract(values, mean.offset, out=table[-2].T)
+        np.add(np.abs(values, out=table[-1].T), abs(mean.offset), out=table[-1].T)
         if whiten is not None:
             table = np.einsum("gij,cjg->cig", whiten, table, order="C")
         is_seen, log_det = ~np.isnan(values.T), 0.0

@@ -155,6 +155,8 @@ def test_an_exact_fit_is_found_and_others_need_no_tree():
     with pytest.raises(gbp.ModelError, match="no maximum"):
         gbp.fit(graph)
     plan, _ = plan_of(gbp.clump(mixed()))
+    assert plan.has_residuals
+    assert not plan_of(graph)[0].has_residuals
     assert [plan.fits_exactly(zero) for zero in np.tri(3, dtype=bool)] == [False] * 3
 
 

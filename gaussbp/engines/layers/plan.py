@@ -41,6 +41,11 @@ class LayeredPlan:
         is_sound = self._model.is_only_plan or self._is_accurate(passes)
         return sweep if is_sound else None
 
+    @property
+    def has_residuals(self) -> bool:
+        """Whether least squares leaves some to each unknown noise."""
+        return bool(self._model.leftover.has_residual[self._model.noise >= 0].all())
+
     def fits_exactly(self, zero: Bools) -> bool | None:
         """As `Solver.fits_exactly`, or None if the tree must say."""
         model = self._model

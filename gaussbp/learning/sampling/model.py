@@ -11,7 +11,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.threads import cached_property
-from gaussbp.engines.choice import Solver as Solver
+from gaussbp.engines.choice import Solver
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.learning.sampling.noises import Noises, noises_of

@@ -11,9 +11,8 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
 from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.learning.climb import Optimum
-from gaussbp.learning.estimate import estimate
+from gaussbp.learning.estimate import Solver, estimate
 from gaussbp.learning.likelihood import Method
-from gaussbp.learning.sampling.model import Solver
 from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.layers import layered
