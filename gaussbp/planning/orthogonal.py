@@ -90,7 +90,8 @@ def triangle(*tables: Floats, worn: float = WORN) -> Floats:
     lower = np.zeros((len(tables[0]),) * 2)
     products = sum(_of_pieces(_gram, tables), lower)
     used = np.flatnonzero(products.diagonal())
-    products = products[used[:, None], used]
+    if len(used) < len(products):
+        products = products[used[:, None], used]
     try:
         root = np.linalg.cholesky(products)
     except np.linalg.LinAlgError:
@@ -98,6 +99,8 @@ def triangle(*tables: Floats, worn: float = WORN) -> Floats:
     if (root.diagonal() ** 2 < worn * products.diagonal()).any():
         parts = _of_pieces(lambda piece: _reflected(piece[used]), tables)
         root = parts[0] if len(parts) == 1 else _reflected(np.hstack(parts))
+    if root.shape == lower.shape:
+        return root
     lower[used[:, None], used[: root.shape[1]]] = root
     return lower
 

@@ -20,6 +20,8 @@ def root_beside_identity(matrix: Floats, table: Floats) -> Floats:
     the last q − i − 1 columns are zero.
     """
     _, count, nodes = table.shape
+    if count == 1:
+        return np.sqrt(1 + (matrix * table) ** 2)
     rows, lower = np.zeros((count, 2 * count, nodes)), np.zeros((count, count, nodes))
     np.matmul(matrix, table.swapaxes(0, 1), out=rows[:, :count])
     for i in range(count):

@@ -70,7 +70,6 @@ class Passes:
     ----------
     prior_roots, noise_sd : for each of `Effects.priors`, and for each stratum
     squares : the sum of squared residuals, weighed by the covariance of the data
-    root : the root's belief. The flat coordinates have no weight on the first `crossed` normals.
     arrived : the rows that reach the root, in several tables
     """
 
@@ -80,13 +79,18 @@ class Passes:
         self.noise_sd = abs(self.roots[model.noise])
         self.crossed = model.effects.widths[-1] - model.effects.flat
         self.conditionals, self.arrived = self.upward([pile.table for pile in model.piles])
-        top = self.eliminated(self.arrived)
-        self.squares, self._pivots = float(top[-1, -1] ** 2), abs(top.diagonal()[:-1])
-        root = np.full((len(top) - 1,) * 2, np.nan)
-        if np.isfinite(top).all() and self._pivots.all():
-            root = self._by_group(inverse_lower(top[None, :-1, :-1])[0].T, transposed=False)
-        self.root = np.hstack([root, root @ top[-1, :-1, None]])
+        self._top = top = self.eliminated(self.arrived)
+        self.squares = float(top[-1, -1] ** 2)
         self._beliefs = {len(self.layers): np.zeros((0, len(top), 1))}
+
+    @cached_property
+    def root(self) -> Floats:
+        """The root's belief. The flat coordinates have no weight on the first `crossed` normals."""
+        top = self._top
+        if not (np.isfinite(top).all() and top.diagonal()[:-1].all()):
+            return np.full((len(top) - 1, len(top)), np.nan)
+        root = self._by_group(inverse_lower(top[None, :-1, :-1])[0].T, transposed=False)
+        return np.column_stack([root, root @ top[-1, :-1]])
 
     def upward(self, tables: list[Floats]) -> tuple[list[Conditional], list[Floats]]:
         """Takes the piles' tables, which may have other columns for z, off the list."""
@@ -138,17 +142,14 @@ class Passes:
             part[:] = (F.T if transposed else F) @ part
         return table
 
-    @cached_property
-    def _log_det(self) -> float:
-        """Half of that of the covariance of the data, with the flat variables held."""
-        layers = sum(own.log_det for own in self.conditionals)
-        noise = self.model.rows @ np.log(math.sqrt(2 * math.pi) * self.noise_sd)
-        root = np.log(self._pivots[: self.crossed]).sum()
-        return float(noise + self.model.log_scale + layers + root)
-
     def log_likelihood(self, restricted: bool) -> float:
-        flat = np.log(math.sqrt(2 * math.pi) / self._pivots[self.crossed :]).sum()
-        return float(flat if restricted else 0.0) - self._log_det - self.squares / 2
+        """The pivots of the root's flat coordinates count only if those are integrated out."""
+        model, flat = self.model, self.model.effects.flat * restricted
+        log_det = model.rows @ np.log(self.noise_sd) + model.log_scale
+        log_det += sum(own.log_det for own in self.conditionals)
+        log_det += np.log(abs(self._top.diagonal()[: self.crossed + flat])).sum()
+        constant = (model.rows.sum() - flat) * math.log(2 * math.pi)
+        return -float(log_det + (constant + self.squares) / 2)
 
     def belief(self, layer: int) -> Floats:
         """(u, m, g) for each node's effects, followed by its ancestors'. The root has none."""

@@ -129,6 +129,8 @@ class LayeredSweep:
         if not isinstance(value, Members):
             form = substituted(value._expression(), self._model.forms)
             return picked(form, np.zeros(1, np.intp)) if form.size is None else form
+        if value.size and value in self._model.forms:
+            return self._model.forms[value._variable]
         variable, members = value._variable, value._members
         if gaps := self._model.gaps.get(variable):
             return picked(gaps.form, gaps.position[members])
