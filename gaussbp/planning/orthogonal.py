@@ -100,7 +100,7 @@ def triangle(*tables: Floats, worn: float = WORN) -> Floats:
         parts = _of_pieces(lambda piece: _reflected(piece[used]), tables)
         root = parts[0] if len(parts) == 1 else _reflected(np.hstack(parts))
     if root.shape == lower.shape:
-        return root
+        return np.asarray(root, float)
     lower[used[:, None], used[: root.shape[1]]] = root
     return lower
 
