@@ -13,9 +13,9 @@ from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.variables import Members
-from gaussbp.inference.passing import MessagePassing
+from gaussbp.inference.passing import MessagePassing, TwoPass
 from gaussbp.inference.posterior import infer
-from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, Residual, TwoPass
+from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, Residual
 from gaussbp.visual.figure.draw import MOST_NODES, View, draw
 from gaussbp.visual.figure.layout import Direction
 from gaussbp.visual.page.explain import explain

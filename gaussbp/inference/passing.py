@@ -1,7 +1,8 @@
 """`MessagePassing`: belief propagation by hand."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -18,10 +19,35 @@ from gaussbp.graph.tree import check_tree
 from gaussbp.inference.board import Board
 from gaussbp.inference.edges import Edge, point_mass, route
 from gaussbp.inference.posterior import Posterior
-from gaussbp.inference.schedules import Pair, Schedule, TwoPass
 from gaussbp.inference.steps import Step, Steps
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
+
+Pair: TypeAlias = tuple[str, str]
+Item: TypeAlias = tuple[NodeLike, NodeLike] | list[Pair]
+
+
+class Schedule(Protocol):
+    """Any function of a `MessagePassing` that yields what to send next.
+
+    An item is one (source, target) pair, or a list of pairs to compute all from the same
+    earlier messages. Each is sent before the next is asked for, so a generator can look at
+    the state in between.
+    """
+
+    def __call__(self, mp: "MessagePassing", /) -> Iterable[Item]: ...
+
+
+@dataclass(frozen=True)
+class TwoPass:
+    """From the leaves to `root` and back. Every message is sent once, and is final."""
+
+    root: VariableLike | None = None
+
+    def __call__(self, mp: "MessagePassing", /) -> Iterator[Pair]:
+        inward = mp.inward(self.root)
+        yield from inward
+        yield from ((target, source) for source, target in reversed(inward))
 
 
 class MessagePassing:

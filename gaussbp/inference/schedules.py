@@ -1,45 +1,14 @@
-"""Orders in which to send messages. They see only names, never the algebra."""
-
-from __future__ import annotations
+"""Further orders in which to send messages. They see only names, never the algebra."""
 
 import heapq
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 from gaussbp._util.arrays import Seed, as_count, as_generator
-from gaussbp.graph.names import NodeLike, VariableLike
-
-if TYPE_CHECKING:
-    from gaussbp.inference.passing import MessagePassing
-
-Pair: TypeAlias = tuple[str, str]
-Item: TypeAlias = tuple[NodeLike, NodeLike] | list[Pair]
-
-
-class Schedule(Protocol):
-    """Any function of a `MessagePassing` that yields what to send next.
-
-    An item is one (source, target) pair, or a list of pairs to compute all from the same
-    earlier messages. Each is sent before the next is asked for, so a generator can look at
-    the state in between.
-    """
-
-    def __call__(self, mp: MessagePassing, /) -> Iterable[Item]: ...
-
-
-@dataclass(frozen=True)
-class TwoPass:
-    """From the leaves to `root` and back. Every message is sent once, and is final."""
-
-    root: VariableLike | None = None
-
-    def __call__(self, mp: MessagePassing, /) -> Iterator[Pair]:
-        inward = mp.inward(self.root)
-        yield from inward
-        yield from ((target, source) for source, target in reversed(inward))
+from gaussbp.graph.names import VariableLike
+from gaussbp.inference.passing import MessagePassing, Pair
 
 
 @dataclass(frozen=True)

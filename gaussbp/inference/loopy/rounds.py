@@ -13,8 +13,8 @@ from gaussbp.graph.names import Names
 from gaussbp.inference.board import Board
 from gaussbp.inference.edges import Edge
 from gaussbp.inference.loopy.circuit import NONE, Circuit
-from gaussbp.inference.passing import MessagePassing
-from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, TwoPass
+from gaussbp.inference.passing import MessagePassing, TwoPass
+from gaussbp.inference.schedules import BackwardSampling, Flooding, Random
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
 from gaussbp.planning.equations import equations_of

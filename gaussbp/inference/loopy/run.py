@@ -20,8 +20,8 @@ from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, VariableLike
 from gaussbp.graph.tree import has_cycle, require_well_founded
 from gaussbp.inference.loopy.constraints import breaks_a_constraint
+from gaussbp.inference.passing import Schedule
 from gaussbp.inference.posterior import Posterior
-from gaussbp.inference.schedules import Schedule
 from gaussbp.messages.noise import Noise
 from gaussbp.planning.equations import Equations
 from gaussbp.planning.tree import hang

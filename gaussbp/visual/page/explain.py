@@ -17,10 +17,8 @@ from gaussbp.graph.names import Names, Node, VariableLike
 from gaussbp.graph.parts import ancestry, submodel
 from gaussbp.graph.tree import has_cycle, require_well_founded
 from gaussbp.inference.loopy.run import as_damping
-from gaussbp.inference.schedules import (
-    BackwardSampling,
-    Schedule,
-)
+from gaussbp.inference.passing import Schedule
+from gaussbp.inference.schedules import BackwardSampling
 from gaussbp.visual.figure.layout import Direction
 from gaussbp.visual.labels import Labeller
 from gaussbp.visual.markup import text

@@ -13,8 +13,9 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node
 from gaussbp.graph.tree import joining_edges
 from gaussbp.inference.loopy.run import TOL, Limits, Loopy
+from gaussbp.inference.passing import TwoPass
 from gaussbp.inference.posterior import Posterior
-from gaussbp.inference.schedules import Flooding, Random, TwoPass
+from gaussbp.inference.schedules import Flooding, Random
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
 from gaussbp.visual.cloud import Cloud

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, Residual, TwoPass
+from gaussbp.inference.passing import TwoPass
+from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, Residual
 from gaussbp.visual.figure.layout import Direction
 from gaussbp.visual.labels import Labeller
 from gaussbp.visual.markup import element

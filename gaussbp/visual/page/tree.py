@@ -7,8 +7,8 @@ from gaussbp.errors import TooLargeError
 from gaussbp.graph.covariances import Values
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Node
-from gaussbp.inference.passing import MessagePassing
-from gaussbp.inference.schedules import Flooding, Random, Residual, TwoPass
+from gaussbp.inference.passing import MessagePassing, TwoPass
+from gaussbp.inference.schedules import Flooding, Random, Residual
 from gaussbp.visual.mathml import math
 from gaussbp.visual.page.request import OWN, Request
 from gaussbp.visual.page.stage import stage
