@@ -67,11 +67,12 @@ def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     for thread in others:
         thread.start()
     contextvars.copy_context().run(work)
-    try:
-        for thread in others:
+    for thread in others:
+        try:
             thread.join()
-    except KeyboardInterrupt as error:
-        errors[-1] = error
+        except KeyboardInterrupt as error:
+            errors[-1] = error
+            thread.join()
     if errors:
         raise errors[min(errors)]
     return results

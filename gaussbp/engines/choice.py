@@ -182,12 +182,13 @@ def passes_for(graph: FlatGraph, engine: EngineName, tree: Tree, sweeps: int = 1
     """By the graph alone, so that one seed always gives the same draws."""
     name = engine_for(graph, engine, tree, sweeps)
     _require_room(name, tree, graph)
-    is_small = name == "reference" and _steps(graph) > _TINY
-    takes_lapack = engine != "reference" and (is_small or tree.widest_node >= WIDE)
-    quick: list[Callable[[Tree], Pass | None]] = [wide_pass] * takes_lapack
+    is_small = _steps(graph) > _TINY
     if name == "reference":
-        return Passes(tree, quick, ReferencePass)
-    return Passes(tree, [*quick, _regular, _substituting], _general)
+        return Passes(tree, [wide_pass] * (is_small and engine == "auto"), ReferencePass)
+    quick: list[Callable[[Tree], Pass | None]] = [_regular, _substituting]
+    if tree.widest_node >= WIDE // 3:  # LAPACK overtakes the general pass much sooner
+        quick.insert(tree.widest_node < WIDE, wide_pass)
+    return Passes(tree, quick, _general)
 
 
 def warm_passes(tree: Tree) -> Passes | None:
@@ -197,7 +198,9 @@ def warm_passes(tree: Tree) -> Passes | None:
     """
     global _spent
     before, _spent = _spent, _spent + tree.keep("steps", _tree_steps)
-    if tree.widest_node >= WIDE or (before < _WORTH_LOADING and "numba" not in sys.modules):
+    if tree.widest_node >= (WIDE if tree.as_written else WIDE // 3):
+        return None
+    if before < _WORTH_LOADING and "numba" not in sys.modules:
         return None
     from gaussbp._util.jit import is_compiled
     from gaussbp.engines.compiled import sweeps

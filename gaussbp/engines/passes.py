@@ -50,7 +50,8 @@ class Residuals(NamedTuple):
     ----------
     r : (rows, sides), and zero in rows that were not asked for
     K : the entries that `wanted` lays out; none if there were `targets`
-    mean : (coordinates, sides), laid out by `Tree.start`
+    mean : (coordinates, sides), laid out by `Tree.start`. With `targets`, a quick pass does not
+        check that substitution was safe.
     terms : if K is a difference, what it was taken from
     """
 

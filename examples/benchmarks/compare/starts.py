@@ -14,7 +14,7 @@ def series(step=1, noise=1):
 """
 PROGRAMS = {
     "means of a regular tree": "gbp.infer(series(), engine='compiled').mean('state')",
-    "means of any other tree": "gbp.infer(series(noise=0), engine='compiled').mean('state')",
+    "means of any other tree": "gbp.infer(series(), None, 'state[2]', 'compiled').mean('state')",
     "fit": "gbp.fit(series(gbp.Covariance('step')), engine='compiled')",
     "loopy": "gbp.loopy(series())",
     "the reference engine": "gbp.infer(series()).mean('state')",

@@ -14,6 +14,7 @@ from gaussbp._util.lanes import (
     aligned,
     beyond,
     entry,
+    fused,
     part,
     prefetch,
     read,
@@ -123,7 +124,7 @@ def substitute(
             for j in range(0, columns, LANES):
                 row = read_part(c.matrix, gain - columns + j, given - j, columns - j)
                 terms = part(0.0, 0, 0)
-                for k in range(given):
+                for k in range(j, given):  # the root above is lower triangular
                     upper = read_part(out.roots, roots + k * given + j, 0, given - j)
                     term = entry(c.matrix, gain + k) * upper
                     row, terms = row + term, terms + absolute(term)
@@ -148,11 +149,12 @@ def substitute(
 
 
 @step
-def dot(work: Floats, i: int, k: int, columns: int) -> float:
-    products, stride = part(0.0, 0, 0), work.shape[1]
+def dot(a: Floats, i: int, b: Floats, k: int, columns: int) -> float:
+    """Of the rows that start at i and k. Two sums, so that neither waits for its last addition."""
+    even = odd = part(0.0, 0, 0)
     for j in range(0, columns, LANES):
-        products += read(work, i * stride + j) * read(work, k * stride + j)
-    return summed(products)  # type: ignore[no-any-return]
+        even, odd = odd, fused(read(a, i + j), read(b, k + j), even)
+    return summed(even + odd)  # type: ignore[no-any-return]
 
 
 @step
@@ -160,14 +162,14 @@ def triangular_root(work: Floats, dim: int, columns: int, roots: Floats, at: int
     """Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ."""
     stride = work.shape[1]
     for i in range(dim):
-        squares = dot(work, i, i, columns)
+        squares = dot(work, i * stride, work, i * stride, columns)
         squares = 0.0 if squares < NARROWEST else squares
         roots[at + i * dim + i] = norm = math.sqrt(squares)
         for k in range(i + 1, dim):
-            share = dot(work, i, k, columns) / squares if squares > 0 else 0.0
+            share = dot(work, i * stride, work, k * stride, columns) / squares if squares else 0.0
             roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, share * norm
             for j in range(0, columns, LANES):
-                row = read(work, k * stride + j) - share * read(work, i * stride + j)
+                row = fused(-share, read(work, i * stride + j), read(work, k * stride + j))
                 write(work, k * stride + j, row)
 
 

@@ -1,7 +1,6 @@
 """Allocates for the pass, and runs its pieces on threads."""
 
 from functools import lru_cache
-from itertools import pairwise
 from threading import get_ident
 
 import numpy as np
@@ -16,7 +15,7 @@ from gaussbp.engines.compiled.regular.gaussian import Gaussian, Prior
 from gaussbp.engines.compiled.regular.layout import Layout
 from gaussbp.engines.compiled.regular.rows import Numbers, Rows
 from gaussbp.engines.compiled.regular.upward import UNEVEN, Piece, Space, narrow_upward, upward
-from gaussbp.engines.compiled.space import BLANK_TALLY, log_scale
+from gaussbp.engines.compiled.space import BLANK_TALLY, log_scale, new_tally
 from gaussbp.engines.passes import Moments, Residuals, Upward
 from gaussbp.planning.tree import LARGE, Tree
 
@@ -121,30 +120,19 @@ def _space(dim: int, sides: int, thread: int, piece: int) -> Space:
     """Kept for the next sweep, as on a small tree it costs as much as one."""
     loose = dim + LANES
     stride = sides + 2 * dim + loose + LANES
-    stride, rows = stride + -stride % LANES, loose + dim + 1
-    (block := aligned((7 * dim + 2 * rows + 20, stride))).fill(0.0)
-    ends = np.cumsum([1] + [dim] * 7 + [rows] * 2 + [2, 2, 3, 3]).tolist()
-    *tables, loose_rows, rest, loading, sizes, turns, other_turns = (
-        block[a:b] for a, b in pairwise(ends)
-    )
-    lines = iter(block[ends[-1] :])
-    x = Gaussian(*tables[:3], next(lines), np.zeros(LANES, np.int64), loading.ravel(), next(lines))
-    prior = Prior(tables[3], tables[4], np.zeros(LANES, np.int64))
-    own, parent = (Rows(table, next(lines), next(lines)) for table in tables[5:])
-    batches = (
-        Rows(loose_rows, next(lines), turns.ravel()),
-        Rows(rest, next(lines), other_turns.ravel()),
-    )
+    stride += -stride % LANES
+
+    def table(rows: int) -> Floats:
+        (zeros := aligned((rows + 1, stride))).fill(0.0)
+        return zeros[1:]  # lanes that are read from before its start must exist
+
+    def line(count: int = 1) -> Floats:
+        return table(count).ravel()
+
+    counts, key = np.zeros((2, 2 * LANES), np.int64)
+    x = Gaussian(table(dim), table(dim), table(dim), line(), counts, line(2), line())
+    own, parent = (Rows(table(dim), line(), line()) for _ in range(2))
+    batch, rest = (Rows(table(loose + dim + 1), line(), line(3)) for _ in range(2))
     shift, shifted = np.zeros(loose, np.int64), np.zeros((loose + dim, 2), np.int64)
-    return Space(
-        x,
-        prior,
-        own,
-        parent,
-        *batches,
-        shift,
-        shifted,
-        sizes,
-        _UNEVEN,
-        next(lines)[: len(BLANK_TALLY)],
-    )
+    prior, tally = Prior(table(dim), table(dim), key), new_tally()
+    return Space(x, prior, own, parent, batch, rest, shift, shifted, table(2), _UNEVEN, tally)

@@ -39,7 +39,7 @@ def _predict(x: Gaussian, dim: int, before: Gaussian, given: int, square: Floats
         write(x.mean, own, part(centre, 0, 1))
     rank += before.counts[RANK]
     for i in range(dim):
-        x.peak[i] = dot(x.root, i, i, rank)
+        x.peak[i] = dot(x.root, i * stride, x.root, i * stride, rank)
     triangular_root(x.root, dim, rank, square, 0)
     for i in range(dim):
         for j in range(0, dim, LANES):
@@ -57,7 +57,8 @@ def _store_moments(x: Gaussian, mean: Floats, cov: Floats, at: int) -> None:
         x.gain[i] = unknown = math.nan if is_flat else 0.0
         mean[at, i] = x.mean[i, 0] + unknown
         for k in range(i + 1):
-            cov[at, i, k] = cov[at, k, i] = dot(x.root, i, k, x.counts[RANK]) + unknown + x.gain[k]
+            own = dot(x.root, i * x.root.shape[1], x.root, k * x.root.shape[1], x.counts[RANK])
+            cov[at, i, k] = cov[at, k, i] = own + unknown + x.gain[k]
         if is_flat:
             cov[at, i, i] = math.inf
 

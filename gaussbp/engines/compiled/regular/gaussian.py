@@ -19,6 +19,7 @@ from gaussbp._util.lanes import (
     summed,
     write,
 )
+from gaussbp.engines.compiled.backward import dot
 from gaussbp.engines.compiled.regular.rows import Numbers
 from gaussbp.engines.compiled.stack import LEADS, divide
 from gaussbp.messages.rows import ROUNDING
@@ -59,10 +60,10 @@ class Prior(NamedTuple):
 @step
 def combined(weights: Floats, at: int, low: int, high: int, table: Floats, j: int) -> Any:
     """Lanes j of the sum of weights[at + i] times row i of the table."""
-    total = part(0.0, 0, 0)
+    even = odd = part(0.0, 0, 0)
     for i in range(low, high):
-        total = fused(entry(weights, at + i), read(table, i * table.shape[1] + j), total)
-    return total
+        even, odd = odd, fused(entry(weights, at + i), read(table, i * table.shape[1] + j), even)
+    return even + odd
 
 
 @step
@@ -228,10 +229,8 @@ def update(
     inverse, shrink = 1 / total, 1 / (total + math.sqrt(variance) * math.sqrt(total))
     is_noisy = lead == 0 and variance > 0
     for i in range(dim if lead == 0 else 0):
-        products, own = part(0.0, 0, 0), i * stride
-        for j in range(0, rank, LANES):
-            products = fused(read(x.root, own + j), read(x.loading, j), products)
-        covariance = summed(products)
+        own = i * stride
+        covariance = dot(x.root, own, x.loading, wide(0), rank)
         gain, part_way = covariance * inverse, covariance * shrink
         if not is_noisy:
             x.gain[i] = gain

@@ -39,7 +39,8 @@ class Rows(NamedTuple):
     """Rows, each of which stands for exp(−½·weight·(c + aᵀx)²).
 
     In a triangle, row k has an implied 1 for coordinate k, and no meaning in the coefficients
-    before that; a weight of 0 makes it empty. `error` is a trial error, as large as the rows.
+    before that; a weight of 0 makes it empty. `error` is a trial error, as large as the rows;
+    for loose rows it is scratch space.
     """
 
     table: Floats
