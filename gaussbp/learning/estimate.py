@@ -35,6 +35,8 @@ def estimate(
         optimum = maximise(likelihood, solver.blocks.identity() if roots is None else roots)
         if screened and (not optimum.converged or _has_spike(solver, optimum.chart)):
             likelihood.require_noise()
+        if roots is None and not optimum.converged and method == "ml":
+            _require_bounded(solver)
     return optimum
 
 
@@ -82,6 +84,15 @@ def _has_spike(solver: Solver, chart: Chart) -> bool:
         if near is None or _SHRUNK**2 * entries[own] @ near.gradient[own] < -0.25:
             return True
     return False
+
+
+def _require_bounded(solver: Solver) -> None:
+    """Under ML, a flat variable may fit a datum exactly. Then only the evidence has a density."""
+    blocks = solver.blocks
+    trials = (blocks.identity() * (blocks.block != b) for b in range(min(len(blocks.sizes), MANY)))
+    spikes = [solver.score(at, False) is None and solver.score(at) is not None for at in trials]
+    if any(spikes):
+        raise CollapseError(blocks.names(np.array(spikes)))
 
 
 def exact_fit(solver: Solver) -> CollapseError | None:

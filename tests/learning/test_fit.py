@@ -203,6 +203,14 @@ def test_one_tie_leaves_no_maximum_even_if_the_search_stays_away_from_it(unit):
         gbp.fit(g)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_under_ml_a_flat_start_that_takes_all_the_noise_is_named(seed):
+    y = np.random.default_rng(seed).normal(size=50).cumsum().cumsum().cumsum()
+    Q, H = gbp.Covariance("Q", 2, "diagonal"), gbp.Covariance("H")
+    with pytest.raises(gbp.ModelError, match=r"no maximum: .*'H'"):
+        gbp.fit(gbp.state_space(y, [[1, 1], [0, 1]], Q, [[1, 0]], H), "ml")
+
+
 def test_a_search_that_stops_short_says_so(monkeypatch):
 
     monkeypatch.setattr(climb, "_STEPS", 1)
