@@ -79,9 +79,8 @@ class Solver:
 
     def fits_exactly(self, zero: Bools) -> bool:
         """Whether, with these blocks at zero, some of the data hold by necessity."""
-        plan = self._quick
-        if isinstance(plan, LayeredPlan) and (is_exact := plan.fits_exactly(zero)) is not None:
-            return is_exact
+        if not self.may_fit_exactly:
+            return False
         sweep = self.sweep(self.blocks.identity() * ~zero[self.blocks.block])
         clash = sweep.upward.clash if isinstance(sweep, TreeSolution) else None
         return bool(clash and not clash.contradiction)

@@ -1,7 +1,7 @@
 """A graph of nested plates as reduced rows on independent effects, layer by layer."""
 
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.memory import fits
 from gaussbp._util.pieces import in_pieces
-from gaussbp._util.threads import cached_property
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.nesting import is_plainly_a_forest, nesting_of
@@ -19,7 +18,7 @@ from gaussbp.graph.variables import Variable
 from gaussbp.planning.blocks import Blocks, inverse_lower
 from gaussbp.planning.effects import KNOWN, ZERO, Effects, places_of
 from gaussbp.planning.orthogonal import triangle
-from gaussbp.planning.reduction import Leftover, Pile, lengths, reduced
+from gaussbp.planning.reduction import Pile, lengths, reduced
 
 RANGE = 1e60  # either way, of a column's length or an sd, so that fourth powers can be held
 
@@ -29,8 +28,7 @@ _SPARSEST = 32  # pairs of crossed effects for each row, beyond which a dense ro
 _COLLINEAR = 2.0**-26  # of the terms in a flat column: with less of its own, the tree must judge
 
 
-@dataclass(frozen=True, eq=False)
-class Layered:
+class Layered(NamedTuple):
     """
     Attributes
     ----------
@@ -54,10 +52,6 @@ class Layered:
     log_scale: float
     basis: Floats
     is_only_plan: bool
-
-    @cached_property
-    def leftover(self) -> Leftover:
-        return Leftover.of(self.piles, self.rows, self.size)
 
 
 _known = WeakKeyDictionary[FlatGraph, Layered | None]()

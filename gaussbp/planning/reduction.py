@@ -102,32 +102,13 @@ def reduced(arriving: Sequence[Pile], layers: Sequence[Layer], strata: int) -> l
     return [*piles, root.as_triangles(strata)]
 
 
-class Leftover(NamedTuple):
-    """Per stratum, what least squares on its rows alone leaves for the noise.
-
-    Attributes
-    ----------
-    spare : how many rows the layers' effects cannot fit
-    has_residual : whether the effects and the root together leave more than rounding
-    is_redundant : whether they fit more rows exactly than their rank accounts for
-    """
-
-    spare: Ints
-    has_residual: Bools
-    is_redundant: Bools
-
-    @classmethod
-    def of(cls, piles: Sequence[Pile], rows: Ints, size: Floats) -> "Leftover":
-        """`size` is the length of the terms behind each stratum's z."""
-        *layers, (table, _, stratum) = piles
-        fitted = [pile.stratum[pile.table.any(axis=0)] for pile in layers]
-        spare = rows - np.bincount(np.concatenate([stratum[:0], *fitted]), minlength=len(rows))
-        residual, rank = np.zeros((2, len(rows)))
-        for k, own in enumerate(np.split(table, stratum.searchsorted(range(1, len(rows))), 1)):
-            # Crossed columns are collinear, which a triangle does not show.
-            length = np.linalg.norm(own[:-1], axis=1)
-            columns = (own[:-1] / np.where(length > 0, length, 1.0)[:, None]).T
-            solution, _, rank[k], _ = np.linalg.lstsq(columns, own[-1], ROUNDING)
-            residual[k] = np.linalg.norm(own[-1] - columns @ solution)
-        has_residual = residual > ROUNDING * size
-        return cls(spare, has_residual, ~has_residual & (spare > rank))
+def least_squares(root: Pile, strata: int) -> tuple[Floats, Floats]:
+    """For each stratum's rows on the root alone, the length of z's residual, and the rank."""
+    residual, rank = np.zeros((2, strata))
+    for k, own in enumerate(np.split(root.table, root.stratum.searchsorted(range(1, strata)), 1)):
+        # Crossed columns are collinear, which a triangle does not show.
+        length = np.linalg.norm(own[:-1], axis=1)
+        columns = (own[:-1] / np.where(length > 0, length, 1.0)[:, None]).T
+        solution, _, rank[k], _ = np.linalg.lstsq(columns, own[-1], ROUNDING)
+        residual[k] = np.linalg.norm(own[-1] - columns @ solution)
+    return residual, rank

@@ -157,7 +157,6 @@ def test_an_exact_fit_is_found_and_others_need_no_tree():
     plan, _ = plan_of(gbp.clump(mixed()))
     assert plan.has_residuals
     assert not plan_of(graph)[0].has_residuals
-    assert [plan.fits_exactly(zero) for zero in np.tri(3, dtype=bool)] == [False] * 3
 
 
 def test_the_tree_never_takes_a_graph_with_omitted_rows():

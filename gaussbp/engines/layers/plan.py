@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.interface import Score
 from gaussbp.engines.layers.algebra import mixed
@@ -15,8 +15,10 @@ from gaussbp.graph.expressions import Affine, Expression
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.substitution import evaluated, picked, substituted
 from gaussbp.graph.variables import Members, Variable
+from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.blocks import Blocks
 from gaussbp.planning.layers import RANGE, Layered, layered
+from gaussbp.planning.reduction import least_squares
 
 _AMPLIFIED = 2.0**18  # the most sds of its noise by which one term may move a row
 _BATCH = 2**18  # numbers
@@ -28,12 +30,12 @@ Weights = list[tuple[object, Ints, Floats]]
 
 def layered_plan(graph: FlatGraph, blocks: Blocks, once: bool = False) -> "LayeredPlan | None":
     model = layered(graph, blocks, once=once)
-    return None if model is None else LayeredPlan(model, blocks)
+    return None if model is None else LayeredPlan(model)
 
 
 class LayeredPlan:
-    def __init__(self, model: Layered, blocks: Blocks) -> None:
-        self._model, self._blocks = model, blocks
+    def __init__(self, model: Layered) -> None:
+        self._model = model
 
     @np.errstate(all="ignore")
     def sweep(self, roots: Floats) -> "LayeredSweep | None":
@@ -41,20 +43,12 @@ class LayeredPlan:
         is_sound = self._model.is_only_plan or self._is_accurate(passes)
         return sweep if is_sound else None
 
-    @property
+    @cached_property
     def has_residuals(self) -> bool:
-        """Whether least squares leaves some to each unknown noise."""
-        return bool(self._model.leftover.has_residual[self._model.noise >= 0].all())
-
-    def fits_exactly(self, zero: Bools) -> bool | None:
-        """As `Solver.fits_exactly`, or None if the tree must say."""
+        """Whether least squares leaves more than rounding to each unknown noise."""
         model = self._model
-        if not (strata := np.append(zero[self._blocks.block], [False] * 2)[model.noise]).any():
-            return False
-        if model.is_only_plan:
-            return bool(model.leftover.is_redundant[strata].any())
-        is_alone = zero.sum() == 1 and not model.leftover.is_redundant[strata].any()
-        return False if is_alone or model.leftover.has_residual[strata].any() else None
+        residual, _ = least_squares(model.piles[-1], len(model.noise))
+        return bool((residual > ROUNDING * model.size)[model.noise >= 0].all())
 
     def _is_accurate(self, passes: Passes) -> bool:
         """Rounding errors are relative to a column's largest entry, not to each row's own."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, suggest
+from gaussbp._util.arrays import Floats, Ints, suggest
 from gaussbp._util.text import listed, rounded
 from gaussbp.errors import ModelError
 from gaussbp.learning.priors.choice import default, lacks_scale
@@ -18,12 +18,24 @@ from gaussbp.presets.multilevel.estimation import Estimation
 from gaussbp.presets.multilevel.specification import Specification
 
 
+class _Reduced(Model):
+    """No sweep of reduced rows takes a noise of zero, but `Leftover` shows the exact fits."""
+
+    exact: list[int]
+
+    def fitted_exactly(self, suspects: Ints) -> Ints:
+        return suspects[np.isin(suspects, self.exact)]
+
+
 def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> Model:
     estimation.diagnose(allow_ties=True)
     spec, blocks = estimation.spec, estimation.blocks
-    model = Model(
-        estimation.graph_for(_prior_rows(estimation, priors)) if priors else estimation.graph
-    )
+    graph = estimation.graph_for(_prior_rows(estimation, priors)) if priors else estimation.graph
+    model = _Reduced(graph)
+    tied = zip(spec.noise, estimation.leftover.is_exact, strict=False)
+    model.exact = [
+        blocks.block[blocks.places[noise.name].item()] for noise, is_tied in tied if is_tied
+    ]
     units, outputs = np.append(blocks.identity(), 0.0), {}
     if spec.fixed.names:
         axes = (Axis(f"{spec.root_name}_column", spec.fixed.names),)

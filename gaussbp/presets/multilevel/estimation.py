@@ -1,12 +1,13 @@
 """A specification as a graph on centred, scaled columns, and its maximum."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats
+from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted, listed
+from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
 from gaussbp.graph.reduced import ReducedGraph
@@ -16,7 +17,7 @@ from gaussbp.learning.likelihood import Method
 from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.layers import layered
-from gaussbp.planning.reduction import Leftover, lengths
+from gaussbp.planning.reduction import least_squares, lengths
 from gaussbp.presets.multilevel.centred import Fitted, Moments, centred_graph
 from gaussbp.presets.multilevel.condensing import on_leaves
 from gaussbp.presets.multilevel.digest import Digest
@@ -24,6 +25,19 @@ from gaussbp.presets.multilevel.layout import Layout
 from gaussbp.presets.multilevel.specification import Columns, Specification
 
 _RANGE = 1e140  # of a response whose squares, and their rounding errors, can be held
+
+
+class Leftover(NamedTuple):
+    """Per stratum, what least squares on its rows alone leaves for the noise.
+
+    Attributes
+    ----------
+    spare : how many rows the nested effects cannot fit
+    is_exact : whether all effects together leave no residual to call noise
+    """
+
+    spare: Ints
+    is_exact: Bools
 
 
 class Estimation:
@@ -117,11 +131,17 @@ class Estimation:
             ) from None
         return optimum
 
-    @property
+    @cached_property
     def leftover(self) -> Leftover:
         planned = layered(self.graph, self.blocks)
         assert planned is not None  # nested layers and a root are all that this graph can have
-        return planned.leftover
+        *piles, root = planned.piles
+        fitted = [pile.stratum[pile.table.any(axis=0)] for pile in piles]
+        strata = len(planned.rows)
+        spare = planned.rows - np.bincount(np.hstack([root.stratum[:0], *fitted]), minlength=strata)
+        residual, rank = least_squares(root, strata)
+        is_exact = (residual <= ROUNDING * planned.size) & ((spare > rank) | (strata == 1))
+        return Leftover(spare, is_exact)
 
     def diagnose(self, *, allow_ties: bool = False) -> None:
         """Rows that are fitted exactly leave no estimate, but a prior may make up for them."""
@@ -140,9 +160,8 @@ class Estimation:
                 )
         if not spec.noise:
             return
-        rows, left = counted(spec.count, "row"), self.leftover
-        is_exact = left.is_redundant if len(spec.noise) > 1 else ~left.has_residual
-        if not left.spare.any():
+        rows, (spare, is_exact) = counted(spec.count, "row"), self.leftover
+        if not spare.any():
             counts = [
                 f"{len(t.grouping) * len(t.columns.names):,} for {t.name!r}" for t in spec.terms
             ]
