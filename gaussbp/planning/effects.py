@@ -4,9 +4,12 @@ The noises of one level of plates are the *effects* of a *layer*. The *root* has
 plates and of single nodes, member by member, and then the flat variables.
 """
 
+from contextlib import AbstractContextManager, nullcontext
+
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.blas import one_blas_thread
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.expressions import Expression
 from gaussbp.graph.factors import Factor
@@ -14,6 +17,8 @@ from gaussbp.graph.nesting import Nesting
 from gaussbp.graph.variables import Variable
 from gaussbp.planning.blocks import Blocks
 from gaussbp.planning.reduction import Layer, Pile
+
+_WIDE_ROOT, _LONG = 128, 2**13  # columns, and numbers in a table
 
 KNOWN, ZERO = -2, -1
 """The places of a 1 and a 0, once these are appended to a vector that `Blocks` lays out."""
@@ -68,6 +73,11 @@ class Effects:
         self.flat, self.widths = sum(sizes[len(random) :]), [self._place(root, sizes)]
         for layer in reversed(self.layers):
             self.widths.insert(0, layer.effects + self.widths[0])
+
+    def blas_limit(self, numbers: int) -> AbstractContextManager[None]:
+        """On a long, narrow table, BLAS's threads only wait for each other and take our cores."""
+        is_narrow = self.widths[-1] < _WIDE_ROOT and numbers > _LONG
+        return one_blas_thread() if is_narrow else nullcontext()
 
     def _place(self, variables: list[Variable], sizes: list[int]) -> int:
         at = 0

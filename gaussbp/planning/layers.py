@@ -73,7 +73,8 @@ def layered(graph: FlatGraph, blocks: Blocks, *, once: bool = False) -> Layered 
         if not (is_tree or graph.is_clumped) or not _is_quick(effects, data, is_tree, once):
             return None
     if graph not in _known and (forms := forms_of(nesting.defining)) is not None:
-        _known[graph] = _layered(graph, blocks, effects, forms, data)
+        with effects.blas_limit(graph.extent.coordinates):
+            _known[graph] = _layered(graph, blocks, effects, forms, data)
     return _known.get(graph)
 
 

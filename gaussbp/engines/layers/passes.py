@@ -7,6 +7,7 @@ x for the root's coordinates; m for draws or weights; g for nodes; c for any col
 import copy
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,8 +79,10 @@ class Passes:
         self.prior_roots = [self.roots[places] for places in model.effects.priors]
         self.noise_sd = abs(self.roots[model.noise])
         self.crossed = model.effects.widths[-1] - model.effects.flat
-        self.conditionals, self.arrived = self.upward([pile.table for pile in model.piles])
-        self._top = top = self.eliminated(self.arrived)
+        self.blas_limit = partial(model.effects.blas_limit, model.piles[0].table.size)
+        with self.blas_limit():
+            self.conditionals, self.arrived = self.upward([pile.table for pile in model.piles])
+            self._top = top = self.eliminated(self.arrived)
         self.squares = float(top[-1, -1] ** 2)
         self._beliefs = {len(self.layers): np.zeros((0, len(top), 1))}
 

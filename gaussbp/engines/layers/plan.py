@@ -82,7 +82,8 @@ class LayeredSweep:
 
     @np.errstate(all="ignore")
     def score(self, restricted: bool) -> Score | None:
-        return None if math.isnan(self.log_evidence) else score_of(self._passes, restricted)
+        with self._passes.blas_limit():
+            return None if math.isnan(self.log_evidence) else score_of(self._passes, restricted)
 
     def mean(self, members: Affine) -> Floats:
         return np.asarray(evaluated(self._form(members), self._means, 1)[0])

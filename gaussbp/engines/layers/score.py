@@ -144,6 +144,7 @@ def _information(passes: Passes, gradients: list[Floats], changes: Floats) -> Fl
         in_pieces(fill, result.shape)
         return result
 
-    tables = [shifted(layer) for layer in range(layers + 1)]
-    lower = passes.eliminated(passes.upward(tables)[1])[-count:, -count:]
+    with passes.blas_limit():
+        tables = [shifted(layer) for layer in range(layers + 1)]
+        lower = passes.eliminated(passes.upward(tables)[1])[-count:, -count:]
     return lower @ lower.T / 2
