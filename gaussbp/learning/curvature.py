@@ -11,7 +11,7 @@ from gaussbp.learning.chart import Chart
 from gaussbp.learning.likelihood import Likelihood, score_at
 from gaussbp.learning.quadratic import Projection, Quadratic, whitened
 
-LEAST = 1e-7
+LEAST = 1e-8
 """In a chart, the eigenvalue that stands in for zero. The engines are slower at zero itself."""
 
 _STEP = 1e-3  # standard errors

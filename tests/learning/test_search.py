@@ -81,17 +81,16 @@ def test_many_series_with_a_shared_noise_need_no_information_matrix(sweeps, monk
 
 
 def test_a_saddle_is_not_taken_for_a_maximum():
-    # Two terms are mirror images, so the climb keeps them equal. But either serves better alone.
+    # The variances are mirror images, so equal steps lead to a saddle. Either serves better alone.
     g = gbp.FactorGraph()
-    y = g.add_variable("y", dim=2, observed=[3.0, 0.0])
-    u = g.add_variable("u", dim=2)
-    g.add_factor(u, cov=gbp.Covariance("S", 2, "diagonal"))
-    g.add_factor(y, mean=np.array([[1, 1], [0.5, -0.5]]) @ u, var=1.0)
+    u, v = g.add_variable("u", size=2), g.add_variable("v", size=2)
+    g.add_factor(u, var=gbp.Covariance("a"))
+    g.add_factor(v, var=gbp.Covariance("b"))
+    for name, mean, value in [("both", u[0] + v[0], 6), ("left", u[1], 0), ("right", v[1], 0)]:
+        g.add_factor(g.add_variable(name, observed=value), mean=mean, var=1.0)
     fit = gbp.fit(g)
-    grid = np.linspace(0, 9, 19)
-    best = max(gbp.infer(g, {"S": [a, b]}).log_evidence for a in grid for b in grid)
     assert fit.converged
-    assert fit.log_likelihood >= best - 1e-9
+    assert sorted(fit.covariances.values()) == pytest.approx([0, 17], rel=1e-7, abs=0)
 
 
 @pytest.mark.parametrize("seed", range(20))
