@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +13,8 @@ from gaussbp._util.arrays import Floats, Ints, as_floats, some
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 
-if TYPE_CHECKING:
-    from gaussbp.graph.variables import Variable
+Source: TypeAlias = Any
+"""A `Variable`. That class builds on this module, as a variable is itself an expression."""
 
 
 class Term(NamedTuple):
@@ -23,7 +23,7 @@ class Term(NamedTuple):
     `coef` is (n, m, d), or (n, d) for a diagonal, so that `w * x` never builds a matrix.
     """
 
-    variable: Variable
+    variable: Source
     members: Ints
     coef: Floats
 
@@ -198,7 +198,7 @@ class Expression(Affine):
 _ZERO = as_floats([[0.0]], "zero")
 
 
-def identity(variable: Variable, members: Ints, size: int | None) -> Expression:
+def identity(variable: Source, members: Ints, size: int | None) -> Expression:
     """Some members of a variable, as they are."""
     coef = np.ones((1, 1, 1) if (variable.dim or 1) == 1 else (1, variable._width))
     return Expression(size, variable.dim, (Term(variable, members, coef),), _ZERO)

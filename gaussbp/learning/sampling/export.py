@@ -4,13 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gaussbp._util.arrays import Floats
-from gaussbp.learning.sampling.draws import Draws
 from gaussbp.learning.sampling.model import Axis
+from gaussbp.learning.sampling.stored import Stored
 
 _SAMPLE = ["chain", "draw"]
 
 
-def to_arviz(draws: Draws, predictive: Mapping[str, Floats] | None) -> Any:
+def to_arviz(draws: Stored, predictive: Mapping[str, Floats] | None) -> Any:
     import xarray
 
     model, outputs = draws._run.model, {**draws._run.model.outputs, **draws._run.outputs}

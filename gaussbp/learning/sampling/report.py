@@ -12,25 +12,22 @@ import numpy as np
 
 from gaussbp._util.arrays import Floats
 from gaussbp._util.text import counted, listed, rounded
+from gaussbp.learning.sampling.stored import ROWS, Stored
 from gaussbp.learning.summary import Section, Summary
 from gaussbp.messages.rows import ROUNDING
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from gaussbp.learning.sampling.draws import Draws
-
 _FILTERS = threading.Lock()  # two threads could otherwise leave all warnings switched off
 
-ROWS = 20
-"""More rows than this would bury the rest of a summary."""
 
 _R_HAT, _ESS = 1.01, 100  # per chain; the advice of Vehtari and others (2021)
 _DIAGNOSTICS = ["mcse_mean", "mcse_sd", "ess_bulk", "ess_tail", "r_hat"]
 _METHODS = {"gibbs": "Blocked Gibbs sampler", "marginal": "Marginal sampler"}
 
 
-def scalars(draws: Draws, name: str) -> Iterator[tuple[str, Floats]]:
+def scalars(draws: Stored, name: str) -> Iterator[tuple[str, Floats]]:
     """A label and the (chains, draws) values of each sd, correlation or latent coordinate."""
     blocks, model = draws._blocks, draws._run.model
     if name in blocks.covariances:
@@ -52,7 +49,7 @@ def scalars(draws: Draws, name: str) -> Iterator[tuple[str, Floats]]:
         )
 
 
-def table(draws: Draws, names: Sequence[str], level: float) -> pd.DataFrame:
+def table(draws: Stored, names: Sequence[str], level: float) -> pd.DataFrame:
     import pandas as pd
 
     rows = []
@@ -102,7 +99,9 @@ def problems(table: pd.DataFrame, chains: int) -> list[str]:
     return found + ["Take more draws, or try the other method."] * bool(found)
 
 
-def summarise(draws: Draws, names: Sequence[str] | None, level: float) -> tuple[Summary, list[str]]:
+def summarise(
+    draws: Stored, names: Sequence[str] | None, level: float
+) -> tuple[Summary, list[str]]:
     """Also what is poor in it. By default, a long table is cut short, but judged whole."""
     import pandas as pd
 
@@ -132,7 +131,7 @@ def summarise(draws: Draws, names: Sequence[str] | None, level: float) -> tuple[
     return Summary._of(head, [own for own in sections if own.rows], [*notes, *found]), found
 
 
-def _priors(draws: Draws) -> Section:
+def _priors(draws: Stored) -> Section:
     owners = defaultdict(list)
     for name, prior in draws.priors.items():
         owners[repr(prior), name in draws._run.defaults].append(name)

@@ -11,13 +11,13 @@ from gaussbp._util.text import counted, listed, number
 from gaussbp.learning.summary import Section, Summary
 
 if TYPE_CHECKING:
-    from gaussbp.presets.multilevel.results import MultilevelFit
+    from gaussbp.presets.multilevel.estimates import Estimates
     from gaussbp.presets.multilevel.specification import Specification
 
 _STRATA = 20  # more noise variances would bury the rest
 
 
-def summarise(fit: MultilevelFit, level: float) -> Summary:
+def summarise(fit: Estimates, level: float) -> Summary:
     head = [
         f"Linear mixed model, fitted by {fit.method.upper()}",
         fit._formula,
@@ -34,7 +34,7 @@ def sizes(spec: Specification) -> str:
     return ", ".join([counted(spec.count, "row"), *groups])
 
 
-def _random_effects(fit: MultilevelFit) -> Section:
+def _random_effects(fit: Estimates) -> Section:
     def spread(variance: float, se: float) -> list[str]:
         return [number(variance), "" if np.isnan(se) else _short(se), number(variance**0.5)]
 
@@ -57,7 +57,7 @@ def _random_effects(fit: MultilevelFit) -> Section:
     return Section("Random effects", header, rows, 2)
 
 
-def _fixed_effects(fit: MultilevelFit, level: float) -> Section:
+def _fixed_effects(fit: Estimates, level: float) -> Section:
     rows = []
     for name, row in fit.fixed_table(level).iterrows():
         estimate, se, df, t, p, lower, upper = row
@@ -73,7 +73,7 @@ def _short(value: float) -> str:
     return number(float(f"{value:.4g}"))
 
 
-def _notes(fit: MultilevelFit) -> Iterator[str]:
+def _notes(fit: Estimates) -> Iterator[str]:
     spec = fit._spec
     if not fit.converged:
         yield "NOT CONVERGED: these estimates are not a maximum of the likelihood."
