@@ -24,7 +24,8 @@ def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     is_small = type(value) is np.ndarray and value.dtype.char == "d" and value.size < _FEW
     if is_small or type(value) is float or (type(value) is int and abs(value) < 2**53):
         array = np.array(value, np.float64, order="C")
-        if not some(np.isinf(array) if missing else ~np.isfinite(array)):
+        is_fine = ~np.isinf(array) if missing else np.isfinite(array)
+        if b"\0" not in is_fine.tobytes():
             array.setflags(write=False)
             return array
     try:

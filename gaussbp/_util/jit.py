@@ -86,7 +86,7 @@ def kernel(function: F) -> F:
 
 def is_compiled(entry: Any) -> bool:
     """Whether a kernel is in memory, or in the cache."""
-    return bool(entry.signatures) or _is_cached(entry)
+    return bool(entry.overloads) or _is_cached(entry)
 
 
 @cache

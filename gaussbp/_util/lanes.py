@@ -28,7 +28,7 @@ _ZEROS = ir.Constant(_VECTOR, [0.0] * LANES)
 def aligned(shape: tuple[int, ...]) -> Floats:
     """An empty array on cache lines of its own, so that no lanes straddle two, nor threads meet."""
     space = np.empty((size := math.prod(shape)) + 2 * LANES)
-    skip = -(space.ctypes.data // space.itemsize) % LANES
+    skip = -(space.__array_interface__["data"][0] // space.itemsize) % LANES
     return space[skip : skip + size].reshape(shape)
 
 

@@ -3,7 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
@@ -40,12 +40,13 @@ _WORTH_LOADING, _WORTH_COMPILING = 400, 20_000  # steps that have been taken wit
 _FEW = 9000  # entries in all clumps, which the compiled engine sweeps in SciPy's time to start
 _FIT = 200  # about what a fit costs, in upward passes
 
+_ENGINES = get_args(EngineName)
 _NO_BLOCKS = Blocks(())
 _spent = 0
 
 
 def as_engine(engine: object) -> EngineName:
-    if engine not in get_args(EngineName):
+    if engine not in _ENGINES:
         raise ModelError(f'engine must be "auto", "reference" or "compiled", not {engine!r}.')
     return engine  # type: ignore[return-value]
 
@@ -164,7 +165,7 @@ def _steps(graph: FlatGraph) -> int:
 
 def _tree_steps(tree: Tree) -> int:
     rows = tree.equations.rows
-    return int(tree.start[-1]) + int(np.count_nonzero(rows)) + int(rows.sum()) // 2000
+    return int(tree.start[-1]) + int(np.count_nonzero(rows)) + len(tree.equations.target) // 2000
 
 
 def engine_for(
@@ -201,25 +202,29 @@ def warm_passes(tree: Tree) -> Passes | None:
         return None
     if before < _WORTH_LOADING and "numba" not in sys.modules:
         return None
+    has_regular, has_general = _compiled_already()
+    if before < _WORTH_COMPILING and not (has_regular() if tree.as_written else has_general()):
+        return None
+    is_general = not tree.as_written or has_general()
+    return Passes(tree, [_regular], _general if is_general else ReferencePass)
+
+
+@cache
+def _compiled_already() -> tuple[Callable[[], bool], ...]:
+    """Tests for the regular pass and for the general one."""
     from gaussbp._util.jit import is_compiled
     from gaussbp.engines.compiled import sweeps
     from gaussbp.engines.compiled.regular import upward
 
-    has_general = is_compiled(sweeps.upward) or not tree.as_written
-    if before < _WORTH_COMPILING and not is_compiled(
-        (upward if tree.as_written else sweeps).upward
-    ):
-        return None
-    return Passes(tree, [_regular], _general if has_general else ReferencePass)
+    return tuple(partial(is_compiled, module.upward) for module in (upward, sweeps))
 
 
 def _regular(tree: Tree) -> "RegularPass | None":
     if not tree.as_written:
         return None
-    from gaussbp.engines.compiled.regular.driver import RegularPass
-    from gaussbp.engines.compiled.regular.layout import layout_of
+    from gaussbp.engines.compiled.regular.driver import regular_pass
 
-    return None if (layout := layout_of(tree)) is None else RegularPass(tree, layout)
+    return regular_pass(tree)
 
 
 def _substituting(tree: Tree) -> Pass:

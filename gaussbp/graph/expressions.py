@@ -174,7 +174,7 @@ class Expression(Affine):
         def apply(coef: Floats) -> Floats:
             count = max(len(coef), len(matrix)) * matrix.shape[1] * coef.shape[-1]
             require_memory(count, f"The coefficients on {self.about()}")
-            if coef.shape == (1, width) and (coef == 1).all():
+            if coef.shape == (1, width) and not some(coef != 1):
                 return matrix
             if coef.ndim == 2:
                 return matrix * coef[:, None, :]

@@ -155,7 +155,8 @@ def _fitted_mean(child: Members, mean: Affine | ArrayLike) -> Expression:
             f"but {name!r} has size {child.size} and dim {child.dim}. {hint}"
         )
     members, width = child._members, child._variable._width
-    if any(some(~np.isfinite(a)) for a in (value.offset, *(t.coef for t in value.terms))):
+    arrays = value.offset, *[term.coef for term in value.terms]
+    if any(np.count_nonzero(np.isfinite(array)) < array.size for array in arrays):
         raise ModelError(f"The mean of {name!r} overflows. Rescale the variables in it.")
     terms = []
     for variable, parents, coef in value.terms:

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from gaussbp._util.arrays import Bools, Floats, Ints, ranges, starts
-from gaussbp._util.memory import require_memory
+from gaussbp._util.memory import fits, require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumps import Clumps
@@ -43,12 +43,15 @@ class Extent(NamedTuple):
         """About how many eight-byte numbers it takes to check the graph and order a sweep."""
         return 12 * (self.nodes + self.edges) + 4 * self.coordinates
 
-    def plus(self, what: str, nodes: int = 0, coordinates: int = 0, edges: int = 0) -> Extent:
+    def plus(
+        self, what: Callable[[], str], nodes: int = 0, coordinates: int = 0, edges: int = 0
+    ) -> Extent:
         """The extent with `what` added, or `TooLargeError`."""
         grown = Extent(self.nodes + nodes, self.coordinates + coordinates, self.edges + edges)
-        require_memory(grown.numbers, f"With {what}, the graph")
+        if not fits(grown.numbers):
+            require_memory(grown.numbers, f"With {what()}, the graph")
         if max(grown.nodes, grown.edges) > _MOST:
-            raise TooLargeError(f"With {what}, the graph would pass {_MOST:,} nodes or edges.")
+            raise TooLargeError(f"With {what()}, the graph would pass {_MOST:,} nodes or edges.")
         return grown
 
 
@@ -66,9 +69,15 @@ class Links(NamedTuple):
 
     @classmethod
     def of(cls, factor: Any, node: Any, coef_at: Any, diagonal: Any = False) -> Links:
-        given, kinds = (factor, node, coef_at, diagonal), (np.int32, np.int32, np.int64, bool)
-        shape = np.broadcast(*given).shape or (1,)
-        return cls._make(np.full(shape, own, kind) for own, kind in zip(given, kinds, strict=True))
+        shape = np.broadcast(factor, node, coef_at, diagonal).shape or (1,)
+        links = cls(*[np.empty(shape, kind) for kind in (np.int32, np.int32, np.int64, bool)])
+        links.factor[:], links.node[:], links.coef_at[:], links.diagonal[:] = (
+            factor,
+            node,
+            coef_at,
+            diagonal,
+        )
+        return links
 
     @classmethod
     def join(cls, parts: Iterable[Links]) -> Links:
@@ -296,17 +305,18 @@ class FlatGraph:
                 stride.append(coef[0].size if len(coef) > 1 else 0)
                 diagonal.append(coef.ndim == 2)
         counts = np.array([len(nodes) for nodes in child], np.int64)
-        base = starts(np.array([len(coef) for coef in pool], np.int64))[:-1]
-        coef_at = np.repeat(base, counts)
+        base = np.array([0, *accumulate(map(len, pool))], np.int64)[:-1]
+        coef_at = base.repeat(counts)
         if any(stride):
             coef_at += ranges(0, counts) * np.repeat(stride, counts)
         links = Links(
             _joined(child, np.int32),
             _joined(parent, np.int32),
             coef_at,
-            np.repeat(np.array(diagonal, bool), counts),
+            np.array(diagonal, bool).repeat(counts),
         )
-        coefs = _joined([*pool, np.full(self.dim[self.latent].max(initial=0), -1.0)], float)
+        widest = max([v._width for v in self._in_order if v._is_latent], default=0)
+        coefs = _joined([*pool, -np.ones(widest)], float)
         if may_repeat:
             links, coefs = self._merge_repeats(links, coefs)
         return links, coefs, sum(map(len, pool))

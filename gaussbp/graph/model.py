@@ -98,7 +98,10 @@ class FactorGraph:
 
     def _adopt(self, variable: Variable) -> Variable:
         name = variable.name
-        what = f"{name!r}, of shape ({' × '.join(f'{length:,}' for length in variable.shape)})"
+
+        def what() -> str:
+            return f"{name!r}, of shape ({' × '.join(f'{length:,}' for length in variable.shape)})"
+
         coordinates = max(variable._count, 1) * variable._width
         self._extent = self._extent.plus(what, variable._count, coordinates)
         self._defined[name] = np.zeros(variable._count, bool)
@@ -146,7 +149,7 @@ class FactorGraph:
                 raise ModelError(f"The variable {variable.name!r} belongs to another graph.")
         self._require_undefined(child)
         extent = self._extent.plus(
-            f"the factor of {child._variable.name!r}", edges=edges_of(factor)
+            lambda: f"the factor of {child._variable.name!r}", edges=edges_of(factor)
         )
         unknown = factor._spread.unknown
         if unknown is not None:

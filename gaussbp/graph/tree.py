@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gaussbp._util.arrays import Ints
+from gaussbp._util.arrays import Ints, some
 from gaussbp._util.loops import Loops
 from gaussbp.errors import ModelError
 from gaussbp.graph.cycles import describe_cycle, walk
@@ -54,7 +54,7 @@ def has_cycle(graph: FlatGraph) -> bool:
 def require_well_founded(graph: FlatGraph) -> None:
     """No node, observed or not, is its own ancestor."""
     child, parent = graph.parents.factor, graph.parents.node
-    if graph.known_well_founded or (parent < child).all():
+    if graph.known_well_founded or not some(parent >= child):
         return
     edges = adjacency(len(graph.dim), child, parent)
     count, component = components(edges, strong=True)

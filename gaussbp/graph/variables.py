@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gaussbp._util.arrays import Floats, Ints, as_count, as_floats
+from gaussbp._util.arrays import Floats, Ints, as_count, as_floats, some
 from gaussbp.errors import ModelError
 from gaussbp.graph.expressions import Affine, Expression, identity
 from gaussbp.graph.plates import Labels, pick
@@ -48,7 +48,7 @@ class Members(Affine):
     def _describe(self) -> str:
         if self.size is None:
             return self._variable._node_name(int(self._members[0]))
-        shown = ", ".join([*map(str, self._members[:3].tolist()), *["..."] * (self.size > 3)])
+        shown = str(self._members[:3].tolist())[1:-1] + ", ..." * (self.size > 3)
         return f"{self._variable.name}[[{shown}]]"
 
     def __repr__(self) -> str:
@@ -113,7 +113,7 @@ class Variable(Members):
 
     @property
     def _is_latent(self) -> bool:
-        return self.observed is None or bool(np.isnan(self.observed).any())
+        return self.observed is None or some(np.isnan(self.observed))
 
     def _describe(self) -> str:
         return self.name

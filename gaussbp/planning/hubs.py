@@ -23,7 +23,12 @@ def hubs_of(graph: FlatGraph) -> Bools | None:
     width = int(graph.dim[is_hub].sum())
     is_tree = np.bincount(links.factor[~is_hub[links.node]]).max(initial=0) <= 1
     is_narrow = 0 < width <= _WIDEST and graph.dim[~graph.latent].max(initial=0) <= LONG
-    return is_hub if is_tree and is_narrow and fits(20 * width * len(graph.value)) else None
+    are_few = 4 * np.count_nonzero(is_hub) <= np.count_nonzero(graph.latent)
+    return (
+        is_hub
+        if is_tree and is_narrow and are_few and fits(20 * width * len(graph.value))
+        else None
+    )
 
 
 class WithoutHubs:

@@ -14,7 +14,7 @@ from gaussbp._util.pieces import for_each, in_pieces
 from gaussbp.messages.rows import ROUNDING
 
 WORN = 1e-4  # of a column's sum of squares: with less left, products would lose digits
-_COMPILED = 2**15  # leaves, below which a model never loads Numba
+COMPILED = 2**15  # leaves, below which a model never loads Numba
 _NARROW = 6  # columns, up to which dot products beat a matrix product
 _LONG = 2**12  # rows, from which a faster route repays its set-up
 
@@ -46,7 +46,7 @@ def split_off(
 
 
 def _steps(node: Ints, nodes: int, leaves: int) -> tuple[Callable[..., None], Callable[..., None]]:
-    if leaves >= _COMPILED:
+    if leaves >= COMPILED:
         from gaussbp.planning import kernels
 
         return kernels.make_unit, kernels.take_out

@@ -25,7 +25,9 @@ class Run(NamedTuple):
 
     def stack(self, value: object, shape: tuple[int, ...], what: str) -> Floats:
         """(1, *shape) or (count, *shape). The user may leave out any axis of length 1."""
-        array = as_floats(value, what)
+        return self.stacked(as_floats(value, what), shape, what)
+
+    def stacked(self, array: Floats, shape: tuple[int, ...], what: str) -> Floats:
         if array.shape == shape:
             return array[None]
         for count in (1, self.size):
@@ -42,7 +44,7 @@ class Run(NamedTuple):
     def vectors(self, value: object, dim: int, what: str) -> Floats:
         """(1, dim) or (count, dim). One number serves every coordinate."""
         array = as_floats(value, what)
-        return self.stack(array if array.ndim else np.full(dim, array), (dim,), what)
+        return self.stacked(array if array.ndim else array.repeat(dim), (dim,), what)
 
     def spread(self, value: ArrayLike | Unknown, dim: int, what: str) -> Spread:
         """A number, variances or a matrix; or one of those each; or a scaled `Covariance`."""
@@ -52,7 +54,10 @@ class Run(NamedTuple):
             raise ModelError(f"{what} must have dim {dim}, but is {unknown!r}.")
         takes_matrices = unknown is None or unknown.dim is None
         if takes_matrices and dim > 1 and (array.ndim > 2 or array.shape == (dim, dim)):
-            known = self.stack(array, (dim, dim), what)
+            known = self.stacked(array, (dim, dim), what)
+            variances = known.diagonal(0, 1, 2)
+            if np.count_nonzero(known) == np.count_nonzero(variances > 0):
+                return Spread(what, variances, unknown)
             if len(known) == 1:
                 decorrelate(known, lambda _: what)
             return Spread(what, known, unknown)
@@ -66,7 +71,7 @@ class Run(NamedTuple):
                 f"{self.words}. Give them the shape (1, {dim}) or ({dim}, 1)."
             )
         try:
-            known = self.stack(array, (1 if each else dim,), what)
+            known = self.stacked(array, (1 if each else dim,), what)
         except ModelError:
             is_number = dim == 1 or (unknown is not None and array.ndim == 1)
             shape = () if is_number else (dim, dim) if takes_matrices else (dim,)

@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.tree import Tree
 
 _AHEAD = 8  # nodes
+_BLOCK = 4  # rows, as in `_project_out`
 
 
 class Conditionals(NamedTuple):
@@ -74,7 +75,8 @@ def substituted(tree: Tree, conditionals: Conditionals) -> tuple[Moments, Margin
     marginals, widest = empty_marginals(tree), tree.widest_factor
 
     def amplifies(piece: tuple[int, int]) -> bool:
-        work = aligned((tree.widest_node, widest + -widest % LANES))
+        # An odd number of cache lines in a row keeps the rows in different cache sets.
+        work = aligned((tree.widest_node, widest + -widest % LANES | LANES))
         return any(
             substitute(conditionals, nodes, marginals, mean, variance, error, work)
             for nodes in tree.stretches(*piece)
@@ -161,16 +163,58 @@ def dot(a: Floats, i: int, b: Floats, k: int, columns: int) -> float:
 def triangular_root(work: Floats, dim: int, columns: int, roots: Floats, at: int) -> None:
     """Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ."""
     stride = work.shape[1]
-    for i in range(dim):
-        squares = dot(work, i * stride, work, i * stride, columns)
-        squares = 0.0 if squares < NARROWEST else squares
-        roots[at + i * dim + i] = norm = math.sqrt(squares)
-        for k in range(i + 1, dim):
-            share = dot(work, i * stride, work, k * stride, columns) / squares if squares else 0.0
-            roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, share * norm
-            for j in range(0, columns, LANES):
-                row = fused(-share, read(work, i * stride + j), read(work, k * stride + j))
-                write(work, k * stride + j, row)
+    for first in range(0, dim, _BLOCK):
+        stop = min(first + _BLOCK, dim)
+        for i in range(first, stop):
+            squares = dot(work, i * stride, work, i * stride, columns)
+            squares = 0.0 if squares < NARROWEST else squares
+            roots[at + i * dim + i] = norm = math.sqrt(squares)
+            for k in range(i + 1, stop):
+                share = (
+                    dot(work, i * stride, work, k * stride, columns) / squares if squares else 0.0
+                )
+                roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, share * norm
+                for j in range(0, columns, LANES):
+                    row = fused(-share, read(work, i * stride + j), read(work, k * stride + j))
+                    write(work, k * stride + j, row)
+        for k in range(stop, dim):
+            _project_out(work, first, k, columns, (roots, at, dim))
+
+
+@step
+def _share(product: Any, i: int, k: int, out: tuple[Floats, int, int]) -> float:
+    """Of row i in row k, given the lanes of their product. It goes into the root."""
+    roots, at, dim = out
+    norm = entry(roots, at + i * dim + i)
+    inverse = 1 / norm if norm else 0.0
+    roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, summed(product) * inverse
+    return entry(roots, at + k * dim + i) * inverse  # type: ignore[no-any-return]
+
+
+@step
+def _project_out(work: Floats, i: int, k: int, columns: int, out: tuple[Floats, int, int]) -> None:
+    """Take four orthogonal rows, from row i on, out of row k, which is then read only twice."""
+    stride, a, b, c, d = (
+        work.shape[1],
+        part(0.0, 0, 0),
+        part(0.0, 0, 0),
+        part(0.0, 0, 0),
+        part(0.0, 0, 0),
+    )
+    for j in range(i * stride, i * stride + columns, LANES):
+        row = read(work, j + (k - i) * stride)
+        a, b = fused(row, read(work, j), a), fused(row, read(work, j + stride), b)
+        c, d = fused(row, read(work, j + 2 * stride), c), fused(row, read(work, j + 3 * stride), d)
+    s, t, u, v = (
+        _share(a, i, k, out),
+        _share(b, i + 1, k, out),
+        _share(c, i + 2, k, out),
+        _share(d, i + 3, k, out),
+    )
+    for j in range(i * stride, i * stride + columns, LANES):
+        row = fused(-s, read(work, j), read(work, j + (k - i) * stride))
+        row = fused(-u, read(work, j + 2 * stride), fused(-t, read(work, j + stride), row))
+        write(work, j + (k - i) * stride, fused(-v, read(work, j + 3 * stride), row))
 
 
 @kernel

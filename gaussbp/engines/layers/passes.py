@@ -16,6 +16,7 @@ from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.pieces import in_pieces
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.layers.algebra import mixed, root_beside_identity, solve_lower
+from gaussbp.planning import orthogonal
 from gaussbp.planning.blocks import inverse_lower
 from gaussbp.planning.layers import Layered
 from gaussbp.planning.orthogonal import split_off, triangle
@@ -36,9 +37,15 @@ class Conditional(NamedTuple):
 
     @classmethod
     def of(cls, rows: Floats, sd: float, F: Floats) -> "Conditional":
+        rows, F = np.ascontiguousarray(rows), np.ascontiguousarray(F)
         table, R = np.empty(rows.shape), rows[: len(F)]
 
         def fill(at: slice) -> float:
+            if rows.shape[2] >= orthogonal.COMPILED:
+                from gaussbp.engines.layers.kernels import TILE, whiten
+
+                scratch = np.empty((3 * len(F) + 1, len(F), TILE))
+                return whiten(rows, sd, F, (at.start, at.stop), table, scratch)
             lower = root_beside_identity(F.T / sd, R[:, :, at])
             log_det = np.log(lower.diagonal()).sum()
             solve_lower(np.multiply(lower, sd, out=lower), rows[:, :, at], table[:, :, at])
@@ -95,8 +102,13 @@ class Passes:
         root = self._by_group(inverse_lower(top[None, :-1, :-1])[0].T, transposed=False)
         return np.column_stack([root, root @ top[-1, :-1]])
 
-    def upward(self, tables: list[Floats]) -> tuple[list[Conditional], list[Floats]]:
-        """Takes the piles' tables, which may have other columns for z, off the list."""
+    def upward(
+        self, tables: list[Floats], *, keep: bool = True
+    ) -> tuple[list[Conditional], list[Floats]]:
+        """Takes the piles' tables, which may have other columns for z, off the list.
+
+        Unless they are to `keep`, no conditionals come back, and their memory is freed early.
+        """
         conditionals, loose, nodes, sd = [], list[Floats](), list[Ints](), self.noise_sd
         for k, (parent, count) in enumerate(self.layers):
             if loose or len(sd) > 1:
@@ -107,7 +119,8 @@ class Passes:
             else:
                 own, scale = tables.pop(0).reshape(-1, count, len(parent)), sd[0]
             conditionals.append(Conditional.of(own, scale, self.prior_roots[k]))
-            loose.append(conditionals[k].table[count:].reshape(-1, count * len(parent)))
+            loose.append(conditionals[-1].table[count:].reshape(-1, count * len(parent)))
+            del own, conditionals[: 0 if keep else 1]
             nodes += [parent] * count
         return conditionals, [*loose, self.whitened(tables.pop(), -1)]
 
@@ -194,8 +207,7 @@ class Passes:
 
 def combined(table: Floats, effects: Floats, weights: Floats) -> Floats:
     """(m, …): the (m, c) weights times a table's last columns, less the effects times its first."""
-    rest, result = table[len(effects) :], np.empty((len(weights), *table.shape[1:]))
-    np.matmul(weights, rest.swapaxes(0, -2), out=result.swapaxes(0, -2))  # `mixed` would copy
+    result = (weights @ table[len(effects) :].swapaxes(0, -2)).swapaxes(0, -2)  # `mixed` would copy
     if len(effects):
         result -= np.einsum("u...g,umg->m...g", table[: len(effects)], effects)
     return result

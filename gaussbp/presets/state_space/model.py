@@ -78,21 +78,21 @@ def state_space(
             f"each of {moves.words}. For a diagonal matrix, use np.diag."
         )
 
-    graph, ahead = FactorGraph(), np.full((rows.size - len(data), *data.shape[1:]), np.nan)
+    graph = FactorGraph()
+    if ahead := rows.size - len(data):
+        data = np.concatenate([data, np.full((ahead, *data.shape[1:]), np.nan)])
     state = graph.add_variable(
         "state", matrices.shape[-1] if matrices.ndim > 1 else None, rows.size
     )
-    seen = graph.add_variable(
-        "y", data.shape[1] if data.ndim > 1 else None, rows.size, np.concatenate([data, ahead])
-    )
+    seen = graph.add_variable("y", data.shape[1] if data.ndim > 1 else None, rows.size, data)
     d, p = state.dim or 1, seen.dim or 1
     dynamics = Dynamics(
-        moves.stack(matrices, (d, d), "transition"),
+        moves.stacked(matrices, (d, d), "transition"),
         moves.vectors(state_offset, d, "state_offset"),
         moves.spread(state_cov, d, "state_cov"),
     )
     view = as_floats(design, "design")
-    view = rows.stack(view * np.eye(d) if not view.ndim and p == d else view, (p, d), "design")
+    view = rows.stacked(view * np.eye(d) if not view.ndim and p == d else view, (p, d), "design")
     push, shift = dynamics.offset, rows.vectors(obs_offset, p, "obs_offset")
 
     if (inputs is None) != (state_input is None and obs_input is None):

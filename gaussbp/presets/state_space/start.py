@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Bools, Floats
+from gaussbp._util.arrays import Bools, Floats, some
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.expressions import Affine
@@ -56,7 +56,7 @@ def define_start(
         spread.define(graph, shocks, 0)
         parents += [shocks[k :: len(past)].__rmatmul__(A) for k, A in enumerate(past)]
         spread = Spread(spread.what, np.zeros((1, 1)))
-    if is_flat.any():
+    if some(is_flat):
         if spread.has_unknown_correlations:
             raise ModelError("With flat=, the initial cov cannot have unknown correlations.")
         free = graph.add_variable("start", dim=int(is_flat.sum()), size=len(first))

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gaussbp as gbp
 from gaussbp._util import pieces
+from gaussbp.engines.layers import kernels
 from gaussbp.learning import curvature, start
 from gaussbp.planning import orthogonal
 from tests.presets.multilevel.data import fit
@@ -23,7 +24,8 @@ def as_if_large(monkeypatch):
     for name, value in {"_PIECE": 32, "_LEAST": 7, "_WORTH_THREADS": 0}.items():
         monkeypatch.setattr(pieces, name, value)
     monkeypatch.setattr(orthogonal, "_LONG", 8)
-    monkeypatch.setattr(orthogonal, "_COMPILED", 10)
+    monkeypatch.setattr(orthogonal, "COMPILED", 10)
+    monkeypatch.setattr(kernels, "TILE", 4)
     monkeypatch.setenv("GAUSSBP_NUM_THREADS", "1")
 
 

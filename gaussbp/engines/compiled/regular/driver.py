@@ -12,7 +12,7 @@ from gaussbp.engines.compiled import backward, shifts
 from gaussbp.engines.compiled.reading import FromConditionals
 from gaussbp.engines.compiled.regular.forward import forward
 from gaussbp.engines.compiled.regular.gaussian import Gaussian, Prior
-from gaussbp.engines.compiled.regular.layout import Layout
+from gaussbp.engines.compiled.regular.layout import Layout, layout_of
 from gaussbp.engines.compiled.regular.rows import Numbers, Rows
 from gaussbp.engines.compiled.regular.upward import UNEVEN, Piece, Space, narrow_upward, upward
 from gaussbp.engines.compiled.space import BLANK_TALLY, log_scale, new_tally
@@ -22,6 +22,10 @@ from gaussbp.planning.tree import LARGE, Tree
 _UNEVEN = np.random.default_rng(0).uniform(-1, 1, UNEVEN + LANES)
 _UNEVEN += np.sign(_UNEVEN)
 _OWN_TARGETS, _NONE = np.empty((0, 1)), np.zeros(0, bool)
+
+
+def regular_pass(tree: Tree) -> "RegularPass | None":
+    return None if (layout := layout_of(tree)) is None else RegularPass(tree, layout)
 
 
 class RegularPass(FromConditionals):

@@ -12,6 +12,7 @@ from gaussbp._util.lanes import (
     entry,
     fused,
     lane,
+    largest,
     part,
     read,
     read_part,
@@ -212,12 +213,15 @@ def update(
         0.0,
         0.0,
     )
+    first = wide(0)
     for j in range(0, width, LANES):
         write(rest, to + j, read(rest, to + j) + combined(rows, at, low, dim, x.mean, j))
     for j in range(0, rank, LANES):
         loading = combined(rows, at, low, dim, x.root, j)
         write(x.loading, j, loading)
         squares = fused(loading, loading, squares)
+        if j == first and j + LANES < rank and largest(absolute(loading)) == 0:
+            first += LANES  # with independent noises, a row leaves the earlier ones alone
     total: float = variance + summed(squares)
     if x.counts[FLAT]:
         lead = _use_flat(x, dim, rows, at, math.sqrt(variance), x.loading[stride:])
@@ -230,14 +234,14 @@ def update(
     is_noisy = lead == 0 and variance > 0
     for i in range(dim if lead == 0 else 0):
         own = i * stride
-        covariance = dot(x.root, own, x.loading, wide(0), rank)
+        covariance = dot(x.root, own + first, x.loading, first, rank - first)
         gain, part_way = covariance * inverse, covariance * shrink
-        if not is_noisy:
+        if not is_noisy or gain == 0:
             x.gain[i] = gain
             continue
         for j in range(0, width, LANES):
             write(x.mean, own + j, fused(-gain, read(rest, to + j), read(x.mean, own + j)))
-        for j in range(0, rank, LANES):
+        for j in range(first, rank, LANES):
             write(x.root, own + j, fused(-part_way, read(x.loading, j), read(x.root, own + j)))
     if is_noisy:
         return total
