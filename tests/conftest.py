@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -9,6 +10,9 @@ from hypothesis import settings
 for library in ("OPENBLAS", "MKL", "OMP"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+
+# With Numba and pandas loaded, each full collection walks millions of objects.
+gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile(
     "gaussbp", derandomize=True, database=None, deadline=None, max_examples=40
@@ -22,7 +26,7 @@ def pytest_xdist_auto_num_workers():
 
 
 @pytest.fixture(scope="session", autouse=True)
-def compile_each_kernel_once(worker_id, tmp_path_factory):
+def compile_each_kernel_once(request, worker_id, tmp_path_factory):
     """A worker waits for a kernel that another is compiling, and then loads it from the cache."""
     if worker_id == "master" or sys.platform == "win32":
         return
@@ -41,6 +45,33 @@ def compile_each_kernel_once(worker_id, tmp_path_factory):
             return compile_or_load(kernel, signature)
 
     Dispatcher.compile = in_turn
+    if len(request.session.items) > 1000:  # most kernels will be needed, so share out the slowest
+        workers = int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+        for call in FIRST_USES[int(worker_id.removeprefix("gw")) :: workers]:
+            call()
+
+
+def series(noise=1):
+    import gaussbp as gbp
+
+    return gbp.state_space([1, 3, 2], 1, 1, 1, noise)
+
+
+def regular_pass_and_loopy():
+    import gaussbp as gbp
+
+    gbp.infer(series(), engine="compiled").filtered("state")
+    gbp.loopy(series())
+
+
+def general_pass():
+    from gaussbp.engines.compiled.general import GeneralPass
+    from gaussbp.planning.hanging import tree_of
+
+    GeneralPass(tree_of(series()._flat(), {}, None)).means_for([[1.0]] * 6)
+
+
+FIRST_USES = [regular_pass_and_loopy, general_pass]
 
 
 @pytest.fixture(params=["reference", "compiled"])

@@ -2,7 +2,7 @@
 
 import math
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -177,44 +177,52 @@ def triangular_root(work: Floats, dim: int, columns: int, roots: Floats, at: int
                 for j in range(0, columns, LANES):
                     row = fused(-share, read(work, i * stride + j), read(work, k * stride + j))
                     write(work, k * stride + j, row)
-        for k in range(stop, dim):
-            _project_out(work, first, k, columns, (roots, at, dim))
+        if stop < dim:
+            _project_out(work, first, columns, (roots, at, dim))
 
 
 @step
-def _share(product: Any, i: int, k: int, out: tuple[Floats, int, int]) -> float:
-    """Of row i in row k, given the lanes of their product. It goes into the root."""
+def _share(product: float, i: int, k: int, out: tuple[Floats, int, int]) -> float:
+    """Of row i in row k, given their product. It goes into the root."""
     roots, at, dim = out
     norm = entry(roots, at + i * dim + i)
     inverse = 1 / norm if norm else 0.0
-    roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, summed(product) * inverse
-    return entry(roots, at + k * dim + i) * inverse  # type: ignore[no-any-return]
+    roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, product * inverse
+    return product * inverse * inverse
 
 
 @step
-def _project_out(work: Floats, i: int, k: int, columns: int, out: tuple[Floats, int, int]) -> None:
-    """Take four orthogonal rows, from row i on, out of row k, which is then read only twice."""
-    stride, a, b, c, d = (
-        work.shape[1],
-        part(0.0, 0, 0),
-        part(0.0, 0, 0),
-        part(0.0, 0, 0),
-        part(0.0, 0, 0),
+def _project_out(work: Floats, i: int, columns: int, out: tuple[Floats, int, int]) -> None:
+    """Take rows i to i + 3 out of all later ones, in turn, while reading each only twice.
+
+    A row of which only rounding is left is not orthogonal to the others, so their products count.
+    """
+    a, stride = i * work.shape[1], work.shape[1]
+    b, c, d = a + stride, a + 2 * stride, a + 3 * stride
+    ab, ac, ad = (
+        dot(work, a, work, b, columns),
+        dot(work, a, work, c, columns),
+        dot(work, a, work, d, columns),
     )
-    for j in range(i * stride, i * stride + columns, LANES):
-        row = read(work, j + (k - i) * stride)
-        a, b = fused(row, read(work, j), a), fused(row, read(work, j + stride), b)
-        c, d = fused(row, read(work, j + 2 * stride), c), fused(row, read(work, j + 3 * stride), d)
-    s, t, u, v = (
-        _share(a, i, k, out),
-        _share(b, i + 1, k, out),
-        _share(c, i + 2, k, out),
-        _share(d, i + 3, k, out),
+    bc, bd, cd = (
+        dot(work, b, work, c, columns),
+        dot(work, b, work, d, columns),
+        dot(work, c, work, d, columns),
     )
-    for j in range(i * stride, i * stride + columns, LANES):
-        row = fused(-s, read(work, j), read(work, j + (k - i) * stride))
-        row = fused(-u, read(work, j + 2 * stride), fused(-t, read(work, j + stride), row))
-        write(work, j + (k - i) * stride, fused(-v, read(work, j + 3 * stride), row))
+    for k in range(i + _BLOCK, out[2]):
+        ka = kb = kc = kd = part(0.0, 0, 0)
+        for j in range(0, columns, LANES):
+            row = read(work, k * stride + j)
+            ka, kb = fused(row, read(work, a + j), ka), fused(row, read(work, b + j), kb)
+            kc, kd = fused(row, read(work, c + j), kc), fused(row, read(work, d + j), kd)
+        s = _share(summed(ka), i, k, out)
+        t = _share(summed(kb) - s * ab, i + 1, k, out)
+        u = _share(summed(kc) - s * ac - t * bc, i + 2, k, out)
+        v = _share(summed(kd) - s * ad - t * bd - u * cd, i + 3, k, out)
+        for j in range(0, columns, LANES):
+            row = fused(-s, read(work, a + j), read(work, k * stride + j))
+            row = fused(-u, read(work, c + j), fused(-t, read(work, b + j), row))
+            write(work, k * stride + j, fused(-v, read(work, d + j), row))
 
 
 @kernel
