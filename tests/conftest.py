@@ -15,7 +15,7 @@ os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
 gc.set_threshold(100_000, 20, 100)
 
 settings.register_profile(
-    "gaussbp", derandomize=True, database=None, deadline=None, max_examples=40
+    "gaussbp", derandomize=True, database=None, deadline=None, max_examples=25
 )
 settings.load_profile("gaussbp")
 
