@@ -7,6 +7,7 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,6 +17,8 @@ import numpy as np
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
+
+from gaussbp._util.cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -78,10 +81,10 @@ def _fingerprint(module: str) -> str:
 def kernel(function: F) -> F:
     """An entry point from Python, cached beside the source or else in the user's cache folder."""
     function.__qualname__ += f"_{_fingerprint(function.__module__)}"
-    try:
-        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # no folder is writable: compile once in each process
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+    entry = numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no folder is writable: compile once in each process
+        entry._cache = KernelCache(function)
+    return cast(F, entry)
 
 
 def is_compiled(entry: Any) -> bool:
