@@ -15,7 +15,7 @@ from gaussbp.learning.chart import Chart
 from gaussbp.learning.climb import Optimum
 from gaussbp.learning.likelihood import MANY, Method
 from gaussbp.learning.search import maximise
-from gaussbp.learning.start import CollapseError
+from gaussbp.learning.start import CollapseError, inflation, starting_point
 
 _PATIENCE = 3.0  # seconds, before progress is shown
 _RESOLVED = 1e-9  # of the largest datum: a smaller sd may be rounding error
@@ -38,6 +38,13 @@ def estimate(
         if roots is None and not optimum.converged and method == "ml":
             _require_bounded(solver)
     return optimum
+
+
+def require_identifiable(solver: Solver, roots: Floats) -> None:
+    """The test with which a search by REML starts. Raises `CollapseError` or `ModelError`."""
+    with Progress(False, "fitting", "sweeps") as bar:
+        likelihood = _Likelihood(solver, "reml", bar, screened=False)
+        inflation(likelihood, starting_point(likelihood, roots))
 
 
 class _Likelihood:

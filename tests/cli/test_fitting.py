@@ -108,13 +108,13 @@ def test_a_warning_is_one_line_beside_the_result(run):
         (["sleep.csv", "Reaction ~ (1 | Days) + (1 | Subject)"], "crossed effects"),
         (["sleep.csv", "Reaction ~ log(Days)"], "is -inf in line 2"),
         (["sleep.csv", "Reaction ~ (1 | Subject"], "never closed"),
-        (["sleep.csv", FORMULA, "--weights", "Days"], "is 0 in line 2"),
+        (["stray.csv", "Reaction ~ 1", "--weights", "w"], "is -1 in line 2"),
         (["stray.csv", FORMULA], "'three' in line 5"),
         (["absent.csv", FORMULA], "absent.csv: No such file"),
     ],
 )
 def test_one_line_of_error_and_no_output(run, words, message):
-    SLEEP.astype({"Days": str}).replace({"Days": {"3": "three"}}).to_csv("stray.csv")
+    SLEEP.astype({"Days": str}).replace({"Days": {"3": "three"}}).assign(w=-1).to_csv("stray.csv")
     status, out, err = run(*words, "-o", "out")
     assert (status, out, err.count("\n"), Path("out").exists()) == (1, "", 1, False)
     assert message in err

@@ -141,10 +141,10 @@ class Encoding:
         return groups, np.broadcast_to(0, count) if self.strata is None else groups_of(self.strata)
 
 
-def no_rows_error(gaps: dict[str, int], total: int) -> ModelError:
+def no_rows_error(gaps: dict[str, int], total: int, scales: Scales) -> ModelError:
     empty = [name for name, count in gaps.items() if count == total]
     cause = f" {listed(empty)} has no values at all." if empty and total else ""
-    return ModelError(f"The data have no row without a missing value.{cause}")
+    return ModelError(f"The data have no row without a missing value{scales.void}.{cause}")
 
 
 def changed_error() -> ModelError:

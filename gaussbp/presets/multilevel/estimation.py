@@ -12,8 +12,8 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
 from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.learning.climb import Optimum
-from gaussbp.learning.estimate import Solver, estimate
-from gaussbp.learning.likelihood import Method
+from gaussbp.learning.estimate import Solver, estimate, require_identifiable
+from gaussbp.learning.likelihood import MANY, Method
 from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.layers import layered
@@ -34,10 +34,12 @@ class Leftover(NamedTuple):
     ----------
     spare : how many rows the nested effects cannot fit
     is_exact : whether all effects together leave no residual to call noise
+    is_saturated : whether they would fit any response, and yet the variances are identifiable
     """
 
     spare: Ints
     is_exact: Bools
+    is_saturated: bool
 
 
 class Estimation:
@@ -124,9 +126,13 @@ class Estimation:
             if zero := [noise.name for noise in self.spec.noise if noise.name in singular]:
                 raise CollapseError(zero)
         except CollapseError as error:
+            cause = (
+                "those few rows can be fitted exactly. Merge the small levels of noise_by"
+                if self.spec.strata
+                else "the effects can fit every row. Remove a term or a slope"
+            )
             raise ModelError(
-                f"The estimate of {listed(error.names)} falls to zero, because those few rows can "
-                "be fitted exactly. Merge the small levels of noise_by, or use "
+                f"The estimate of {listed(error.names)} falls to zero, because {cause}, or use "
                 "gbp.fit(model.graph), which allows a noise variance of zero under REML."
             ) from None
         return optimum
@@ -140,8 +146,19 @@ class Estimation:
         strata = len(planned.rows)
         spare = planned.rows - np.bincount(np.hstack([root.stratum[:0], *fitted]), minlength=strata)
         residual, rank = least_squares(root, strata)
-        is_exact = (residual <= ROUNDING * planned.size) & ((spare > rank) | (strata == 1))
-        return Leftover(spare, is_exact)
+        is_saturated = bool((spare <= rank).all()) and self._is_identifiable()
+        is_tied = (spare > rank) | (strata == 1 and not is_saturated)
+        return Leftover(spare, (residual <= ROUNDING * planned.size) & is_tied, is_saturated)
+
+    def _is_identifiable(self) -> bool:
+        """With no residual, noise may still show in how rows covary, as at varying times."""
+        if self.blocks.free > MANY:  # too many to test
+            return False
+        try:
+            require_identifiable(self.solver, self.sd * self.blocks.identity())
+        except (ModelError, CollapseError):
+            return False
+        return True
 
     def diagnose(self, *, allow_ties: bool = False) -> None:
         """Rows that are fitted exactly leave no estimate, but a prior may make up for them."""
@@ -160,8 +177,8 @@ class Estimation:
                 )
         if not spec.noise:
             return
-        rows, (spare, is_exact) = counted(spec.count, "row"), self.leftover
-        if not spare.any():
+        rows, (spare, is_exact, is_saturated) = counted(spec.count, "row"), self.leftover
+        if not spare.any() and not is_saturated:
             counts = [
                 f"{len(t.grouping) * len(t.columns.names):,} for {t.name!r}" for t in spec.terms
             ]

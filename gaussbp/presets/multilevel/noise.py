@@ -35,6 +35,13 @@ class Scales(NamedTuple):
     def inputs(self) -> list[str]:
         return [self.source] if isinstance(self.source, str) else []
 
+    @property
+    def void(self) -> str:
+        """Words for the other cause of a dropped row, to follow those for a missing value."""
+        if self.source is None:
+            return ""
+        return " or an infinite variance" if self.are_known else " or a weight of zero"
+
     def require_no_array(self) -> None:
         if not isinstance(self.source, str | int | float | np.number | None):
             raise ModelError(f"With a Dask DataFrame, {self.argument} must be a column's name.")
@@ -48,6 +55,14 @@ class Scales(NamedTuple):
         return self if given.source is None else given
 
     def column(self, rows: pd.DataFrame) -> tables.Column:
+        """A row whose noise is infinite says nothing, so its entry here is missing."""
+        column = self._given(rows)
+        if self.source is None or tables.is_text(column):
+            return column
+        is_void = column == (np.inf if self.are_known else 0)
+        return column.mask(is_void.fillna(False)) if is_void.any() else column
+
+    def _given(self, rows: pd.DataFrame) -> tables.Column:
         if isinstance(self.source, str):
             return rows[self.source]
         if self.source is None or isinstance(self.source, int | float | np.number):

@@ -43,7 +43,7 @@ class InMemory:
     def __init__(self, encoding: Encoding, data: Any) -> None:
         rows, given, gaps, self.dropped = encoding.complete(data)
         if not len(rows):
-            raise no_rows_error(gaps, self.dropped)
+            raise no_rows_error(gaps, self.dropped, encoding.scales)
         self.rows = encoding.learn(rows, given)
 
     def has_ones(self, part: int) -> bool:

@@ -87,7 +87,7 @@ def _notes(fit: Estimates) -> Iterator[str]:
 
 def data_notes(spec: Specification) -> Iterator[str]:
     if spec.dropped:
-        yield f"Dropped {counted(spec.dropped, 'row')} with missing values."
+        yield f"Dropped {counted(spec.dropped, 'row')} with missing values{spec.scales.void}."
     if spec.aliased:
         yield f"Dropped as aliased with earlier columns: {listed(spec.aliased, 20)}."
     if spec.scales.are_known:

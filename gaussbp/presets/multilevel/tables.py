@@ -1,6 +1,7 @@
 """A user's table, of whichever library, as checked pandas columns."""
 
 import sys
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
@@ -39,21 +40,24 @@ def select(data: Any, names: Iterable[str]) -> pd.DataFrame:
         if known.count(name) > 1:
             raise ModelError(f"The data have more than one column {name!r}.")
     if isinstance(data, pd.DataFrame):
-        return pd.DataFrame({name: data[name] for name in names}, data.index, copy=False)
+        return pd.DataFrame({name: _usual(data[name]) for name in names}, data.index, copy=False)
     if is_polars:
         # Only an Enum has an order of its own; a Categorical's is that of first appearance.
         own = (data[n].cast(str) if "Categorical" in str(data[n].dtype) else data[n] for n in names)
-        return pd.DataFrame({column.name: column.to_pandas() for column in own})
+        return pd.DataFrame({c.name: _as_column(c, f"The column {c.name!r}") for c in own})
     columns = {name: _as_column(data[name], f"The column {name!r}") for name in names}
     first = next(iter(columns.values()), pd.Series())
-    return pd.DataFrame(
-        {name: beside(first, data[name], f"The column {name!r}") for name in names}, first.index
-    )
+    for name, column in columns.items():
+        columns[name] = _aligned(first, data[name], column, f"The column {name!r}")
+    return pd.DataFrame(columns, first.index)
 
 
 def beside(table: "pd.DataFrame | Column", values: Any, what: str) -> Column:
     """An array as a further column of the table."""
-    column = _as_column(values, what)
+    return _aligned(table, values, _as_column(values, what), what)
+
+
+def _aligned(table: "pd.DataFrame | Column", values: Any, column: Column, what: str) -> Column:
     if len(column) != len(table):
         raise ModelError(f"{what} has {len(column):,} entries for {len(table):,} rows.")
     if isinstance(values, pd.Series) and not values.index.equals(table.index):
@@ -65,11 +69,38 @@ def _as_column(values: Any, what: str) -> Column:
     try:
         if isinstance(values, str | Mapping) or not hasattr(values, "__len__"):
             raise TypeError
-        return pd.Series(values.to_pandas() if hasattr(values, "to_pandas") else values)
+        column = pd.Series(values.to_pandas() if hasattr(values, "to_pandas") else values)
     except (TypeError, ValueError):
         raise ModelError(
             f"{what} must be a one-dimensional array, with a value for each row."
         ) from None
+    if column.dtype.kind == "f" and not isinstance(values, pd.Series) and _is_long(column).any():
+        return _whole_numbers(values, column)
+    return _usual(column)
+
+
+def _usual(column: Column) -> Column:
+    """In a type that pandas can sort and look up."""
+    if isinstance(column.dtype, pd.ArrowDtype) and hasattr(column.dtype.pyarrow_dtype, "ordered"):
+        arrow = column.array.__arrow_array__()  # type: ignore[attr-defined]
+        return pd.Series(arrow.to_pandas().array, column.index, name=column.name)
+    return column.astype(np.float32) if column.dtype == np.float16 else column
+
+
+def _is_long(numbers: "Column | pd.Index[Any]", floats: object = None) -> Bools:
+    """Whether floats of their own type, or of this one, skip whole numbers at each one's size."""
+    bits = 24 if getattr(numbers.dtype if floats is None else floats, "itemsize", 8) == 4 else 53
+    return np.asarray(abs(numbers.to_numpy(float, na_value=np.nan)) >= 2**bits)
+
+
+def _whole_numbers(values: Any, floats: Column) -> Column:
+    """pandas makes floats of integers beside a gap, which merges long ids. This undoes that."""
+    lists = (getattr(values, name, None) for name in ("to_pylist", "to_list", "tolist"))
+    cells = pd.Series(next(filter(None, lists), lambda: list(values))(), floats.index, object)
+    if pd.api.types.infer_dtype(cells.dropna()) != "integer":
+        return floats
+    cells = cells.where(cells.notna(), None)
+    return cells.astype("Int64") if abs(floats).max() < 2**63 else cells
 
 
 def is_text(column: Column) -> bool:
@@ -92,7 +123,15 @@ def copy_numbers(column: Column, what: str, out: Floats) -> Floats:
     if is_text(column):
         require_no_stray_word(column, what)
         raise ModelError(f"{what} must hold numbers, but holds labels, such as {column.iloc[0]!r}.")
-    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column).startswith(("date", "time")):
+    kind = pd.api.types.infer_dtype(column)
+    if column.dtype.kind == "m" or kind.startswith("timedelta"):
+        raise ModelError(
+            f"{what} holds durations. Convert them to a number in your unit, as dividing by "
+            'pd.Timedelta("1 day") does, or use factor() for a level per duration.'
+        )
+    if kind == "interval":
+        raise ModelError(f"{what} holds intervals. Use their midpoints, or factor() for levels.")
+    if column.dtype.kind == "M" or kind.startswith(("date", "time", "period")):
         raise ModelError(
             f"{what} holds dates or times. Convert them to a number in your unit, such as days "
             "since the start, or use factor() for a level per date."
@@ -151,11 +190,25 @@ def as_levels(column: Column, what: str) -> "pd.Categorical[Any]":
         raise ModelError(f"{what} must hold labels of one kind, such as text or numbers.") from None
     if isinstance(levels, pd.CategoricalIndex):
         levels = levels.astype(levels.categories.dtype)
+    if levels.dtype.kind == "f" and (is_long := _is_long(levels) & np.isfinite(levels)).any():
+        warnings.warn(
+            f"{what} has labels such as {levels[is_long][0]:.0f} as floats, which cannot hold so "
+            "many digits, so different labels may have merged. Read the column as text, or with "
+            'dtype="Int64".',
+            UserWarning,
+            stacklevel=2,
+        )
     return pd.Categorical.from_codes(codes, levels, validate=False)
 
 
 def positions(column: Column, levels: "pd.Index[Any]") -> Ints:
     """Of each label among the levels, or −1."""
+    kinds = column.dtype.kind + levels.dtype.kind
+    if kinds in ("fi", "fu") and _is_long(column).any() and _is_long(levels, column.dtype).any():
+        raise ModelError(
+            f"The column {column.name!r} has labels as floats, which cannot hold all their digits. "
+            'Give them as integers, with dtype="Int64" if some are missing.'
+        )
     # An index builds its hash table on first use, which threads must not share.
     return np.asarray(levels.copy(deep=True).get_indexer(pd.Index(column)))
 

@@ -196,7 +196,7 @@ WHERE = f"in row {DEEP} of partition 5"
         ("y ~ x", cut(DATA.assign(x=DATA.a.astype(str).mask(DATA.index == DEEP, "?"))), {}, WHERE),
         ("y ~ log(w)", spoilt("w", 0.0), {}, f"'log(w)' must be finite, but is -inf {WHERE}"),
         ("y ~ scale(log(w))", spoilt("w", -1.0), {}, f"must be finite, but is nan {WHERE}"),
-        ("y ~ x", spoilt("w", 0.0), {"weights": "w"}, f"must be positive, but is 0 {WHERE}"),
+        ("y ~ x", spoilt("w", -1.0), {"weights": "w"}, f"must be positive, but is -1 {WHERE}"),
         ("y ~ (1 | c)", spoilt("c", "7"), {}, "give the column one type"),
         ("y ~ (1 | c)", cut(DATA, long_labels), {}, "too long for a float"),
         ("y ~ s", cut(DATA, ordered), {}, "the same categories"),

@@ -37,7 +37,8 @@ class Partitioned:
             partial(survey.survey, encoding), partial(survey.merge_surveys, encoding), "levels"
         )
         if found is None or found.witnesses is None:
-            raise no_rows_error(found.gaps if found else {}, found.dropped if found else 0)
+            gaps, dropped = (found.gaps, found.dropped) if found else ({}, 0)
+            raise no_rows_error(gaps, dropped, encoding.scales)
         self._used, self.dropped, witnesses = found.used, found.dropped, found.witnesses
         self._witnesses = rows = witnesses.categorical(witnesses.covariates)
         self._objects = [str(name) for name in rows if rows[name].dtype == object]
