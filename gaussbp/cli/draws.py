@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gaussbp.cli.results import as_csv, encoded, plain, summary_files
+from gaussbp.cli.results import encoded, plain, summary_files
+from gaussbp.cli.spreadsheets import as_csv
 from gaussbp.learning.sampling.report import scalars
 from gaussbp.presets.multilevel.draws import MultilevelDraws
 

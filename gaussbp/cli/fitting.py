@@ -12,8 +12,8 @@ from gaussbp._util.arrays import as_level
 from gaussbp.cli import draws, results
 from gaussbp.cli.bayes import add_bayes_options, sampler_options
 from gaussbp.cli.clumping import add_clump_options, max_dim
+from gaussbp.cli.output import write_results
 from gaussbp.errors import ModelError
-from gaussbp.graph.writing import write_atomically
 from gaussbp.learning.likelihood import Method
 from gaussbp.learning.priors.choice import sorted_out
 from gaussbp.learning.sampling.run import SamplerName
@@ -105,7 +105,7 @@ def _fit(data: Any, sampler: dict[str, Any] | None, level: float, args: argparse
         return _sample(model, sampler, level, args)
     fit = model.fit(args.method or "reml")
     if args.output is not None:
-        _write(results.files(fit, level), Path(args.output), args.data)
+        write_results(results.files(fit, level), Path(args.output), args.data)
     return results.as_json(fit, level) if args.json else fit.summary(level)
 
 
@@ -121,7 +121,7 @@ def _sample(
     keep = None if args.output is not None else [spec.root_name] * bool(spec.fixed.names)
     result = model.mcmc(priors, keep=keep, **options)
     if args.output is not None:
-        _write(draws.files(result, level), Path(args.output), args.data)
+        write_results(draws.files(result, level), Path(args.output), args.data)
     summary = result.summary(level=level)
     shown = draws.as_json(result, level) if args.json else summary
     if result.interrupted:  # a script must not take a partial run for a whole one
@@ -134,7 +134,10 @@ def _roles(formula: Formula, args: argparse.Namespace) -> dict[str, "Role"]:
     uses = defaultdict(set)
     for name, use in formula.uses():
         uses[name].add(use)
-    roles: dict[str, Role] = {n: "label" if u == {"label"} else "either" for n, u in uses.items()}
+    roles: dict[str, Role] = {
+        name: "value" if "value" in own else "either" if "bare" in own else "label"
+        for name, own in uses.items()
+    }
     if args.noise_by is not None:
         roles.setdefault(args.noise_by, "label")
     response = formula.response[0].text if len(formula.response) == 1 else None
@@ -142,14 +145,3 @@ def _roles(formula: Formula, args: argparse.Namespace) -> dict[str, "Role"]:
         if column is not None:
             roles[column] = "number"
     return roles
-
-
-def _write(contents: dict[str, bytes], folder: Path, source: str) -> None:
-    for name in contents:
-        if (folder / name).exists() and os.path.samefile(folder / name, source):
-            raise ModelError(
-                f"Writing {folder / name} would replace the data. Pick another folder."
-            )
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, data in contents.items():
-        write_atomically(folder / name, data)

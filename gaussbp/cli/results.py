@@ -1,24 +1,17 @@
 """A multilevel fit as JSON, CSV and a page."""
 
-import csv
-import io
 import json
 import math
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from gaussbp.cli.spreadsheets import as_csv
 from gaussbp.learning.summary import Summary
 from gaussbp.presets.multilevel.results import MultilevelFit
 from gaussbp.visual.markup import element, text
 
-# What a spreadsheet would run, or turn into another number or a date. A short integer survives.
-_NOT_TEXT = re.compile(
-    r"\s*[-=+@'＝＋－＠]|[\t\r\n]|(?!(?:0|[1-9]\d{0,10})\Z)[\s(.,$€£]*\d[-+\d\s.,:/%eE)]*\Z"
-    r"|(?i:[\d\s/-]*(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\s/-]*\d+\Z)"
-)
 _STYLE = (
     ":root{color-scheme:light dark}body{font:16px/1.5 system-ui,sans-serif;margin:2em}"
     "div{overflow-x:auto}table{border-collapse:collapse;margin:1.5em 0;"
@@ -91,18 +84,6 @@ def _effects(fit: MultilevelFit) -> Iterator[Sequence[object]]:
         for label, mean, sd in zip(term.grouping.labels, means, sds, strict=True):
             for cells in zip(term.columns.names, mean, sd, strict=True):
                 yield term.name, str(label), *cells
-
-
-def as_csv(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def kept_as_text(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.match(cell) else cell
-
-    out = io.StringIO()
-    # Quotes keep a label whole even where the spreadsheet splits at semicolons too.
-    writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(map(kept_as_text, header))
-    writer.writerows(map(kept_as_text, row) for row in rows)
-    return "\ufeff" + out.getvalue()  # Excel needs the mark to read UTF-8
 
 
 def plain(value: Any) -> Any:

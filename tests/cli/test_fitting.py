@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 from pathlib import Path
 
@@ -7,7 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from gaussbp.cli import output
 from gaussbp.cli.main import main
+from gaussbp.cli.spreadsheets import as_csv
 from tests.presets.multilevel.data import ORTHODONT, SLEEP, fit
 
 FORMULA = "Reaction ~ Days + (Days | Subject)"
@@ -84,6 +87,65 @@ def test_the_output_folder_keeps_labels_as_text(run):
     assert "<i>" not in page
     groups = json.loads(Path("deep/out/fit.json").read_text())["random"]["Subject"]["groups"]
     assert groups == sorted(labels)
+
+
+@pytest.mark.parametrize(
+    ("labels", "mark"),
+    [
+        (["2-Mar", "2 March 2020", "Mar 2, 2020", "SEPT2", "1. Okt", "3-déc", "2-Mar 9:30"], "'"),
+        (["TRUE", "false", "WAHR", "#N/A", "#DIV/0!", "1 PM", "9:30am", "1 a", "5 €", "¥5"], "'"),
+        (["2020-01-31T09:30:00", "1'000", "1 1/2", "(5)", "123456789012", "2020年1月"], "'"),
+        (["March", "true north", "1a", "T1", "a#", "308", "0", "Sex[T.Male]", "5 kg"], ""),
+    ],
+)
+def test_what_a_spreadsheet_would_convert_gets_an_apostrophe(labels, mark):
+    rows = csv.reader(as_csv(["label"], zip(labels)).splitlines()[1:])
+    assert [cell for (cell,) in rows] == [mark + label for label in labels]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+
+
+def test_a_folder_holds_one_fit_at_a_time(run):
+    bayes = ["Reaction ~ (1 | Subject)", "--bayes", "--method=gibbs", "--draws=9", "--chains=1"]
+    bayes += ["--warmup=5", "--workers=1"]
+    run("sleep.csv", FORMULA, "-o", "out")
+    Path("out/notes.txt").write_text("mine")
+    first = contents("out")
+    _, _, err = run("sleep.csv", *bayes, "-o", "out")
+    assert "Removed an earlier fit's 'fixed.csv' and 'fitted.csv'" in err
+    assert not any(b"Days" in body for body in contents("out").values())
+    assert "would replace the data" in run("out/draws.csv", "draw ~ 1", "-o", "out")[2]
+    run("sleep.csv", FORMULA, "-o", "out")
+    assert contents("out") == first
+    Path("out/draws.csv").write_text("chain,draw\n")
+    assert "left alone: 'draws.csv'" in run("sleep.csv", FORMULA, "-o", "out")[2]
+    assert contents("out") == first | {"draws.csv": b"chain,draw\n"}
+
+
+def test_a_full_disk_leaves_the_earlier_fit_whole(run, monkeypatch):
+    def write(path, data):
+        if b'"residual"\r' in data:  # the last file
+            raise OSError(errno.ENOSPC, "No space left on device")
+        path.write_bytes(data)
+
+    run("sleep.csv", FORMULA, "-o", "out")
+    first = contents("out")
+    monkeypatch.setattr(output, "write_atomically", write)
+    status, _, err = run("sleep.csv", "Reaction ~ 1", "-o", "out")
+    assert (status, "fitted.csv: No space left" in err) == (1, True)
+    assert contents("out") == first
+
+
+def test_truth_values_in_a_call(run):
+    data = ORTHODONT.assign(male=ORTHODONT.Sex == "Male")
+    data.to_csv("teeth.csv")
+    data.to_excel("teeth.xlsx")
+    formula = "distance ~ ifelse(male, age, 0) + (1 | Subject)"
+    for name in ("teeth.csv", "teeth.xlsx"):
+        assert run(name, formula) == (0, f"{fit(formula, data).summary()}\n", "")
+    assert "male[T.TRUE]" in run("teeth.csv", "distance ~ male")[1]
 
 
 def test_the_data_are_never_overwritten(run):

@@ -19,6 +19,7 @@ from tests.presets.multilevel.data import fit, unbalanced
 
 DATA = unbalanced().reset_index(drop=True).assign(x=lambda d: d.x.round(2))
 FORMULA = "y ~ x + s + (1 | a) + (1 | c)"
+UUID = pa.uuid() if hasattr(pa, "uuid") else pa.binary(16)  # since PyArrow 18
 PARTS = [DATA[:40], DATA[40:80], DATA[80:]]
 
 
@@ -84,7 +85,9 @@ def test_files_whose_types_differ(run):
 @pytest.mark.parametrize(
     "labels",
     [
-        pa.array([uuid.UUID(int=c).bytes for c in DATA.c], pa.uuid()),
+        pa.array([uuid.UUID(int=c).hex[16:].encode() for c in DATA.c], UUID),
+        pa.array(pd.to_timedelta(DATA.c, "D")),
+        pa.array(pd.period_range("2020-01", periods=30, freq="M")[DATA.c].array),
         pa.array(pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.c, "D")),
         pa.array(DATA.c + 2**60),
         pa.array(DATA.c.astype("float16")),
@@ -100,6 +103,34 @@ def test_labels_are_those_of_one_file(run, labels):
     ours, theirs = (json.loads(run(d, "y ~ (1 | g)", "--json")[1]) for d in ("rows", "one.parquet"))
     assert ours["random"]["g"]["groups"] == theirs["random"]["g"]["groups"]
     assert ours["log_likelihood"] == pytest.approx(theirs["log_likelihood"], rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ ifelse(ill, x, 0) + (1 | c)", "ill ~ x", "y ~ dose + site + (1 | c)"]
+)
+def test_a_column_means_what_it_means_in_memory(run, formula):
+    ill = (DATA.z > 0).astype("boolean").mask(DATA.index == 3)
+    dose, site = DATA.a.astype(str).astype("category"), (DATA.b % 3).astype("category")
+    data = DATA.assign(ill=ill, dose=dose, site=site)
+    write([data[:50], data[50:]])
+    data.to_parquet("one.parquet")
+    want = fit(formula, data)
+    for path in ("rows", "one.parquet"):
+        got = json.loads(run(path, formula, "--json")[1])
+        assert list(got["fixed"]) == list(want.fixed.index)
+        assert got["log_likelihood"] == pytest.approx(want.log_likelihood)
+
+
+def test_a_factor_is_never_read_as_numbers_in_silence(run):
+    data = DATA.assign(dose=(DATA.a + 1).astype(str).astype("category"))
+    write([data[:50], data[50:]])
+    data.to_parquet("one.parquet")
+    for path in ("rows", "one.parquet"):
+        _, out, err = run(path, "y ~ log(dose)")
+        assert out == f"{fit('y ~ log(dose)', DATA.assign(dose=DATA.a + 1)).summary()}\n"
+        assert "'dose' is stored as a factor, but was read as numbers" in err
+    write([data[:50].astype({"dose": int})])
+    assert "'dose' is stored as a factor" in run("rows", "y ~ dose")[2]
 
 
 def test_the_sampler_runs_on_a_folder(run):
@@ -127,6 +158,8 @@ def seventh(value, column):
         (last_with(x=seventh("low", map(str, PARTS[2].x))), [], "'low' in row 7 of 2.parquet"),
         (last_with(x="low"), [], "'low' in row 1 of 2.parquet"),
         (last_with(c=[[1]] * len(PARTS[2])), [], "2.parquet: Column 'c' holds list"),
+        ([DATA.assign(x=pd.Timedelta(1, "D"))], [], "'x' holds durations"),
+        ([DATA.assign(x=pd.Period("2020"))], [], "'x' holds periods"),
         (last_with(a=99), [], "crossed effects"),
         ([DATA.assign(s=None)], [], "Column 's' has no values"),
         (PARTS, ["--sheet", "one"], "--sheet means nothing"),

@@ -1,3 +1,4 @@
+import csv
 import datetime
 import decimal
 import gzip
@@ -14,6 +15,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from gaussbp.cli.tables.reading import read_table
 from gaussbp.errors import ModelError
@@ -113,6 +116,7 @@ SAVED = {
     "trailing in rows": HEADER + "\n" + ",\n".join(LINES) + ",",
     "quoted": CLEAN.replace(",a\n", ',"a, ""b""\nc" \n').replace("note", '"my\nnote"'),
     "junk": CLEAN.replace(",a\n", ',"Big" \0' + "x" * 200_000 + "\n"),
+    "prose": CLEAN.replace(",a\n", ',"Seen:\nleft, right, upper, lower, both"\n'),
     "write.csv": '"",' + with_row_names(","),
     "write.table": with_row_names(" "),
     "write.table with commas": with_row_names(","),
@@ -128,6 +132,50 @@ def test_the_index_is_the_line_on_which_a_row_starts(read):
     frame = read('Title\n\nx,note\n1,"a\nb"\n\n2,c\n', {"x": "number"})
     assert frame.index.name == "line"
     assert frame["x"].to_dict() == {4: 1, 7: 2}
+
+
+def from_r(delimiter, last, quote='"'):
+    """As write.table(na="") writes 30 rows, whose last column is given."""
+    header = [f"{quote}{name}{quote}" for name in ("x", "y", "note")]
+    rows = [[f"{quote}{k + 1}{quote}", f"{k}.5", f"{2 * k}", last(k)] for k in range(30)]
+    return "".join(delimiter.join(row) + "\n" for row in [header, *rows])
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize(
+    "last", [lambda k: "", lambda k: '"late"' * (k == 27), lambda k: '"a\nb"' * (k == 1)]
+)
+def test_row_names_beside_a_last_column_that_is_mostly_empty(read, delimiter, last):
+    for text in (from_r(delimiter, last), from_r(delimiter, last).replace('\n"', '\n"car ')):
+        frame = read(text, {"x": "number", "y": "number"})
+        assert frame.to_numpy().tolist() == [[k + 0.5, 2 * k] for k in range(30)]
+
+
+def test_row_names_that_cannot_be_told_are_never_passed_over(read):
+    with pytest.warns(UserWarning, match="If the first cells are row names"):
+        read(from_r("\t", lambda k: "", quote=""), {"y": "number"})
+    with pytest.raises(ModelError, match="Line 2 seems to have a row name and an empty cell"):
+        read(from_r(" ", lambda k: ""), {"y": "number"})
+
+
+PROSE = st.lists(st.sampled_from(["left", ",", ", ", ";", "\t", '"', " ", "\n", "#"]), max_size=14)
+
+
+@given(st.lists(PROSE.map("".join), min_size=3, max_size=3), st.sampled_from(",;\t"), st.booleans())
+def test_notes_with_line_breaks_leave_the_rows_alone(tmp_path_factory, notes, delimiter, is_last):
+    rows = [["x", "y", "note"], *([k, k / 2, f"Seen{note}."] for k, note in enumerate(notes))]
+    path = tmp_path_factory.getbasetemp() / "notes.csv"
+    with open(path, "w", newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter)
+        writer.writerows(row if is_last else row[::-1] for row in rows)
+    frame = read_table(str(path), {"x": "number", "y": "number"})
+    assert frame.to_numpy().tolist() == [[0, 0], [1, 0.5], [2, 1]]
+
+
+@pytest.mark.parametrize("text", ['y,g\n1,"\n2,b\n3,"\n4,c', 'y,x,g\n1,1,"\n\nNA,2,"\n4,2,c'])
+def test_ditto_marks_never_swallow_rows(read, text):
+    with pytest.raises(ModelError, match=r"Line 2 .* opens a quote"):
+        read(text, {"y": "number", "g": "label"})
 
 
 def test_a_code_page_is_guessed_aloud_only_where_it_matters(read):
@@ -243,6 +291,7 @@ def test_three_decimals_between_tabs_are_read_aloud(column):
         (["5%", "12%"], {}, "unit"),
         (["2024-01-31", "2024-02-01"], {}, "date"),
         (["31 Jan 2024", "1/2/24", "12:30"], {}, "date"),
+        (["1 days 02:00:00", "2 days, 3:00:00"], {}, "time"),
         ([f"about {i}" for i in range(60)], {}, "60 different texts"),
     ],
 )
@@ -288,6 +337,43 @@ def test_booleans_and_dates_are_the_same_in_every_format(read):
         assert list(frame["d"]) == ["2024-01-31", "2024-02-01 09:30:00"]
         with pytest.raises(ModelError, match="date"):
             read(content, {"d": "either"})
+
+
+def test_truth_values_are_logical_in_a_call_and_numbers_as_a_response(column):
+    cells = ["TRUE", "false", "NA", "True"]
+    assert column(cells, "value").tolist() == [True, False, pd.NA, True]
+    np.testing.assert_array_equal(column(cells, "number"), [1, 0, np.nan, 1])
+    assert levels(column(["TRUE", "unsure"], "value")) == ["TRUE", "unsure"]
+
+
+@pytest.mark.parametrize(
+    ("values", "words", "labels"),
+    [
+        (pd.to_timedelta([10, 2, None], "D"), "durations", ["2 days 00:00:00", "10 days 00:00:00"]),
+        (pd.PeriodIndex(["2021", "2020", None], freq="Y"), "periods", ["2020", "2021"]),
+        (pd.IntervalIndex.from_breaks([2, 10, 11]), "intervals", ["(2, 10]", "(10, 11]"]),
+    ],
+)
+def test_the_integers_that_store_a_time_are_never_taken_for_it(read, values, words, labels):
+    content = pd.DataFrame({"t": values}).to_parquet()
+    assert levels(read(content, {"t": "label"})["t"]) == labels
+    for role in ("number", "either", "value"):
+        with pytest.raises(ModelError, match=f"'t' holds {words}"):
+            read(content, {"t": role})
+
+
+def test_long_ids_are_exact_or_get_a_warning(read):
+    ids = [str(10**16 + 1), str(10**16 + 2)]
+    for content in (f"id,y\n{ids[0]},1\n,2\n{ids[1]},3", workbook(data=[["id"], *zip(ids)])):
+        assert levels(read(content, {"id": "label"})["id"]) == ids
+    for content in (
+        "id\n7\n1.23457E+17",
+        workbook(data=[["id"], [7], [1234567890123450]]),
+        parquet(id=[7.0, 2.0**53]),
+        parquet(id=pa.array([7, 2**24], pa.float32())),
+    ):
+        with pytest.warns(UserWarning, match="labels may have merged"):
+            read(content, {"id": "label"})
 
 
 def test_a_workbook_is_read_from_the_sheet_that_has_the_columns(read):

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from gaussbp._util.text import listed
-from gaussbp.cli.tables.cells import clean
+from gaussbp.cli.tables.cells import clean, reading
 from gaussbp.cli.tables.layout import positions
-from gaussbp.cli.tables.typed import reading, spelt_column
+from gaussbp.cli.tables.parquet import factors_in, opened, spelt_column
 from gaussbp.errors import ModelError
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
@@ -30,6 +29,7 @@ class Piece(NamedTuple):
     ----------
     path, name : absolute, for workers; and within the folder, for messages
     stored, fixed : for each wanted column, its name in the file; or its value, from the path
+    factors : the wanted columns that the file declares to be categorical
     first : the number of its first row in the file, from 1
     """
 
@@ -38,13 +38,14 @@ class Piece(NamedTuple):
     stored: dict[str, str]
     fixed: dict[str, str | None]
     types: dict[str, Any]
+    factors: set[str]
     groups: list[int]
     first: int
 
     def batches(self, names: Collection[str], rows: int) -> Iterator[tuple[int, dict[str, Any]]]:
         """The number of each batch's first row, and its Arrow arrays."""
         first, used = self.first, [self.stored[name] for name in names if name in self.stored]
-        with _reading(self.name), pq.ParquetFile(self.path, **_STREAMING) as file:
+        with _reading(self.name), opened(self.path, **_STREAMING) as file:
             for batch in file.iter_batches(rows, self.groups, used, use_threads=False):
                 arrays = {name: batch[key] for name, key in self.stored.items() if name in names}
                 for name in self.fixed.keys() & names:
@@ -109,7 +110,7 @@ def _is_parquet(path: Path) -> bool:
 def _pieces(path: Path, name: Path, wanted: Collection[str]) -> Iterator[Piece]:
     if not path.is_file():
         raise ModelError("This is not an ordinary file.")
-    with pq.ParquetFile(path) as file:
+    with opened(path) as file:
         schema, about = file.schema_arrow, file.metadata
     if not about.num_rows:
         return
@@ -124,12 +125,14 @@ def _pieces(path: Path, name: Path, wanted: Collection[str]) -> Iterator[Piece]:
             spelt_column(column, pa.chunked_array([pa.nulls(1, types[column])]))  # refuses lists
         else:
             fixed[column], types[column] = keys[every[at]], pa.string()
+    declared = factors_in(schema)
+    factors = {column for column, key in stored.items() if key in declared}
     groups, first, count = [], 1, 0
     for k in range(about.num_row_groups):
         groups.append(k)
         count += about.row_group(k).num_rows
         if count >= _TASK or k == about.num_row_groups - 1:
-            yield Piece(str(path), name.as_posix(), stored, fixed, types, groups, first)
+            yield Piece(str(path), name.as_posix(), stored, fixed, types, factors, groups, first)
             groups, first, count = [], first + count, 0
 
 

@@ -13,7 +13,7 @@ from gaussbp.cli.folders import vocabulary
 from gaussbp.cli.folders.listing import Piece, pieces_of
 from gaussbp.cli.folders.vocabulary import Cells, Meaning
 from gaussbp.cli.tables.cells import texts
-from gaussbp.cli.tables.columns import Role
+from gaussbp.cli.tables.columns import Role, factor_note, role_for
 from gaussbp.cli.tables.numerals import read_numbers
 from gaussbp.presets.multilevel.partitioned.partitions import Partitions, Run
 from gaussbp.presets.multilevel.tables import Place
@@ -33,6 +33,8 @@ def read_folder(
     with at(folder):
         pieces = pieces_of(folder, roles)
         numbers, meanings = range(len(pieces)), {}
+        factors = {name for name in roles if all(name in piece.factors for piece in pieces)}
+        roles = {name: role_for(role, name in factors) for name, role in roles.items()}
         open_roles = {
             name: role
             for name, role in roles.items()
@@ -49,6 +51,10 @@ def read_folder(
                 )
                 for note in notes:
                     warnings.warn(f"{folder}: {note}", stacklevel=2)
+    for name, role in roles.items():
+        is_numbers = name not in meanings or meanings[name].dtype is None
+        if role != "number" and is_numbers and any(name in piece.factors for piece in pieces):
+            warnings.warn(f"{folder}: {factor_note(name)}", stacklevel=2)
     gaps = read_numbers(texts(["", *(missing or ())]), decimal or ".")
     return Partitions(numbers, partial(_rows, pieces, roles, meanings, gaps[~np.isnan(gaps)]), run)
 

@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp.cli.tables.cells import Column, Table, texts
-from gaussbp.cli.tables.columns import Role, convert
-from gaussbp.cli.tables.typed import holds_numbers, spelt_column
+from gaussbp.cli.tables.columns import Role, Values, convert
+from gaussbp.cli.tables.parquet import holds_numbers, spelt_column
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel.partitioned.orders import Order
 
@@ -51,21 +51,23 @@ class Cells(NamedTuple):
 
 
 class Meaning(NamedTuple):
-    """For each type, its distinct values and what each is: a number, or a code in `levels`."""
+    """For each type, its distinct values and what each is: a number, or a code in `dtype`."""
 
     known: dict[Any, tuple[Any, Any]]
-    levels: pd.CategoricalDtype | None
+    dtype: pd.CategoricalDtype | pd.BooleanDtype | None
 
-    def of(self, array: Any) -> "Floats | pd.Categorical":
+    def of(self, array: Any) -> Values:
         values, meanings = self.known[value_type(array.type)]
         cells = _comparable(array)
         at = pc.index_in(cells, value_set=values) if len(values) else pa.nulls(len(cells), "int32")
         if at.null_count > cells.null_count:
             raise ModelError("The file changed while it was being read.")
-        found = np.append(meanings, np.nan if self.levels is None else -1)[
+        found = np.append(meanings, np.nan if self.dtype is None else -1)[
             at.fill_null(-1).to_numpy()
         ]
-        return found if self.levels is None else pd.Categorical.from_codes(found, dtype=self.levels)
+        if isinstance(self.dtype, pd.BooleanDtype):
+            return pd.arrays.BooleanArray(found > 0, found < 0)
+        return found if self.dtype is None else pd.Categorical.from_codes(found, dtype=self.dtype)
 
 
 def decide(
@@ -84,6 +86,7 @@ def decide(
     ]
     text = texts([cell for column in columns for cell in column.text.tolist()])
     stored = np.concatenate([np.full(len(column.text), column.stored) for column in columns])
+    rounded = np.concatenate([np.full(len(column.text), column.rounded) for column in columns])
     # Cells that no dictionary declares must still get a level.
     order = _agreed(name, orders)
     if order is not None and not text.isin(order.levels).all():
@@ -93,18 +96,24 @@ def decide(
         for cells in by_type.values()
         for piece, row in zip(cells.piece.tolist(), cells.row.tolist(), strict=True)
     ]
-    column = Column(text, stored, () if order is None else order.levels.tolist())
-    table = Table({name: column}, pd.Index(places, name="row"))
-    values = convert(table, {name: role}, *options)[name]
-    levels = values.dtype if isinstance(values, pd.Categorical) else None
-    each = np.split(
-        values.codes if isinstance(values, pd.Categorical) else values,
-        np.cumsum([len(column.text) for column in columns])[:-1],
+    holds = next((column.holds for column in columns if column.holds), None)
+    levels: Sequence[str] = () if order is None else order.levels.tolist()
+    if holds and len(columns) == 1:
+        levels = columns[0].order
+    table = Table(
+        {name: Column(text, stored, levels, rounded, holds)}, pd.Index(places, name="row")
     )
+    values: Any = convert(table, {name: role}, *options)[name]
+    dtype: pd.CategoricalDtype | pd.BooleanDtype | None = None
+    if isinstance(values, pd.Categorical):
+        dtype, values = values.dtype, values.codes
+    elif isinstance(values, pd.arrays.BooleanArray):
+        dtype, values = pd.BooleanDtype(), pd.Series(values).astype("Int8").fillna(-1).to_numpy(int)
+    each = np.split(values, np.cumsum([len(column.text) for column in columns])[:-1])
     known = {
         kind: (cells.values, own) for (kind, cells), own in zip(by_type.items(), each, strict=True)
     }
-    return Meaning(known, levels), table.notes
+    return Meaning(known, dtype), table.notes
 
 
 def value_type(kind: Any) -> Any:

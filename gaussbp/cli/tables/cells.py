@@ -2,13 +2,16 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+
+from gaussbp.errors import GaussBPError, ModelError
 
 Mask: TypeAlias = NDArray[np.bool_]
 Texts: TypeAlias = "pd.Series[str]"
@@ -39,6 +42,10 @@ def texts(cells: Sequence[str]) -> Texts:
     return pd.Series(list(map(trim, cells)), dtype=pd.StringDtype("pyarrow"))
 
 
+def spelt_number(value: float) -> str:
+    return str(value + 0).removesuffix(".0")
+
+
 def matches(text: Texts, pattern: str) -> Mask:
     return text.str.fullmatch(f"(?:{pattern})").to_numpy(bool)
 
@@ -48,6 +55,8 @@ class Column:
     text: Texts
     stored: Mask | bool = False  # cells that the file holds as numbers: their mark is a point
     order: Sequence[str] = ()  # of the levels, where the file declares one
+    rounded: Mask | bool = False  # stored numbers with more digits than their type can hold
+    holds: str | None = None  # such as "durations", for a type that serves only as labels
 
 
 @dataclass
@@ -56,9 +65,24 @@ class Table:
     index: "pd.Index[int]"  # named "line" or "row"
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)  # become warnings if the reading succeeds
+    factors: Collection[str] = ()  # the columns that the file declares to be categorical
 
     def cell(self, name: str, where: Mask) -> str:
         """The words that point a user to the first of some cells."""
         i = int(where.argmax())
         value = shown(self.columns[name].text.iloc[i])
         return f"Column {name!r} has {value} in {self.index.name} {self.index[i]}"
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (GaussBPError, MemoryError, KeyboardInterrupt, GeneratorExit):
+        raise
+    except BaseException as error:  # a panic in Rust is not an Exception
+        reason = str(error).partition("\n")[0].rstrip(". ")
+        raise ModelError(
+            f"Cannot read it as {kind} ({reason:.100}). If it is damaged, locked or in an "
+            "archive, save a plain copy."
+        ) from None

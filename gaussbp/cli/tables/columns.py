@@ -4,17 +4,18 @@ import re
 import shlex
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gaussbp._util.arrays import Floats
-from gaussbp.cli.tables.cells import Mask, Table, matches, shown, texts
+from gaussbp.cli.tables.cells import Mask, Table, Texts, matches, shown, texts
 from gaussbp.cli.tables.numerals import MARKS, Readings, decimal_marks, read_numbers
 from gaussbp.errors import ModelError
 
-Role = Literal["number", "label", "either"]
+Role = Literal["number", "label", "either", "value"]
+Values: TypeAlias = "Floats | pd.Categorical | pd.arrays.BooleanArray"
 
 # The case matters: "Na" is sodium, and "Nan" is a name.
 _MISSING = (
@@ -31,7 +32,7 @@ _MONTH = (
 )
 _DATE = re.compile(
     rf"\d+[-/.] ?\d\d?[-/.] ?\d+|\d{{4}}[-/]\d\d$|\d\d?/\d{{4}}$|\d\d?:\d\d"
-    rf"|\d\d?[-. ]*{_MONTH}\b|{_MONTH}[-. ]+\d",
+    rf"|\d\d?[-. ]*{_MONTH}\b|{_MONTH}[-. ]+\d|-?\d+ days?,? \+?\d\d?:\d\d|P\d+DT\d",
     re.IGNORECASE,
 )
 # Letters before a number make a label, as in "T1", unless they are a currency.
@@ -39,16 +40,38 @@ _QUANTITY = re.compile(r"((?:\W|USD|EUR|GBP|CHF|JPY|INR|Rs|kr|[A-Z]+\$)*)(\d[\d.
 _MANY_LEVELS = 50
 
 
+def role_for(role: Role, is_factor: bool) -> Role:
+    """A factor that the file declares stays one, whatever its levels look like."""
+    return "label" if is_factor and role == "either" else role
+
+
+def factor_note(name: str) -> str:
+    return (
+        f"Column {name!r} is stored as a factor, but was read as numbers. "
+        f"Write {_factor(name)} wherever the formula means its levels."
+    )
+
+
 def convert(
     table: Table, roles: Mapping[str, Role], decimal: str | None, missing: Sequence[str] | None
-) -> dict[str, "Floats | pd.Categorical"]:
+) -> dict[str, Values]:
     words = texts(["", *(_MISSING if missing is None else missing)])
-    result: dict[str, Floats | pd.Categorical] = {}
+    roles = {name: role_for(role, name in table.factors) for name, role in roles.items()}
+    result: dict[str, Values] = {}
     present: dict[str, Mask] = {}
     numeric: dict[str, Readings] = {}
     for name, role in roles.items():
         column = table.columns[name]
         present[name] = ~column.text.isin(words).to_numpy(bool)
+        if column.holds and role != "label":
+            raise ModelError(
+                f"Column {name!r} holds {column.holds}. Store them as plain numbers in your unit, "
+                f"or write {_factor(name)} in the formula to make each value a category."
+            )
+        if role in ("number", "value") and _is_logical(column.text[present[name]]):
+            truths = pd.arrays.BooleanArray(matches(column.text, "(?i:true)"), ~present[name])
+            result[name] = truths if role == "value" else truths.to_numpy(float, na_value=np.nan)
+            continue
         if role != "label":
             readings = Readings(column.text, column.stored, present[name])
             if role == "number" or readings.numeric.any():
@@ -59,15 +82,18 @@ def convert(
             raise ModelError(f"Column {name!r} has no values: every cell is empty or missing.")
         if name not in numeric:
             result[name] = levels = _levels(table, name, present[name])
-            if role == "either":
+            if role != "label" and name not in table.factors:
                 _require_words(table, name, levels.categories.tolist())
             _note_doubtful_levels(table, name, levels.categories.tolist(), missing is None)
+            _note_rounded_labels(table, name)
+        elif role == "value" and name in table.factors:
+            table.notes.append(factor_note(name))
 
     marks = dict.fromkeys(numeric, decimal) if decimal else decimal_marks(table, numeric)
     for name, mark in marks.items():
         values = numeric[name].values[mark]
         _require_numbers(table, name, roles[name], numeric[name], mark, present[name])
-        if roles[name] == "either":
+        if roles[name] != "number":
             _require_no_merging(table, name, values)
         # By value, so that --missing -999 covers -999.0.
         result[name] = np.where(np.isin(values, read_numbers(words, mark)), np.nan, values)
@@ -88,7 +114,7 @@ def _require_numbers(
             "Use one mark throughout the column, or give the right one with --decimal."
         )
     factor = f"write {_factor(name)} in the formula if the values are categories"
-    if role == "either" and readings.numeric.sum() < stray.sum() / 2:
+    if role != "number" and readings.numeric.sum() < stray.sum() / 2:
         raise ModelError(
             f"{table.cell(name, readings.numeric)}, a number among words such as {shown(value)}. "
             f"Correct the cells, name a word for missing with --missing, or {factor}."
@@ -96,7 +122,7 @@ def _require_numbers(
     word = shlex.quote(value) if len(value) <= 40 else "WORD"
     flag = f"pass --missing{'=' if value[0] == '-' else ' '}{word} if it means missing"
     finite = "finite " if re.fullmatch(r"(?i)\W?(inf|infinity|∞|[\d.]+e\+?\d+)", value) else ""
-    fixes = f"{flag}, or {factor}" if role == "either" else f"or {flag}"
+    fixes = f"{flag}, or {factor}" if role != "number" else f"or {flag}"
     raise ModelError(f"{cell}, which is not a {finite}number. Correct it, {fixes}.")
 
 
@@ -139,11 +165,17 @@ def _require_words(table: Table, name: str, levels: list[str]) -> None:
     )
 
 
+def _is_logical(text: Texts) -> bool:
+    return len(text) > 0 and all(
+        matches(part, "(?i:true|false)").all() for part in (text[:1], text)
+    )
+
+
 def _levels(table: Table, name: str, present: Mask) -> pd.Categorical:
     column = table.columns[name]
     text = column.text.where(present)
     order = list(column.order)
-    if matches(text.dropna(), "(?i:true|false)").all():
+    if _is_logical(text.dropna()):
         text, order = text.str.upper(), [level.upper() for level in order]
     codes, distinct = pd.factorize(text)
     labels = pd.Index(distinct.tolist())
@@ -176,6 +208,19 @@ def _note_doubtful_levels(table: Table, name: str, levels: list[str], guess_miss
                 "If they are one, spell them alike."
             )
             break
+
+
+def _note_rounded_labels(table: Table, name: str) -> None:
+    """A spreadsheet saves a long id as 1.23457E+17, and a float cannot hold all its digits."""
+    column = table.columns[name]
+    rounded = column.rounded | matches(
+        column.text, r"-?[1-9]([.,][0-9]+)?[eE]\+(1[1-9]|[2-9][0-9])"
+    )
+    if rounded.any():
+        table.notes.append(
+            f"{table.cell(name, rounded)}, a long number that has been rounded, so different "
+            "labels may have merged. Store the column as text, from its source."
+        )
 
 
 def _factor(name: str) -> str:

@@ -21,6 +21,9 @@ from gaussbp.errors import ModelError
 _DELIMITERS = "\t,;| "  # the tab leads, so that a single column keeps its decimal commas
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLE = 20  # lines
+_NUMBER = re.compile(r"\s*[-+]?[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\s*")
+_GAPS = ("", "NA", "N/A", "NaN", "nan", "NULL", ".")
+_ROW_NUMBER = re.compile(r"[1-9][0-9]*")
 
 
 def read_delimited(
@@ -32,9 +35,8 @@ def read_delimited(
     lines = io.StringIO(text, newline=None).readlines()
     csv.field_size_limit(2**31 - 1)  # a long cell in an unused column must not matter
     delimiter, header = _choose(lines, wanted, delimiter)
-    names = header.names
-    if _has_row_names(lines, header, delimiter):
-        names = ["", *names]
+    has_row_names, doubts = _row_names(lines, header, delimiter)
+    names = [""] * has_row_names + header.names
     try:
         cells, index, notes = read_body(names, _body(lines, header, delimiter), wanted, "line")
     except NoColumnError as error:
@@ -50,7 +52,7 @@ def read_delimited(
             "The file is not UTF-8, so it was read as Windows-1252. "
             "If labels look wrong, give its code page with --encoding."
         )
-    return Table(columns, index, delimiter, notes)
+    return Table(columns, index, delimiter, doubts + notes)
 
 
 def _choose(lines: list[str], wanted: Collection[str], given: str | None) -> tuple[str, Header]:
@@ -90,17 +92,54 @@ def _split(lines: list[str], delimiter: str, count: int) -> list[list[str]]:
     return list(islice(reader, count))
 
 
-def _has_row_names(lines: list[str], header: Header, delimiter: str) -> bool:
-    """R's write.table gives each row a name, and the header no cell above those names."""
-    sample = lines[header.number - 1 :][:_SAMPLE]
-    rows = [row for row in _split(sample, delimiter, _SAMPLE)[1:] if row]
-    longer = [row for row in rows if len(row) == len(header.names) + 1]
-    return (
-        len({row[0] for row in longer}) == len(longer) > len(rows) / 2
-        and any(clean(row[-1]) for row in longer)
-        # Bare decimal commas add a cell to each row too.
-        and (delimiter != "," or all(line[0] in '"\n' for line in sample))
-    )
+def _row_names(lines: list[str], header: Header, delimiter: str) -> tuple[bool, list[str]]:
+    """Whether each row starts with a name that has no cell in the header, as from R's write.table.
+
+    Also a note, if the rows' extra cell may be either such a name or a trailing delimiter.
+    """
+    width, sample = len(header.names), list(islice(_body(lines, header, delimiter), _SAMPLE))
+    sample = [(number, row) for number, row in sample if row]
+    starts = [lines[number - 1] for number, _ in sample]
+    is_quoted = all(line[0] == '"' for line in [lines[header.number - 1], *starts])
+    # R quotes all names, even row numbers, and leaves the numbers in the table bare.
+    is_from_r = is_quoted and any(_is_number(c) for line in starts for c in line.split(delimiter))
+    if is_from_r and delimiter == " ":
+        _require_no_empty_cell(starts, sample[0], width)
+    if sum(len(row) == width + 1 for _, row in sample) <= len(sample) / 2:
+        return False, []
+    ends = [
+        (row[0], row[-1]) for _, row in _body(lines, header, delimiter) if len(row) == width + 1
+    ]
+    firsts = {first for first, _ in ends}
+    # Bare decimal commas add a cell to each row too.
+    if len(firsts) < len(ends) or (delimiter == "," and not is_quoted and _any_filled(ends)):
+        return False, []
+    if is_from_r or _any_filled(ends):
+        return True, []
+    if all(map(_ROW_NUMBER.fullmatch, firsts)) or not any(map(_is_number, firsts)):
+        return False, [
+            "Each row has one more cell than the header. The last is always empty, so it was "
+            "ignored. If the first cells are row names, as R writes them, the columns are shifted: "
+            "add a name for them at the start of the header."
+        ]
+    return False, []
+
+
+def _any_filled(ends: list[tuple[str, str]]) -> bool:
+    return any(clean(last) for _, last in ends)
+
+
+def _require_no_empty_cell(lines: list[str], row: Row, width: int) -> None:
+    """A run of spaces is one delimiter, so a row name would make up for an empty cell."""
+    if len(row[1]) == width and {*map(len, csv.reader(lines, delimiter=" "))} == {width + 1}:
+        raise ModelError(
+            f"Line {row[0]} seems to have a row name and an empty cell, which spaces cannot show. "
+            'In R, write the table with na="NA", or with write.csv.'
+        )
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
 
 
 def _body(lines: list[str], header: Header, delimiter: str) -> Iterator[Row]:
@@ -120,7 +159,17 @@ def _body(lines: list[str], header: Header, delimiter: str) -> Iterator[Row]:
 
 def _swallows_rows(lines: list[str], delimiter: str, width: int) -> bool:
     """Whether a record spans these lines by accident, and not for a cell with line breaks."""
-    if width > 2 and all(line.count(delimiter) == width - 1 for line in lines):
+    first, *others = (line.rstrip("\n").split(delimiter) for line in lines if line.strip())
+    numeric = [k for k, cell in enumerate(first[:width]) if _is_number(cell)]
+
+    def is_data(cells: list[str]) -> bool:
+        """Prose may have as many delimiters as a row, but not its numbers too."""
+        if len(cells) not in (width, width + 1):  # the rows may have names
+            return False
+        alike = sum(_is_number(cells[k]) or cells[k].strip() in _GAPS for k in numeric)
+        return alike > len(numeric) / 2 if numeric else any(map(_is_number, cells))
+
+    if len(first) >= width > 1 and 2 * sum(map(is_data, others)) >= len(others) > 0:
         return True
     unpadded = [re.sub('" +', '"', line) if delimiter != " " else line for line in lines]
     try:

@@ -13,7 +13,8 @@ from gaussbp.cli.tables.cells import Table
 from gaussbp.cli.tables.columns import Role, convert
 from gaussbp.cli.tables.delimited import read_delimited
 from gaussbp.cli.tables.numerals import MARKS
-from gaussbp.cli.tables.typed import read_parquet, read_workbook
+from gaussbp.cli.tables.parquet import read_parquet
+from gaussbp.cli.tables.workbooks import read_workbook
 from gaussbp.errors import ModelError, TooLargeError
 
 __all__ = ["Role", "read_table"]
@@ -39,7 +40,9 @@ def read_table(
         A file or a pipe. The content tells the format, and it may be compressed with gzip.
     roles : mapping
         The columns to read. A "number" becomes float64, a "label" becomes a categorical of its
-        text, and "either" is whichever of the two all its cells are.
+        text, and "either" is whichever of the two all its cells are, or a label if the file
+        declares a factor. A "value" is for computing with: TRUE and FALSE become booleans there,
+        and a factor of digits becomes numbers.
     encoding, delimiter, decimal, sheet : str, optional
         Found from the file unless given.
     missing : sequence of str, optional
