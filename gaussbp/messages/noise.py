@@ -13,12 +13,13 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Floats, some
 from gaussbp.errors import ModelError
 from gaussbp.messages.rows import ROUNDING, drop_rounding
+from gaussbp.messages.semidefinite import fault_of, is_rounded, nearest_semidefinite
 
 SINGULAR = 2.0**-44
 """A coordinate is determined by the others when at most this share of its variance is left."""
 
 SLACK = 2.0**-33
-"""How far, in correlation, rounding may take a matrix from symmetric and semidefinite."""
+"""A matrix this near, in correlation, to symmetric and semidefinite is factored as it stands."""
 
 _BATCH = 2**15  # entries at a time, so that the temporaries stay in the processor's cache
 
@@ -34,21 +35,16 @@ def decorrelate(cov: Floats, describe: Callable[[int], str]) -> Noise:
     """Factor (n, d, d) covariances. If the i-th is not one, `describe(i)` names it in the error."""
     count, dim, _ = cov.shape
     if count == 1 and dim <= 16:
-        whiten, variance, asymmetric, indefinite = _factor_one(cov.tobytes(), dim)
+        whiten, variance, refused = _factor_one(cov.tobytes(), dim)
     else:
         whiten, variance = np.empty(cov.shape), np.empty((count, dim))
-        asymmetric, indefinite = np.empty((2, count), bool)
-        step = max(1, _BATCH // max(1, dim**2))
+        refused, step = np.empty(count, bool), max(1, _BATCH // max(1, dim**2))
         for at in range(0, count, step):
             part = slice(at, at + step)
-            whiten[part], variance[part], asymmetric[part], indefinite[part] = _factor(cov[part])
-    if some(asymmetric):
-        raise ModelError(f"{describe(int(asymmetric.argmax()))} is not symmetric.")
-    if some(indefinite):
-        raise ModelError(
-            f"{describe(int(indefinite.argmax()))} is not positive semidefinite: it gives some "
-            "direction a negative variance. Check its signs, and that no correlation exceeds 1."
-        )
+            whiten[part], variance[part], refused[part] = _factor_rounded(cov[part])
+    if some(refused):
+        first = int(refused.argmax())
+        raise ModelError(f"{describe(first)} {fault_of(cov[first])}")
     return Noise(whiten, variance)
 
 
@@ -65,12 +61,22 @@ def unwhitening(whiten: Floats) -> Floats:
 
 
 @lru_cache(maxsize=64)
-def _factor_one(data: bytes, dim: int) -> tuple[Floats, Floats, Bools, Bools]:
+def _factor_one(data: bytes, dim: int) -> tuple[Floats, Floats, Bools]:
     # A graph built one call at a time passes the same few matrices over and over.
-    result = _factor(np.frombuffer(data).reshape(1, dim, dim))
+    result = _factor_rounded(np.frombuffer(data).reshape(1, dim, dim))
     for array in result:
         array.flags.writeable = False
     return result
+
+
+def _factor_rounded(cov: Floats) -> tuple[Floats, Floats, Bools]:
+    """W and v, and which matrices are further from a covariance than rounding explains."""
+    whiten, variance, asymmetric, indefinite = _factor(cov)
+    if some(refused := asymmetric | indefinite):
+        refused[refused] = ~is_rounded(cov[refused])
+        if some(mended := indefinite & ~refused):
+            whiten[mended], variance[mended], _, _ = _factor(nearest_semidefinite(cov[mended]))
+    return whiten, variance, refused
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an indefinite matrix may overflow on its way out
