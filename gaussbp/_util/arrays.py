@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from gaussbp._util.entries import entries
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 
@@ -18,8 +19,8 @@ Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 _FEW = 2**12
 
 
-def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
-    """A private, read-only copy of real numbers; NaN passes only where `missing` allows it."""
+def as_floats(value: object, what: str, *, missing: bool = False, infinite: bool = False) -> Floats:
+    """A private, read-only copy of real numbers. NaN needs `missing`, and inf `infinite` too."""
     # Models are built from many small arrays, for which the checks below cost too much.
     is_small = type(value) is np.ndarray and value.dtype.char == "d" and value.size < _FEW
     if is_small or type(value) is float or (type(value) is int and abs(value) < 2**53):
@@ -31,24 +32,16 @@ def as_floats(value: object, what: str, *, missing: bool = False) -> Floats:
     try:
         if value is None and not missing:
             raise TypeError("it is None")
-        raw = np.asarray(value)
-        if raw.dtype.kind == "O" and hasattr(value, "isna"):  # pandas has its own missing values
-            raw = np.where(value.isna(), np.nan, raw)
-        if raw.dtype.kind not in "biufO" or (
-            raw.dtype.kind == "O" and any(isinstance(item, str | bytes) for item in raw.flat)
-        ):
-            raise TypeError("it holds text" if raw.dtype.kind in "OSU" else f"it is {raw.dtype}")
-    except (TypeError, ValueError) as error:
+        raw = entries(value, missing)
+    except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"{what} must be a number or an array of real numbers: {error}") from None
     require_memory(raw.size, f"{what}, of shape {raw.shape},")
     try:
         array = np.array(raw, dtype=np.float64, order="C")
     except (TypeError, ValueError, OverflowError) as error:
         raise ModelError(f"{what} must be a number or an array of real numbers: {error}") from None
-    if type(value) is not np.ndarray and isinstance(value, np.ndarray):
-        array[np.ma.getmaskarray(value)] = np.nan
     bad = np.isinf(array) if missing else ~np.isfinite(array)
-    if bad.any():
+    if not infinite and bad.any():
         hint = " Write NaN for a missing value." if missing else ""
         raise ModelError(f"{what} must be finite, but holds {first_entry(array, bad)}.{hint}")
     array.flags.writeable = False

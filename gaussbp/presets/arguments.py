@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, as_floats
+from gaussbp._util.arrays import Bools, Floats, first_entry, some
+from gaussbp._util.gaps import finite_noise
+from gaussbp._util.labels import Axis, Labelled, as_labelled
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
-from gaussbp.graph.covariances import Covariance, Unknown, as_variances
+from gaussbp.graph.covariances import Covariance, Unknown
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members
@@ -18,22 +21,35 @@ from gaussbp.messages.noise import decorrelate
 
 
 class Run(NamedTuple):
-    """How many members an argument serves, and what an error calls them."""
+    """The members or coordinates that an axis runs over: their number, description and labels."""
 
     size: int
     words: str
+    axis: Axis
 
-    def stack(self, value: object, shape: tuple[int, ...], what: str) -> Floats:
+    def stack(self, value: object, over: tuple[Run, ...], what: str) -> Floats:
         """(1, *shape) or (count, *shape). The user may leave out any axis of length 1."""
-        return self.stacked(as_floats(value, what), shape, what)
-
-    def stacked(self, array: Floats, shape: tuple[int, ...], what: str) -> Floats:
-        if array.shape == shape:
-            return array[None]
+        given, shape = as_labelled(value, what), tuple([run.size for run in over])
+        have = given.values.shape
         for count in (1, self.size):
-            if _long_axes(array.shape) == _long_axes((count, *shape)):
+            if have == shape or _long_axes(have) == _long_axes((count, *shape)):
+                runs = over if count == 1 else (self, *over)
+                array = self._aligned(given, runs, what) if given.labels else given.values
                 return array.reshape(count, *shape)
-        raise self.mismatch(array, shape, what)
+        raise self.mismatch(given.values, shape, what)
+
+    def _aligned(self, given: Labelled, runs: tuple[Run, ...], what: str) -> Floats:
+        long = iter([run.axis for run in runs if run.size != 1])
+        axes = [None if length == 1 else next(long) for length in given.values.shape]
+        # Where two lengths are equal, the shape alone may mislead.
+        for labels, own in zip(given.labels, axes, strict=True):
+            for other in (self.axis, *(axes if own and own.labels is not None else ())):
+                if own and other and other is not own and other.fits(labels) > own.fits(labels):
+                    raise ModelError(
+                        f"{what} has the labels of {other.whose} on an axis that, by its shape, "
+                        f"runs over {own.whose}. Transpose it, or give an array with all its axes."
+                    )
+        return given.along(axes, what)
 
     def mismatch(self, array: Floats, shape: tuple[int, ...], what: str) -> ModelError:
         each = f", or {(self.size, *shape)} to give one for each of {self.words}"
@@ -41,24 +57,32 @@ class Run(NamedTuple):
             f"{what} has shape {array.shape}; expected {shape}{each * (self.size != 1)}."
         )
 
-    def vectors(self, value: object, dim: int, what: str) -> Floats:
+    def vectors(self, value: object, over: Run, what: str) -> Floats:
         """(1, dim) or (count, dim). One number serves every coordinate."""
-        array = as_floats(value, what)
-        return self.stacked(array if array.ndim else array.repeat(dim), (dim,), what)
+        given = as_labelled(value, what)
+        if not given.values.ndim:
+            return given.values.repeat(over.size)[None]
+        return self.stack(given, (over,), what)
 
-    def spread(self, value: ArrayLike | Unknown, dim: int, what: str) -> Spread:
-        """A number, variances or a matrix; or one of those each; or a scaled `Covariance`."""
-        unknown = value._covariance if isinstance(value, Unknown) else None
-        array = value._scale if isinstance(value, Unknown) else as_floats(value, what)
+    def spread(
+        self, value: ArrayLike | Unknown | Labelled, over: Run, what: str, gaps: bool = False
+    ) -> Spread:
+        """A number, variances or a matrix; or one of those each; or a scaled `Covariance`.
+
+        With `gaps` it may hold NaN and inf, for the caller to deal with.
+        """
+        unknown, dim = value._covariance if isinstance(value, Unknown) else None, over.size
+        given = as_noise(value, what, gaps)
+        array = given.values
         if unknown is not None and unknown.dim not in (None, dim):
             raise ModelError(f"{what} must have dim {dim}, but is {unknown!r}.")
         takes_matrices = unknown is None or unknown.dim is None
         if takes_matrices and dim > 1 and (array.ndim > 2 or array.shape == (dim, dim)):
-            known = self.stacked(array, (dim, dim), what)
+            known = self.stack(given, (over, over), what)
             variances = known.diagonal(0, 1, 2)
             if np.count_nonzero(known) == np.count_nonzero(variances > 0):
                 return Spread(what, variances, unknown)
-            if len(known) == 1:
+            if len(known) == 1 and np.isfinite(known).all():
                 decorrelate(known, lambda _: what)
             return Spread(what, known, unknown)
         # As in `lengths * rate`, a flat array on an unknown may have one scale for each member.
@@ -70,14 +94,30 @@ class Run(NamedTuple):
                 f"The {dim} scales in {what} could be one for each coordinate, or one for each of "
                 f"{self.words}. Give them the shape (1, {dim}) or ({dim}, 1)."
             )
-        try:
-            known = self.stacked(array, (1 if each else dim,), what)
-        except ModelError:
+        lengths = _long_axes(array.shape)
+        if not each and lengths not in (_long_axes((dim,)), _long_axes((self.size, dim))):
             is_number = dim == 1 or (unknown is not None and array.ndim == 1)
             shape = () if is_number else (dim, dim) if takes_matrices else (dim,)
-            raise self.mismatch(array, shape, what) from None
-        as_variances(array, what)
-        return Spread(what, known, unknown)
+            raise self.mismatch(array, shape, what)
+        require_no_negatives(array, what)
+        return Spread(what, self.stack(given, (ONE if each else over,), what), unknown)
+
+
+ONE = Run(1, "", Axis(""))
+
+
+def as_noise(value: object, what: str, gaps: bool = False) -> Labelled:
+    """A known covariance, or the scales on an unknown one."""
+    if isinstance(value, Unknown):
+        return Labelled(value._scale)
+    if value is None:
+        gaps = False
+    return as_labelled(value, what, missing=gaps, infinite=gaps)
+
+
+def require_no_negatives(variances: Floats, what: str) -> None:
+    if some(bad := variances < 0):
+        raise ModelError(f"{what} must not be negative, but holds {first_entry(variances, bad)}.")
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:
@@ -97,6 +137,19 @@ class Spread(NamedTuple):
     @property
     def has_unknown_correlations(self) -> bool:
         return self.unknown is not None and not self.unknown._is_diagonal
+
+    def beside(
+        self, data: Floats, name: Callable[[int], str]
+    ) -> tuple[Spread, Floats, Bools | None]:
+        """As `finite_noise`, for data of shape (n,) or (n, p)."""
+        table = data.reshape(len(data), -1)
+        known, table, gone = finite_noise(self.known, table, self.what, name)
+        if gone is None:
+            return self, data, None
+        return self._replace(known=known), table.reshape(data.shape), gone
+
+    def of(self, members: Bools) -> Spread:
+        return self if len(self.known) == 1 else self._replace(known=self.known[members])
 
     def times(self, weights: Floats) -> Spread:
         """Entry by entry, with (n, 1, 1) weights, or (n, d, d) if no correlation is unknown."""

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, Ints, as_floats
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.gaps import filled, finite_noise
+from gaussbp._util.labels import Axis, Labelled, as_labelled, labels_of
 from gaussbp.errors import ModelError
-from gaussbp.graph.covariances import Unknown, as_variances
+from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.expressions import Affine, dot
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members, Variable
+from gaussbp.presets.arguments import as_noise, require_no_negatives
 
 Spread: TypeAlias = ArrayLike | Unknown | Sequence[ArrayLike | Unknown]
 
@@ -58,12 +62,14 @@ def nested(
 ) -> FactorGraph:
     """A regression whose coefficients vary over nested groups, at any depth.
 
-    The graph has the root "beta", a plate for each level, and the plate "y".
+    The graph has the root "beta", a plate for each level, and the plate "y". Labelled arguments
+    are aligned with the index of y, the levels' labels and the columns of the design.
 
     Parameters
     ----------
     y : (n,) array
-        In any order. NaN leaves a response latent, to be predicted.
+        In any order. NaN leaves a response latent, to be predicted. Its row of the design may
+        be NaN too.
     group : (n,) array
         Each row's group on the last level: its label if that level has labels, else its position.
         Groups may differ in size, and may be empty.
@@ -89,8 +95,12 @@ def nested(
         or not all(isinstance(x, Level) for x in levels)
     ):
         raise ModelError("levels must be a gbp.Level, or a list of them from the root down.")
-    response = as_floats(y, "y", missing=True)
-    X = None if design is None else as_floats(design, "design")
+    response, labels = as_labelled(y, "y", missing=True)
+    response = response[:, 0] if response.shape[1:] == (1,) else response
+    rows, columns = Axis("the rows of y", *labels[:1]), Axis("the coefficients", columns=True)
+    X = None
+    if design is not None:
+        X = as_labelled(design, "design", missing=True).along((rows, columns), "design")
     if response.ndim != 1:
         raise ModelError(f"y must have one value per row, but has shape {response.shape}.")
     if X is not None and (X.ndim != 2 or len(X) != len(response)):
@@ -98,63 +108,126 @@ def nested(
 
     names = [level.name or f"beta_{depth}" for depth, level in enumerate(levels, 1)]
     designs = [_design(level, name) for level, name in zip(levels, names, strict=True)]
-    dims = [None if X is None else X.shape[1]]
+    dims, coefficients = [None if X is None else X.shape[1]], [columns]
     for name, matrix in zip(reversed(names), reversed(designs), strict=True):
-        if matrix is not None and matrix.shape[-2] != (dims[0] or 1):
+        shape = () if matrix is None else matrix.values.shape
+        if shape and shape[-2] != (dims[0] or 1):
             raise ModelError(
-                f"The design of {name!r} has shape {matrix.shape}, but needs a row for each of "
+                f"The design of {name!r} has shape {shape}, but needs a row for each of "
                 f"the {dims[0] or 1} coefficients that the design below it uses."
             )
-        dims.insert(0, dims[0] if matrix is None else matrix.shape[-1])
+        dims.insert(0, shape[-1] if shape else dims[0])
+        if matrix is not None:
+            own = (*matrix.labels[::-1], None)[0] if shape[-1] > 1 else None
+            columns = Axis(f"the columns of the design of {name!r}", own, columns=True)
+        coefficients.insert(0, columns)
 
     graph = FactorGraph()
-    above = graph.add_variable("beta", dim=dims[0])
+    above = _Plate(graph.add_variable("beta", dim=dims[0]), Axis(""), coefficients[0])
     if prior is not None:
-        if not isinstance(prior, tuple | list) or len(prior) != 2:
-            raise ModelError("prior must be (mean, cov), or None for a flat root.")
-        graph.add_factor(above, mean=prior[0], cov=prior[1])
+        _add_prior(graph, above, prior)
     below = [level.parent for level in levels[1:]] + [group]
-    for level, name, matrix, dim, used in zip(levels, names, designs, dims[1:], below, strict=True):
-        if (level.parent is None) != (above.size is None):
-            rule = "hangs from the root, so it takes no" if above.size is None else "needs"
+    for depth, (level, name, matrix) in enumerate(zip(levels, names, designs, strict=True)):
+        if (level.parent is None) != (above.variable.size is None):
+            rule = "hangs from the root, so it takes no" if above.variable.size is None else "needs"
             raise ModelError(f"The level {name!r} {rule} parent=.")
-        own = graph.add_variable(name, dim, _size(level, matrix, used), labels=level.labels)
-        parent = _positions(level.parent, above, len(own), f"The parent of {name!r}")
-        _add(graph, own, above, parent, matrix, level.cov, f"The cov of {name!r}")
+        size = _size(level, matrix, below[depth])
+        variable = graph.add_variable(name, dims[depth + 1], size, labels=level.labels)
+        own = _Plate(variable, _groups(variable, level), coefficients[depth + 1])
+        what = f"The parent of {name!r}"
+        parent = _positions(level.parent, above.variable, own.members, len(variable), what)
+        axes = own.members, own.coordinates, above.coordinates
+        A = matrix and matrix.along(axes[-matrix.values.ndim :], f"The design of {name!r}")
+        noises = _noises(level.cov, own, above, parent, f"The cov of {name!r}")
+        _add(graph, variable, above.variable, parent, A, noises)
         above = own
 
-    rows = graph.add_variable("y", size=len(response), observed=response)
-    leaf = _positions(group, above, len(response), "group")
-    _add(graph, rows, above, leaf, X, noise_var, "noise_var")
+    leaf = _positions(group, above.variable, rows, len(response), "group")
+    noises, data = [], response[:, None]
+    for which, noise in _noises(noise_var, None, above, leaf, "noise_var"):
+        if isinstance(noise, np.ndarray) and not np.isfinite(noise).all():
+            data, row = data.copy(), partial(_row, among=np.arange(len(data))[which])
+            noise, data[which], _ = finite_noise(
+                noise.reshape(-1, 1), data[which], "noise_var", row
+            )
+            noise = noise[:, 0]
+        noises.append((which, noise))
+    if X is not None:
+        X = filled(X[:, None], data, "design", _row)[0][:, 0]
+    seen = graph.add_variable("y", size=len(response), observed=data[:, 0])
+    _add(graph, seen, above.variable, leaf, X, noises)
     return graph
 
 
-def _design(level: Level, name: str) -> Floats | None:
-    matrix = None if level.design is None else as_floats(level.design, f"The design of {name!r}")
-    if matrix is not None and matrix.ndim not in (2, 3):
+class _Plate(NamedTuple):
+    variable: Variable
+    members: Axis
+    coordinates: Axis
+
+
+def _row(i: int, among: Ints | None = None) -> str:
+    return f"row {i if among is None else among[i]} of y"
+
+
+def _groups(plate: Variable, level: Level) -> Axis:
+    """A level's labels. If they are a column of a table, its other columns match as they stand."""
+    whose = f"the groups of {plate.name!r}"
+    if plate.labels is None:
+        return Axis(whose)
+    return Axis(whose, plate.labels, *labels_of(level.labels)[:1], stated=True)
+
+
+def _add_prior(graph: FactorGraph, root: _Plate, prior: Any) -> None:
+    if not isinstance(prior, tuple | list) or len(prior) != 2:
+        raise ModelError("prior must be (mean, cov), or None for a flat root.")
+    mean, cov, axes = prior[0], prior[1], (root.coordinates,) * 2
+    if labels_of(mean):
+        mean = as_labelled(mean, "The prior mean").along(axes, "The prior mean")
+    if not isinstance(cov, Unknown):
+        cov = as_noise(cov, "The prior cov", gaps=True).along(axes, "The prior cov")
+        is_flat = (cov.diagonal() if cov.ndim == 2 else cov) == np.inf
+        if is_flat.size and is_flat.all():
+            return
+        if cov.shape == root.variable.shape * 2 and is_flat.any():
+            free = graph.add_variable("flat", dim=int(is_flat.sum()))
+            mean = free.__rmatmul__(np.eye(len(cov))[:, is_flat]) + mean
+            cov = np.where(is_flat[:, None] | is_flat, 0.0, cov)
+    graph.add_factor(root.variable, mean=mean, cov=cov)
+
+
+def _design(level: Level, name: str) -> Labelled | None:
+    if level.design is None:
+        return None
+    matrix = as_labelled(level.design, f"The design of {name!r}")
+    if matrix.values.ndim not in (2, 3):
         raise ModelError(
-            f"The design of {name!r} has shape {matrix.shape}; expected (d, parent's d) or "
-            "(size, d, parent's d), where d is 1 for scalar coefficients."
+            f"The design of {name!r} has shape {matrix.values.shape}; expected (d, parent's d) "
+            "or (size, d, parent's d), where d is 1 for scalar coefficients."
         )
     return matrix
 
 
-def _size(level: Level, design: Floats | None, used: ArrayLike | None) -> int | None:
+def _size(level: Level, design: Labelled | None, used: ArrayLike | None) -> int | None:
     if level.size is not None or level.labels is not None:
         return level.size
     if level.parent is not None:
         return int(np.size(level.parent))
-    if design is not None and design.ndim == 3:
-        return len(design)
+    if design is not None and design.values.ndim == 3:
+        return len(design.values)
     codes = np.asarray(used)
     return int(codes.max(initial=-1)) + 1 if codes.dtype.kind in "iu" and codes.size else 0
 
 
-def _positions(keys: ArrayLike | None, plate: Variable, count: int, what: str) -> Ints:
+def _positions(keys: Any, plate: Variable, rows: Axis, count: int, what: str) -> Ints:
     if keys is None and plate.size is None:
         return np.zeros(count, int)
-    if isinstance(keys, str) or not hasattr(keys, "__len__") or len(keys) != count:  # type: ignore[arg-type]
+    if isinstance(keys, str) or not hasattr(keys, "__len__") or len(keys) != count:
         raise ModelError(f"{what} must have {count} entries, one for each row or group.")
+    if isinstance(keys, np.ma.MaskedArray) and np.ma.is_masked(keys):
+        raise ModelError(f"{what} is masked in row {np.ma.getmaskarray(keys).argmax()}.")
+    if labels := labels_of(keys):
+        order = rows.order(labels[0], what)
+        keys = np.asarray(keys) if order is None else np.asarray(keys)[order]
     if plate.labels is not None:
         return plate.loc[list(keys) if isinstance(keys, tuple) else keys]._members
     codes = np.asarray(keys)
@@ -166,18 +239,63 @@ def _positions(keys: ArrayLike | None, plate: Variable, count: int, what: str) -
     return plate[codes]._members
 
 
+def _noises(
+    spread: Spread, child: _Plate | None, above: _Plate, parent: Ints, what: str
+) -> list[tuple[Ints | slice, Floats | Unknown]]:
+    """Which members of a level, or rows of y, have which covariance."""
+    dim = None if child is None else child.variable.dim
+    matrix = [None if child is None or (dim or 1) == 1 else child.coordinates] * 2
+
+    def read(value: Any) -> Labelled:
+        given = as_noise(value, what, gaps=child is None)
+        if dim is None:
+            require_no_negatives(given.values, what)
+        return given
+
+    def shared(value: Any) -> Floats | Unknown:
+        return value if isinstance(value, Unknown) else read(value).along(matrix, what)
+
+    if isinstance(spread, Unknown):
+        return [(slice(None), spread)]
+    if isinstance(spread, list | tuple) and any(isinstance(item, Unknown) for item in spread):
+        _require_one_each(len(spread), above.variable, what)
+        order = np.argsort(parent, kind="stable")
+        runs = np.split(order, np.searchsorted(parent[order], np.arange(1, len(spread))))
+        return [(run, shared(cov)) for run, cov in zip(runs, spread, strict=True) if len(run)]
+    given = read(spread)
+    if not (given.values.ndim == 3 or (given.values.ndim == 1 and (dim or 1) == 1)):
+        return [(slice(None), shared(given))]
+    values = given.along([_parents(above, given), *matrix], what)
+    _require_one_each(len(values), above.variable, what)
+    return [(slice(None), values[parent])]
+
+
+def _parents(above: _Plate, given: Labelled) -> Axis | None:
+    """Groups without labels go by their numbers, which `groupby` gives as a named index."""
+    index, plate = (*given.labels, None)[0], above.variable
+    if index is None or plate.size is None:
+        return None
+    if plate.labels is None and index.name is not None:
+        numbers = Axis(above.members.whose, np.arange(plate.size), stated=True)
+        if numbers.fits(index):
+            return numbers
+    return above.members
+
+
 def _add(
     graph: FactorGraph,
     child: Variable,
     above: Variable,
     parent: Ints,
     design: Floats | None,
-    spread: Spread,
-    what: str,
+    noises: list[tuple[Ints | slice, Floats | Unknown]],
 ) -> None:
-    """child[i] ~ N(design[i] · above[parent[i]], spread or spread[parent[i]])."""
-
-    def add(which: Ints | slice, cov: Any) -> None:
+    """child[i] ~ N(design[i] · above[parent[i]], its noise)."""
+    if design is not None and design.ndim == 3 and len(design) != len(child):
+        raise ModelError(
+            f"The design of {child.name!r} has {len(design)} matrices for {len(child)} groups."
+        )
+    for which, cov in noises:
         source: Members = above if above.size is None else above[parent[which]]
         mean: Affine = source
         if design is not None and child.observed is not None:
@@ -185,26 +303,6 @@ def _add(
         elif design is not None:
             mean = source.__rmatmul__(design[which] if design.ndim == 3 else design)
         graph.add_factor(child if isinstance(which, slice) else child[which], mean=mean, cov=cov)
-
-    if design is not None and design.ndim == 3 and len(design) != len(child):
-        raise ModelError(
-            f"The design of {child.name!r} has {len(design)} matrices for {len(child)} groups."
-        )
-    if isinstance(spread, Unknown):
-        return add(slice(None), spread)
-    if isinstance(spread, list | tuple) and any(isinstance(item, Unknown) for item in spread):
-        _require_one_each(len(spread), above, what)
-        order = np.argsort(parent, kind="stable")
-        runs = np.split(order, np.searchsorted(parent[order], np.arange(1, len(spread))))
-        for members, cov in zip(runs, spread, strict=True):
-            if len(members):
-                add(members, cov)
-        return None
-    values = (as_variances if child.dim is None else as_floats)(spread, what)
-    if values.ndim in (1, 3) and (values.ndim == 3 or (child.dim or 1) == 1):
-        _require_one_each(len(values), above, what)
-        values = values[parent]
-    return add(slice(None), values)
 
 
 def _require_one_each(count: int, above: Variable, what: str) -> None:

@@ -3,22 +3,26 @@
 import os
 import re
 from collections import Counter
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.labels import Axis
+from gaussbp._util.text import listed
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown, as_variances
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members
-from gaussbp.presets.arguments import Run
+from gaussbp.presets.arguments import ONE, Run
 from gaussbp.presets.phylogeny.branches import branches, define_directly, define_with_optimum
 from gaussbp.presets.phylogeny.newick import NewickTree, read_newick
-from gaussbp.presets.phylogeny.traits import by_trait, labelled, matched, noise_of, require_distinct
+from gaussbp.presets.phylogeny.traits import labelled, matched, noise_of, require_distinct
 
 _SUPPORT = re.compile(r"[0-9.][0-9.eE+\-/%]*")  # 95, 0.98 or 80.1/100
-_ONCE = Run(1, "")
+_ROUNDING = 1e-10  # of the longest branch; a length is often a difference of two heights
 
 
 class Phylogeny(FactorGraph):
@@ -60,10 +64,11 @@ def phylogeny(
     Parameters
     ----------
     newick : str or Path
-        The text of a tree with branch lengths, or a file that holds it.
+        The text of a tree with branch lengths, or a file that holds it; also as NEXUS.
     traits : dict, Series or table
         A number or a vector for each tip label. NaN is missing, as is a tip that is left out.
-        A table has its labels as the index, or as its one column of text.
+        A table has its labels as the index, or as its one column of text. A label may also be
+        that of an inner node, and with `noise` it may have several rows.
     rate : matrix, variances, number or Covariance
         The covariance that the traits gain per unit of branch length.
     noise : the same, or variances by tip label
@@ -84,23 +89,31 @@ def phylogeny(
     tree = read_newick(newick)
     require_distinct(tree.tips.label, "The tips of the tree")
     data = labelled(traits, "traits")
-    rows, values = matched(data.labels, tree.tips.label, "traits"), data.values
-    rate, pull, optimum = (by_trait(value, data.names) for value in (rate, pull, optimum))
-    dim, tips = values.shape[1] if values.ndim > 1 else None, tree.tips.label
-    speed = _ONCE.spread(rate, dim or 1, "rate")
-    error = noise_of(noise, traits, data, rows, tips)
-    alpha = _ONCE.vectors(as_variances(pull, "pull"), dim or 1, "pull")[0]
+    tips, names = tree.tips.label, _names(tree.ancestors.label)
+    find = partial(matched, tips=tips, inner=names or ())
+    nodes, values = find(data.labels, what="traits"), data.values
+    dim = values.shape[1] if values.ndim > 1 else None
+    columns = Run(dim or 1, "", Axis("the traits", data.names, columns=True))
+    speed = ONE.spread(rate, columns, "rate")
+    error = noise_of(noise, traits, data, columns, nodes, find)
+    error, values, _ = error.beside(values, lambda i: repr(data.labels[i]))
+    alpha = as_variances(ONE.vectors(pull, columns, "pull")[0], "pull")
     alpha = alpha[:1] if (alpha == alpha[0]).all() else alpha
-    goal = None if optimum is None else _ONCE.vectors(optimum, dim or 1, "optimum")
+    goal = None if optimum is None else ONE.vectors(optimum, columns, "optimum")
 
-    graph, at_tips = Phylogeny(tree), None
-    count = len(tree.ancestors.parent)
-    ancestor = graph.add_variable("ancestor", dim, count, labels=_names(tree.ancestors.label))
-    if error.unknown is None and not error.known.any():
-        at_tips = np.full((len(tips), *values.shape[1:]), np.nan)
-        at_tips[rows] = values
+    graph, count = Phylogeny(tree), len(tree.ancestors.parent)
+    is_exact, is_tip = error.unknown is None and not error.known.any(), nodes < len(tips)
+    at_tips = at_ancestors = None
+    if is_exact:
+        at_nodes = _exact(values, nodes, len(tips) + count, data.labels)
+        at_tips, at_ancestors = (
+            at_nodes[: len(tips)],
+            None if is_tip.all() else at_nodes[len(tips) :],
+        )
+    ancestor = graph.add_variable("ancestor", dim, count, at_ancestors, names)
     tip = graph.add_variable("tip", dim, observed=at_tips, labels=tips)
 
+    tree = _without_rounding(tree)
     _require_lengths(tree)
     inner = branches(
         ancestor[1:], tree.ancestors.parent[1:], tree.ancestors.length[1:], speed, alpha
@@ -111,10 +124,46 @@ def phylogeny(
     else:
         for own in (inner, outer):
             define_directly(graph, ancestor, own, goal if alpha.any() else None)
-    if at_tips is None:
-        y = graph.add_variable("y", dim, observed=values, labels=[tips[i] for i in rows.tolist()])
-        error.define(graph, y, tip[rows])
+    if is_exact:
+        return graph
+    known = [*tips, *(names or ())]
+    labels = [known[i] for i in nodes.tolist()] if np.bincount(nodes).max() == 1 else None
+    y = graph.add_variable("y", dim, len(values), values, labels)
+    if is_tip.all():
+        error.define(graph, y, tip[nodes])
+    else:
+        error.of(is_tip).define(graph, y[is_tip], tip[nodes[is_tip]])
+        error.of(~is_tip).define(graph, y[~is_tip], ancestor[nodes[~is_tip] - len(tips)])
     return graph
+
+
+def _exact(values: Floats, nodes: Ints, count: int, labels: list[str]) -> Floats:
+    """Each node's traits. They may come in several rows, but each has only one value."""
+    table = values.reshape(len(values), -1)
+    rows, traits = np.nonzero(~np.isnan(table))
+    cells = nodes[rows] * table.shape[1] + traits
+    if (is_repeated := np.bincount(cells)[cells] > 1).any():
+        twice = {nodes[i]: labels[i] for i in rows[is_repeated].tolist()}
+        raise ModelError(
+            f"Without noise, a trait has one value at each node, but in traits these repeat: "
+            f"{listed(list(twice.values()))}. Give the variance within a species, as in "
+            'noise=gbp.Covariance("within").'
+        )
+    result = np.full((count, *values.shape[1:]), np.nan)
+    result.flat[cells] = table[rows, traits]
+    return result
+
+
+def _without_rounding(tree: NewickTree) -> NewickTree:
+    """Lengths that are negative by no more than rounding become zero."""
+    lengths = np.concatenate([tree.ancestors.length[1:], tree.tips.length])
+    least = -_ROUNDING * lengths[np.isfinite(lengths)].max(initial=0)
+    return NewickTree(
+        *(
+            own._replace(length=np.where((least <= own.length) & (own.length < 0), 0.0, own.length))
+            for own in tree
+        )
+    )
 
 
 def _names(labels: list[str]) -> list[str | int] | None:

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections import Counter
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -10,15 +11,17 @@ import numpy as np
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.files import at, read_bytes, undecodable
 from gaussbp.errors import ModelError
+from gaussbp.presets.phylogeny.nexus import tree_in
+from gaussbp.presets.phylogeny.syntax import QUOTED, QUOTES, fault, unquoted, without_comments
 
-_QUOTES = ("'", '"')
-_QUOTED = r"""'(?:[^'\r\n]|'')*+'|"[^"\r\n]*+\""""
 _BARE = r"""[^\s()\[\]:;,'"][^()\[\]:;,\r\n]*+"""
 _NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
 # A node's text, and the mark that ends it. This matches anywhere, and stops short at a fault.
-_NODE = re.compile(rf"([\s(]*+)({_QUOTED}|{_BARE}|)\s*+(?::\s*+({_NUMBER})\s*+)?+([,);]?)")
-_BEFORE_COMMENT = re.compile(rf"(?:{_QUOTED}|{_BARE}|[^\[])*+")
-_BRACKET = re.compile(r"[\[\]]")
+_NODE = re.compile(rf"([\s(]*+)({QUOTED}|{_BARE}|)\s*+(?::\s*+({_NUMBER})\s*+)?+([,);]?)")
+_BEFORE_COMMENT = re.compile(rf"(?:{QUOTED}|{_BARE}|[^\[])*+")
+# Extended Newick writes a hybrid node once for each parent, as in x#H1.
+_HYBRID = re.compile(r"(.*)#([A-Za-z]*[0-9]+)")
+_TYPED_HYBRID = re.compile(r"#((?:H|LGT|R)[0-9]+)\s*[:,)]")
 
 
 class Nodes(NamedTuple):
@@ -55,9 +58,12 @@ def read_newick(newick: str | os.PathLike[str]) -> NewickTree:
 
 def _parse(original: str, hint: str) -> NewickTree:
     original = original.lstrip("\ufeff")
+    names: dict[str, str] = {}
     if original.lstrip()[:6].upper() == "#NEXUS":
-        raise ModelError("This is a NEXUS file. Export its tree as Newick.")
-    text = _without_comments(original).rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
+        (text, names), hint = tree_in(original), ""
+    else:
+        text = without_comments(original, _BEFORE_COMMENT)
+        text = text.rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
     if not text.lstrip().startswith("("):
         raise ModelError(
             f"A Newick tree begins with '(', not with {text.strip()[:30]!r}.{hint}"
@@ -66,7 +72,11 @@ def _parse(original: str, hint: str) -> NewickTree:
         )
 
     def fail(place: int, problem: str) -> NoReturn:
-        raise ModelError(f"{_place(original, place)}: {problem}")
+        # A network's further fields, as in #H1:1::0.4, are no Newick.
+        for tag, count in Counter(_TYPED_HYBRID.findall(text)).items():
+            if count > 1 and text[place : place + 1] in (":", "#"):
+                raise _network(tag)
+        raise fault(original, place, problem)
 
     ancestors: tuple[list[int], list[str], list[str]] = [], [], []
     tips: tuple[list[int], list[str], list[str]] = [], [], []
@@ -99,45 +109,46 @@ def _parse(original: str, hint: str) -> NewickTree:
         if mark in (";", ""):
             fail(match.end() - 1, f"the tree ends with {len(unclosed) - 1:,} '(' still open.")
         closed = unclosed.pop() if mark == ")" else -1
-    return NewickTree(_nodes(*ancestors), _nodes(*tips))
+    inner, leaves = _nodes(*ancestors), _nodes(*tips)
+    if "#" in text:
+        _require_no_hybrids(inner.label, leaves.label)
+    if names:
+        leaves = leaves._replace(label=[names.get(label, label) for label in leaves.label])
+    return NewickTree(inner, leaves)
 
 
 def _nodes(parents: list[int], lengths: list[str], labels: list[str]) -> Nodes:
     numbers = np.fromiter(map(float, lengths), float, len(lengths))
-    names = [_unquoted(label) if label[:1] in _QUOTES else label.rstrip() for label in labels]
-    return Nodes(np.array(parents), numbers, names)
+    return Nodes(np.array(parents), numbers, list(map(unquoted, labels)))
 
 
-def _unquoted(label: str) -> str:
-    return label[1:-1].replace("''", "'") if label[0] == "'" else label[1:-1]
+def _require_no_hybrids(inner: list[str], tips: list[str]) -> None:
+    """A tag that recurs marks one node, unless it follows different names, as PAML's #1 does."""
+    names: dict[str, list[str]] = {}
+    for label in (*inner, *tips):
+        if tagged := _HYBRID.fullmatch(label):
+            names.setdefault(tagged[2], []).append(tagged[1].rstrip())
+    for label in tips:
+        if tagged := _HYBRID.fullmatch(label):
+            name, tag = tagged[1].rstrip(), tagged[2]
+            own = names[tag]
+            # PAML leaves a marked clade without a name, so that alone is no sign.
+            same = (name,) if tag.isdecimal() else (name, "")
+            if len(own) > 1 and (not name or all(other in same for other in own)):
+                raise _network(tag)
 
 
-def _without_comments(text: str) -> str:
-    """Comments, which may nest, become as many spaces, so that every other character stays put."""
-    if "[" not in text:
-        return text
-    parts, done = [], 0
-    while (plain := _BEFORE_COMMENT.match(text, done)) and plain.end() < len(text):
-        depth = 0
-        for bracket in _BRACKET.finditer(text, plain.end()):
-            if not (depth := depth + (1 if bracket[0] == "[" else -1)):
-                done = bracket.end()
-                break
-        else:
-            raise ModelError(f"{_place(text, plain.end())}: this comment is never closed.")
-        parts += [plain[0], " " * (done - plain.end())]
-    return "".join([*parts, text[done:]])
+def _network(tag: str) -> ModelError:
+    return ModelError(
+        f"This is a network in extended Newick: the hybrid node #{tag} has several parents, and "
+        "phylogeny takes only trees. Keep one parent for each hybrid, or build the network with "
+        "add_factor and solve it with gbp.clump."
+    )
 
 
 def _expected(found: str) -> str:
-    if found in _QUOTES:
+    if found in QUOTES:
         return "this quote is not closed on its line, or follows other text."
     if found == ":":
         return "a branch takes one ':', followed by a number such as 0.25 or 1e-3."
     return "expected ',', ')' or ';'. A label that holds any of ( ) [ ] : ; , needs single quotes."
-
-
-def _place(text: str, place: int) -> str:
-    lines = re.split(r"\r\n?|\n", text[:place])
-    near = text[max(place - 15, 0) : place + 15]
-    return f"Line {len(lines):,}, column {len(lines[-1]) + 1:,} of the tree, near {near!r}"

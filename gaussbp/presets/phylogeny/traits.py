@@ -1,26 +1,28 @@
-"""Values by tip label, from a mapping or a table, and their match to a tree's tips."""
+"""Values by label, from a mapping or a table, and their match to a tree's nodes."""
 
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints, as_floats, suggest
+from gaussbp._util.labels import Axis, Index, Labelled, as_labelled, is_default
 from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
-from gaussbp.presets.arguments import Run, Spread
+from gaussbp.graph.covariances import Unknown
+from gaussbp.presets.arguments import Run, Spread, as_noise
 
 _SHOWN = 20
 
 
-class Labelled(NamedTuple):
+class ByLabel(NamedTuple):
     """`values` is (n,) or (n, d), with NaN for what is missing. A table also has `names`."""
 
     labels: list[str]
     values: Floats
-    names: Sequence[object] = ()
+    names: Index = None
 
 
 def _is_labelled(data: object) -> bool:
@@ -28,41 +30,35 @@ def _is_labelled(data: object) -> bool:
     return isinstance(data, Mapping) or is_table or hasattr(data, "iloc")
 
 
-def labelled(data: Any, what: str) -> Labelled:
+def labelled(data: Any, what: str, infinite: bool = False) -> ByLabel:
     if not _is_labelled(data):
         raise ModelError(
             f"{what} must map tip labels to values, or be a pandas or Polars table, "
             f"not {type(data).__name__}."
         )
-    if isinstance(data, Mapping):
-        found = Labelled(list(map(str, data)), _stacked(data, what))
-    else:
-        found = _from_table(data, what)
+    found = (_from_mapping if isinstance(data, Mapping) else _from_table)(data, what, infinite)
     if not found.values.size:
         raise ModelError(f"{what} holds no values.")
     return found
 
 
-def by_trait(value: Any, names: Sequence[object]) -> Any:
-    """A pandas vector or matrix that is labelled by the traits' names, as an array in order."""
-    if not hasattr(value, "iloc") or not all(_are(axis, names) for axis in value.axes):
-        return value
-    return value.loc[(list(names),) * value.ndim].to_numpy()
-
-
-def _are(given: Sequence[object], names: Sequence[object]) -> bool:
-    return len(given) == len(set(names)) == len(names) and set(given) == set(names)
-
-
-def _stacked(data: Mapping[Any, Any], what: str) -> Floats:
+def _from_mapping(data: Mapping[Any, Any], what: str, infinite: bool) -> ByLabel:
     try:
-        values = as_floats(list(data.values()), what, missing=True)
-        if values.ndim <= 2:
-            return values
+        values, labels = as_labelled(list(data.values()), what, missing=True, infinite=infinite)
     except ModelError:
-        pass
-    # Tip by tip is slower, but finds the one at fault, and lets one NaN stand for all traits.
-    rows = {key: as_floats(row, f"{what}[{key!r}]", missing=True) for key, row in data.items()}
+        _find_fault(data, what, infinite)
+        raise
+    if values.ndim > 2:
+        _find_fault(data, what, infinite)
+    return ByLabel(list(map(str, data)), values, *labels[1:])
+
+
+def _find_fault(data: Mapping[Any, Any], what: str, infinite: bool) -> None:
+    """Tip by tip is slower, but names the one at fault."""
+    rows = {
+        key: as_floats(row, f"{what}[{key!r}]", missing=True, infinite=infinite)
+        for key, row in data.items()
+    }
     given = {key: row for key, row in rows.items() if row.ndim or not np.isnan(row)}
     first, shape = next(((key, row.shape) for key, row in given.items()), (None, ()))
     for key, row in given.items():
@@ -72,10 +68,9 @@ def _stacked(data: Mapping[Any, Any], what: str) -> Floats:
                 f"has shape {row.shape}{f' and {first!r} has {shape}' * (key != first)}. Write NaN "
                 "for a missing value."
             )
-    return np.array([np.broadcast_to(row, shape) for row in rows.values()])
 
 
-def _from_table(data: Any, what: str) -> Labelled:
+def _from_table(data: Any, what: str, infinite: bool) -> ByLabel:
     """The labels are the index if that is text, else the one column of text, else the index."""
     import pandas as pd
 
@@ -100,12 +95,12 @@ def _from_table(data: Any, what: str) -> Labelled:
     if table.index.to_frame().isna().any(axis=None):
         raise ModelError(f"{what} has a row without a tip label.")
     columns = [
-        as_floats(column, f"The column {name!r} of {what}", missing=True)
+        as_floats(column, f"The column {name!r} of {what}", missing=True, infinite=infinite)
         for name, column in table.items()
     ]
     values = np.reshape(columns, (len(columns), len(table))).T
     labels = list(map(str, table.index))
-    return Labelled(labels, values[:, 0]) if is_series else Labelled(labels, values, list(table))
+    return ByLabel(labels, values[:, 0]) if is_series else ByLabel(labels, values, table.columns)
 
 
 def require_distinct(labels: Sequence[str], whose: str) -> None:
@@ -114,14 +109,18 @@ def require_distinct(labels: Sequence[str], whose: str) -> None:
         raise ModelError(f"{whose} must differ, but these repeat: {listed(twice, _SHOWN)}.")
 
 
-def matched(labels: Sequence[str], tips: Sequence[str], what: str) -> Ints:
-    """Each label's tip. Failing an exact match, a space may stand for Newick's underscore."""
-    by_label = {tip: i for i, tip in enumerate(tips)}
+def matched(labels: Sequence[str], tips: Sequence[str], inner: Sequence[object], what: str) -> Ints:
+    """Each label's node, counting the tips first and then the ancestors, which go by `inner`.
+
+    Failing an exact match, a space may stand for Newick's underscore.
+    """
+    named = [(name, len(tips) + i) for i, name in enumerate(inner) if isinstance(name, str)]
+    by_label = dict(named) | {tip: i for i, tip in enumerate(tips)}
     found = np.array([by_label.get(label, -1) for label in labels])
     if (found < 0).any():
         alike: dict[str, int] = {}
-        for i, tip in enumerate(map(_spelling, tips)):
-            alike[tip] = -1 if tip in alike else i
+        for name, i in by_label.items():
+            alike[_spelling(name)] = -1 if _spelling(name) in alike else i
         for i in np.flatnonzero(found < 0).tolist():
             found[i] = alike.get(_spelling(labels[i]), -1)
     if (found < 0).any():
@@ -133,8 +132,6 @@ def matched(labels: Sequence[str], tips: Sequence[str], what: str) -> Ints:
             f"Tips without data: {listed(idle, _SHOWN) or 'none'}. "
             "Correct the labels, or drop those rows."
         )
-    if np.bincount(found).max() > 1:
-        require_distinct([tips[i] for i in found], f"The tip labels in {what}")
     return found
 
 
@@ -142,32 +139,75 @@ def _spelling(label: str) -> str:
     return unicodedata.normalize("NFC", label).replace("_", " ")
 
 
-def noise_of(noise: Any, table: Any, traits: Labelled, rows: Ints, tips: Sequence[str]) -> Spread:
-    """The covariance of each of the `traits`, which were read from `table` and belong to `rows`."""
-    noise, values = by_trait(noise, traits.names), traits.values.reshape(len(rows), -1)
-    count, dim = values.shape
-    if not _is_labelled(noise):
-        return Run(count, f"the {count:,} rows of traits").spread(noise, dim, "noise")
-    if _is_beside(noise, table):
-        noise = noise.loc[table.index].set_axis(traits.labels)
-    labels, variances, names = labelled(noise, "noise")
+def noise_of(
+    noise: Any, table: Any, data: ByLabel, traits: Run, nodes: Ints, find: Callable[..., Ints]
+) -> Spread:
+    """The covariance of each row of `data`, which was read from `table` and belongs to `nodes`.
+
+    `find` is `matched`, for this tree.
+    """
+    count = len(nodes)
+    rows = Run(count, f"the {count:,} rows of traits", Axis("the rows of traits"))
+    own = _as_table(noise) if isinstance(noise, Unknown) else noise
+    if not _is_labelled(own) or _is_for_all(own, traits):
+        return rows.spread(noise, traits, "noise", gaps=True)
+    if (beside := _beside(own, table, data)) is not None:
+        own = beside
+    labels, variances, names = labelled(own, "noise", infinite=True)
     variances = variances.reshape(len(labels), -1)
-    if names and _are(names, traits.names):
-        variances = variances[:, [names.index(name) for name in traits.names]]
-    if variances.shape[1] not in (1, dim):
-        raise ModelError(f"noise has {variances.shape[1]} variances per tip, for {dim} traits.")
-    by_tip = np.full((len(tips), variances.shape[1]), np.nan)
-    by_tip[matched(labels, tips, "noise")] = variances
-    known = by_tip[rows]
-    if (bad := (known < 0) | (np.isnan(known) & ~np.isnan(values))).any():
-        names = [tips[i] for i in rows[bad.any(axis=1)]]
-        raise ModelError(f"noise needs a variance of zero or more for {listed(names)}.")
-    return Spread("noise", np.nan_to_num(known))
+    if variances.shape[1] not in (1, traits.size):
+        raise ModelError(
+            f"noise has {variances.shape[1]} variances per tip, for {traits.size} traits."
+        )
+    if variances.shape[1] > 1:
+        variances = Labelled(variances, (None, names)).along((None, traits.axis), "noise")
+    if labels != data.labels:
+        found = find(labels, what="noise")
+        if np.bincount(found).max() > 1:
+            raise ModelError(
+                "noise has several rows for a label, so it needs the rows of traits, in order."
+            )
+        by_node = np.full((max(found.max(), nodes.max()) + 1, variances.shape[1]), np.nan)
+        by_node[found] = variances
+        variances = by_node[nodes]
+    is_seen = ~np.isnan(data.values.reshape(count, -1))
+    if (bad := (variances < 0) | (np.isnan(variances) & is_seen)).any():
+        lacking = [data.labels[i] for i in np.flatnonzero(bad.any(axis=1)).tolist()]
+        raise ModelError(f"noise needs a variance of zero or more for {listed(lacking)}.")
+    return Spread("noise", variances, noise._covariance if isinstance(noise, Unknown) else None)
 
 
-def _is_beside(noise: Any, table: Any) -> bool:
-    """Whether it is columns of numbers that pandas would align with the table."""
-    if not (hasattr(noise, "iloc") and hasattr(table, "iloc")):
+def _as_table(unknown: Unknown) -> Any:
+    """The scales on an unknown as the pandas object that they were, if they had labels."""
+    scale, labels = as_noise(unknown, "noise")
+    if not labels or scale.ndim > 2:
+        return None
+    import pandas as pd
+
+    return (pd.Series if scale.ndim == 1 else pd.DataFrame)(scale, *labels)
+
+
+def _is_for_all(noise: Any, traits: Run) -> bool:
+    """Whether it is a vector or a matrix over the traits, rather than a table by tip."""
+    if not hasattr(noise, "iloc") or noise.shape != (traits.size,) * noise.ndim:
         return False
-    is_numeric = all(kind.kind in "iuf" for kind in np.atleast_1d(noise.dtypes))
-    return is_numeric and noise.index.is_unique and bool(table.index.isin(noise.index).all())
+    is_square = noise.ndim == 2 and traits.size > 1 and noise.index.equals(noise.columns)
+    return is_square or traits.axis.fits(noise.index)
+
+
+def _beside(noise: Any, table: Any, data: ByLabel) -> Any:
+    """Columns of numbers that belong to the rows of the table, under those rows' labels."""
+    if isinstance(noise, Mapping):
+        return None
+    noise = noise.to_pandas() if hasattr(noise, "to_pandas") else noise
+    if not all(kind.kind in "iuf" for kind in np.atleast_1d(noise.dtypes)):
+        return None
+    if hasattr(table, "iloc") and noise.index.equals(table.index):
+        return noise.set_axis(data.labels)
+    if hasattr(table, "iloc") and noise.index.is_unique and table.index.isin(noise.index).all():
+        return noise.loc[table.index].set_axis(data.labels)
+    is_numbered = len(noise) == len(data.labels) and is_default(noise.index)
+    # Tips may themselves be called 0, 1, 2.
+    if is_numbered and set(data.labels) != set(map(str, noise.index)):
+        return noise.set_axis(data.labels)
+    return None

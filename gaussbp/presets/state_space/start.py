@@ -7,13 +7,14 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Bools, Floats, some
+from gaussbp._util.arrays import Bools, Floats, as_floats, some
+from gaussbp._util.labels import labels_of
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members
-from gaussbp.presets.arguments import Run, Spread
+from gaussbp.presets.arguments import ONE, Run, Spread
 
 Initial: TypeAlias = tuple[ArrayLike, ArrayLike | Unknown] | Literal["stationary"] | None
 
@@ -32,6 +33,7 @@ def define_start(
     graph: FactorGraph,
     first: Members,
     starts: Run,
+    states: Run,
     initial: Initial,
     flat: ArrayLike | None,
     dynamics: Dynamics,
@@ -41,12 +43,15 @@ def define_start(
             raise ModelError("flat= needs initial=. Without that, the whole first state is flat.")
         return
     dim = first.dim or 1
-    is_flat = _flags(flat, dim)
+    is_flat = _flags(flat, states)
     if isinstance(initial, str) and initial == "stationary":
         centre, spread, past = _stationary(dynamics, ~is_flat)
     elif isinstance(initial, tuple | list) and len(initial) == 2:
-        centre, past = starts.vectors(initial[0], dim, "initial mean"), None
-        spread = starts.spread(initial[1], dim, "initial cov")
+        centre, past = starts.vectors(initial[0], states, "initial mean"), None
+        spread = starts.spread(initial[1], states, "initial cov", gaps=True)
+        spread, is_flat = _finite(spread, is_flat)
+        if is_flat.all() and flat is None:
+            return
     else:
         raise ModelError('initial must be (mean, cov), "stationary", or None for a flat start.')
 
@@ -67,8 +72,24 @@ def define_start(
     spread.define(graph, first, mean)
 
 
-def _flags(flat: ArrayLike | None, dim: int) -> Bools:
+def _finite(spread: Spread, is_flat: Bools) -> tuple[Spread, Bools]:
+    """An infinite variance makes its coordinate flat."""
+    known = spread.known
+    if np.isfinite(known).all():
+        return spread, is_flat
+    is_infinite = (known.diagonal(0, 1, 2) if known.ndim == 3 else known) == np.inf
+    if (is_infinite != is_infinite[0]).any():
+        raise ModelError("initial cov must be infinite in the same coordinates for all series.")
+    is_flat = is_flat | is_infinite[0]
+    known = np.where(is_flat[:, None] | is_flat if known.ndim == 3 else is_flat, 0.0, known)
+    return spread._replace(known=as_floats(known, spread.what)), is_flat
+
+
+def _flags(flat: ArrayLike | None, states: Run) -> Bools:
+    dim = states.size
     flags = np.zeros(dim, bool)
+    if labels_of(flat) and np.asarray(flat).dtype == bool:
+        return ONE.vectors(flat, states, "flat").ravel() > 0
     try:
         if flat is not None and np.size(flat):
             flags[np.asarray(flat)] = True

@@ -1,6 +1,7 @@
 """Phylogenies, against the joint Gaussian that shared branch lengths give in closed form."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_allclose
@@ -162,3 +163,27 @@ def test_a_deep_ladder():
     post = gbp.infer(g)
     assert post.log_evidence == pytest.approx(-(np.diff(y) ** 2 + np.log(2 * np.pi)).sum() / 2)
     assert post.mean(g.common_ancestor(4999, 70)) == y[70]
+
+
+@pytest.mark.parametrize(("pull", "optimum"), [(0, None), (0.7, None), (0.7, np.array([1, -2]))])
+@pytest.mark.parametrize("noisy", [False, True])
+def test_replicates_and_traits_at_inner_nodes(noisy, pull, optimum):
+    rng = np.random.default_rng(5)
+    tree = RandomTree(rng)
+    inner = [i for i in range(1, 16) if i not in tree.tips and tree.length[i]][:2]
+    nodes = rng.permutation(tree.tips[:5] + inner + (tree.tips[:3] + inner[:1]) * noisy)
+    table = pd.DataFrame(rng.normal(size=(len(nodes), 2)), [f"n{i}" for i in nodes])
+    table.iloc[0, 1] = np.nan
+    noise = noisy * pd.DataFrame(rng.uniform(0.1, 1, table.shape), table.index)
+    graph = gbp.phylogeny(tree.newick, table, RATE, noise, pull=pull, optimum=optimum)
+
+    # Each row is a copy of its node, which follows all the nodes.
+    offset, X, cov = tree.joint(RATE, pull, optimum)
+    at = np.append(np.arange(32), 2 * nodes[:, None] + [0, 1])
+    values, errors = np.append(np.full(32, np.nan), table), np.diag(np.append([0] * 32, noise))
+    mean, cov, evidence = kriged(offset[at], X[at], cov[np.ix_(at, at)], values, errors)
+    post = gbp.infer(graph, engine="reference")
+    assert len(inner) == 2
+    assert post.log_evidence == pytest.approx(evidence, rel=1e-9)
+    assert_allclose(post.mean("ancestor[n0]"), mean[:2], rtol=1e-9)
+    assert_allclose(post.cov("ancestor[n0]"), cov[:2, :2], rtol=1e-9)

@@ -185,3 +185,98 @@ def test_the_graph_saves_draws_and_explains(options, tmp_path):
     for markup in (g._repr_svg_(), gbp.draw(g).to_svg(), gbp.explain(g).to_html()):
         assert "cats" in markup
         assert "tip[<b>]" not in markup
+
+
+NEXUS = """#nexus
+[written by a program; it's fine]
+BEGIN TAXA;
+    DIMENSIONS NTAX = 4;
+    TAXLABELS a 'b b' c Kemp's;
+END;
+Begin data; matrix a AC-T [gap] c ACGT; endblock;
+Begin Trees;
+    %s
+End;
+begin figtree; set tree.label="a;b[";
+end;
+"""
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        f"TREE one = {TREE}",
+        "tree * 'my = (tree);' [&lnP=-1] = [&R] ((1[&h={1,2}]:1,2:2)1:0.5,3:3,4:1);",
+        "Translate\r\n 4 a,\r\n 3 'b b', 2 c, 1 'd; [x]'\r\n;\r\nUTREE t=((4:1,3:2):.5,2:3,1:1);",
+        "TRANSLATE x a, y b_b,; tree t = ((x:1,y:2):0.5,c:3,d:1);",
+    ],
+)
+def test_nexus(commands):
+    assert_allclose(solved(NEXUS % commands), solved(), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("newick", "words"),
+    [
+        (NEXUS % f"tree a = {TREE}\ntree b = {TREE}", "Line 10, .* second of 2 trees"),
+        (NEXUS % "tree a = (a:1,b:x);", "Line 9, column 20"),
+        (NEXUS % f"tree {TREE}", "expected TREE name ="),
+        (NEXUS % f"translate 1 a, 1 b; tree t = {TREE}", "distinct keys"),
+        (NEXUS % "translate 1 a, 2 a; tree t = (1:1,2:1);", "repeat: 'a'"),
+        (NEXUS % "end; begin networks; network n = (a,b);", "network"),
+        (NEXUS % "tree t = ((a:1)#H1:1,(#H1:1,b:1):1);", "network"),
+        ("((a:1)#H1:1,(#H1:1,b:1):1);", "network in extended Newick: the hybrid node #H1"),
+        ("((a:1)#H1:1::0.6,(#H1:1::0.4,b:1):1);", "network"),
+        ("((a:1)x#LGT2:1,(x#LGT2:1,b:1):1);", "network"),
+        ("((a:1)'x'#H2:1,('x'#H2:1,b:1):1);", "network"),
+        ("((a:1)#1:1,(#1:1,b:1):1);", "network"),
+        ("(a#H1:1,(#H1:1,b:1):1);", "network"),
+        ("((a)#H1,(#H1,b));", "network"),
+        ("(a:1e-20,b:-1e-17);", "length -1e-17"),
+    ],
+)
+def test_what_is_not_one_tree(newick, words):
+    with pytest.raises(gbp.ModelError, match=words):
+        gbp.phylogeny(newick, {"a": 1}, 1)
+
+
+def test_a_hash_in_a_label_is_no_hybrid():
+    g = gbp.phylogeny("((a#1:1,b#1:1)#1:1,(c#H1:1,d#H1:1)#1:1,#7:1);", {"#7": 1}, 1)
+    assert g["tip"].labels.tolist() == ["a#1", "b#1", "c#H1", "d#H1", "#7"]
+
+
+def test_a_length_that_rounding_made_negative_is_zero():
+    assert (solved("((a:1,b_b:2):-1e-17,c:-2e-16);") == solved("((a:1,b_b:2):0,c:0);")).all()
+
+
+def test_a_species_exact_traits_may_come_in_several_rows():
+    rows = pd.DataFrame([[4, None], [1, None], [2, 3], [None, 1]], ["c", "a", "b_b", "c"])
+    assert_allclose(solved(traits=rows), solved(), rtol=1e-14)
+
+
+def test_replicates_take_noise_by_species_or_by_row(tmp_path):
+    rows = pd.DataFrame({"name": list("acac"), "size": [1.0, 4, 2, 6], "v": [1.0, 2, 1, 2]})
+    traits = rows[["name", "size"]]
+    want = solved(traits=traits, noise=[1, 2, 1, 2])
+    for noise in ({"c": 2, "a": 1}, rows.v[::-1], rows[["name", "v"]]):
+        assert_allclose(solved(traits=traits, noise=noise), want, rtol=1e-14)
+    assert_allclose(solved(traits=traits.set_index("name"), noise=rows.v), want, rtol=1e-14)
+    with pytest.raises(gbp.ModelError, match="several rows for a label"):
+        solved(traits=traits, noise=rows[["name", "v"]][::-1])
+    gbp.save(gbp.phylogeny(TREE, traits, 2, rows.v), tmp_path / "g.json")
+    assert gbp.infer(gbp.load(tmp_path / "g.json")).log_evidence == want[-1]
+
+
+def test_gaps_in_the_noise():
+    want = solved(traits=TRAITS | {"c": [np.nan, 1]}, noise=1)
+    assert_allclose(solved(noise=[[np.inf, 1], [1, np.nan], [1, 1]]), want, rtol=1e-14)
+    assert_allclose(solved(noise={"a": [1, 1], "b_b": [1, 1], "c": [np.inf, 1]}), want, rtol=1e-14)
+
+
+def test_vectors_by_tip_are_matched_by_name():
+    traits = {
+        tip: row[::-1] if tip == "a" else row for tip, row in TABLE.set_index("name").iterrows()
+    }
+    assert_allclose(solved(traits=traits, rate=pd.Series([3, 2], SWAPPED)), solved(rate=[2, 3]))
+    with pytest.raises(gbp.ModelError, match=r"optimum has labels .* lacks 'speed'"):
+        solved(traits=TABLE, pull=1, optimum=pd.Series({"size": 1, "pace": 2}))
