@@ -18,6 +18,7 @@ from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.expressions import dot
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.reading import load
+from gaussbp.graph.stacking import stack
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save
 from gaussbp.inference.loopy.linear import solve
@@ -89,6 +90,7 @@ __all__ = [
     "simulate",
     "solve",
     "sparse_form",
+    "stack",
     "state_space",
     "walk_summability",
 ]

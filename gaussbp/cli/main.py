@@ -116,7 +116,7 @@ def _check(args: argparse.Namespace) -> str:
     graph = model_in(args)
     check_tree(graph)
     flat = graph._flat()
-    nodes, factors = len(flat.dim), int(flat.defined.sum())
+    nodes, factors = flat.shown, int(flat.defined.sum())
     size = f"{counted(nodes, 'variable node')} and {counted(factors, 'factor node')}"
     if flat.clumps is not None:
         return "\n".join([f"{printable(args.file)} is a valid model: {size}.", *report(flat)])

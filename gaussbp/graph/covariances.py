@@ -21,16 +21,22 @@ from gaussbp._util.arrays import (
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.messages.noise import Noise, decorrelate
+from gaussbp.messages.rows import ROUNDING
+
+_Sides = tuple[Floats | None, Floats | None]
 
 
 class Unknown:
-    """An unknown covariance times known scales, or an unknown variance times known matrices."""
+    """An unknown covariance times known scales, or an unknown variance times known matrices.
+
+    It may also stand between the two `sides` R and Rᵀ, which are both held as R.
+    """
 
     __array_ufunc__ = None
     __pandas_priority__ = 5000
 
-    def __init__(self, covariance: Covariance, scale: Floats) -> None:
-        self._covariance, self._scale = covariance, scale
+    def __init__(self, covariance: Covariance, scale: Floats, sides: _Sides = (None, None)) -> None:
+        self._covariance, self._scale, self._sides = covariance, scale, sides
 
     def __mul__(self, scale: ArrayLike) -> Unknown:
         what = f"The scale of the covariance {self._covariance.name!r}"
@@ -42,9 +48,55 @@ class Unknown:
             raise ModelError(
                 f"{what} has shapes {self._scale.shape} and {weights.shape}."
             ) from None
-        return Unknown(self._covariance, self._checked(product, what))
+        return Unknown(self._covariance, self._checked(product, what), self._sides)
 
     __rmul__ = __mul__
+
+    def __rmatmul__(self, matrix: ArrayLike) -> Unknown:
+        left = self._passed(self._sides[0], self._side(matrix))
+        return Unknown(self._covariance, self._scale, (left, self._sides[1]))
+
+    def __matmul__(self, matrix: ArrayLike) -> Unknown:
+        side = self._side(matrix)
+        right = self._passed(self._sides[1], side.mT if side.ndim > 1 else side)
+        return Unknown(self._covariance, self._scale, (self._sides[0], right))
+
+    def _side(self, matrix: ArrayLike) -> Floats:
+        return as_floats(matrix, f"The matrix beside the covariance {self._covariance.name!r}")
+
+    def _passed(self, inner: Floats | None, outer: Floats) -> Floats:
+        name, dim = self._covariance.name, self._covariance.dim
+        if self._has_matrices and self._sides[0] is None and self._sides[1] is None:
+            raise ModelError(
+                f"{name!r} already multiplies a matrix M. Write (R @ M @ R.T) * the covariance."
+            )
+        columns = dim if inner is None else inner.shape[1]
+        fits = 1 <= outer.ndim <= 3 and 0 not in outer.shape and columns in (None, outer.shape[-1])
+        matrices = outer[(None,) * (3 - outer.ndim)]
+        if not fits or (inner is not None and len({len(inner), len(matrices)} - {1}) > 1):
+            raise ModelError(
+                f"In R @ S @ R.T for the covariance {name!r}, R must have shape "
+                f"(m, {columns or 'k'}), or one such matrix for each member, not {outer.shape}."
+            )
+        return matrices if inner is None else matrices @ inner
+
+    @property
+    def _through(self) -> Floats | None:
+        """R, (n, m, k), once both sides have been checked."""
+        left, right = self._sides
+        if left is None and right is None:
+            return None
+        if (
+            left is None
+            or right is None
+            or left.shape != right.shape
+            or some(abs(left - right) > ROUNDING * abs(left).max(axis=2, keepdims=True))
+        ):
+            raise ModelError(
+                f"The covariance {self._covariance.name!r} needs the same matrix on both sides: "
+                "R @ S @ R.T, or R @ S @ R.mT with a matrix for each member."
+            )
+        return left
 
     def _checked(self, scale: object, what: str) -> Floats:
         """What may be a matrix is left for its factor to judge, as it may have negative entries."""
@@ -84,7 +136,8 @@ class Covariance(Unknown):
     """An unknown that stands for `cov` or `var` in any number of factors.
 
     Multiply it by known scales, one per member, as in `lengths * rate`. In `cov`, a variance
-    may also multiply known matrices. Give its value with `infer(g, covariances={name: value})`.
+    may also multiply known matrices, and `R @ Covariance(...) @ R.T` passes a noise through a
+    known matrix. Give its value with `infer(g, covariances={name: value})`.
 
     Parameters
     ----------

@@ -21,7 +21,8 @@ def to_networkx(graph: FlatGraph) -> networkx.Graph[str]:
     for (number, is_factor), name in names.items():
         if is_factor:
             result.add_node(name, kind="factor", bipartite=1)
-            result.add_edge(name, names[Node(number)], role="child")
+            if number < graph.shown:
+                result.add_edge(name, names[Node(number)], role="child")
         else:
             variable, member = graph.member(number)
             result.add_node(

@@ -3,44 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, TypeAlias
+from collections.abc import Callable, Iterator
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, Ints, as_floats, some
+from gaussbp._util.arrays import Floats, Ints, as_floats, some, starts
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
-
-Source: TypeAlias = Any
-"""A `Variable`. That class builds on this module, as a variable is itself an expression."""
-
-
-class Term(NamedTuple):
-    """coef[i] · variable[index[i]] for each member i. An axis of length 1 is shared.
-
-    `coef` is (n, m, d), or (n, d) for a diagonal, so that `w * x` never builds a matrix.
-    """
-
-    variable: Source
-    members: Ints
-    coef: Floats
-
-    def dense(self) -> Floats:
-        if self.coef.ndim == 3:
-            return self.coef
-        dim = self.coef.shape[1]
-        require_memory(
-            self.coef.size * dim, f"A {dim:,} × {dim:,} matrix on {self.variable.name!r}"
-        )
-        return self.coef[:, :, None] * np.eye(dim)
-
-    def scaled(self, weight: Floats) -> Term:
-        weight = weight if self.coef.ndim == 2 else weight[:, :, None]
-        shape = np.broadcast_shapes(self.coef.shape, weight.shape)
-        require_memory(math.prod(shape), f"Coefficients of shape {shape} on {self.variable.name!r}")
-        return self._replace(coef=self.coef * weight)
+from gaussbp.graph.interop import NotAffineError, is_sparse, not_affine, numpy_call
+from gaussbp.graph.plates import pick, pick_coordinates
+from gaussbp.graph.terms import Source, Term, ones, run_sums, some_of, summed
 
 
 class Affine:
@@ -52,9 +26,8 @@ class Affine:
     size: int | None
     dim: int | None
 
-    # These make NumPy and pandas hand `array * variable` over to the variable.
-    __array_ufunc__ = None
-    __pandas_priority__ = 5000
+    # These make masked arrays and pandas hand `array * variable` over to the variable.
+    __array_priority__ = __pandas_priority__ = 5000
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,14 +35,75 @@ class Affine:
         members = () if self.size is None else (self.size,)
         return members if self.dim is None else (*members, self.dim)
 
+    @property
+    def coords(self) -> _Coordinates:
+        """Pick coordinates of each member: `x.coords[0]`, `x.coords[:2]` or `x.coords[[2, 0]]`."""
+        return _Coordinates(self._expression())
+
+    def sum(self, axis: int | None = None) -> Expression:
+        """The sum over a plate's members. With `axis=-1`, a vector's coordinates are summed."""
+        if axis is not None and axis not in range(-len(self.shape), len(self.shape)):
+            raise ModelError(f"{self._about()} has shape {self.shape}, and so no axis {axis!r}.")
+        if self.dim is not None and axis in (-1, len(self.shape) - 1):
+            return self.__rmatmul__(np.ones(self.dim))
+        if self.size is None and self.dim is not None:
+            raise ModelError(
+                f"A sum runs over the members of a plate, but {self._about()} is a single node. "
+                "To add up its coordinates, use .sum(axis=-1)."
+            )
+        return self._expression().summed(np.array([0, len(self) if self.shape else 1]), None)
+
     def _expression(self) -> Expression:
         raise NotImplementedError
 
+    def __getitem__(self, key: int | slice | ArrayLike) -> Affine:
+        members, size = pick(key, self.size, self._about())
+        picked = self._expression().picked(members)
+        return Expression(size, self.dim, picked.terms, picked.offset)
+
+    def __iter__(self) -> Iterator[Affine]:
+        return (self[i] for i in range(len(self)))
+
+    def __len__(self) -> int:
+        if self.size is None:
+            raise TypeError(f"{self._about()} is a single node, not a plate.")
+        return self.size
+
+    def __bool__(self) -> bool:
+        return True
+
     def __array__(self, *args: object, **kwargs: object) -> NoReturn:
-        raise TypeError(
-            "it holds variables, which combine only with each other and with NumPy arrays, "
-            "by +, -, *, @ and gbp.dot"
+        raise NotAffineError(
+            f"{self._about()} holds variables, which combine by +, -, *, @, gbp.dot and gbp.stack. "
+            "If a table or a sparse array stands on its left, import that library before adding "
+            "variables, or convert it to a NumPy array"
         )
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
+        return numpy_call(self, name, inputs, options)
+
+    def __array_function__(self, function: Any, _: Any, inputs: Any, options: Any) -> Any:
+        return numpy_call(self, function.__name__, inputs, options)
+
+    def __pow__(self, other: object) -> NoReturn:
+        raise not_affine("a power", self)
+
+    __rpow__ = __pow__
+
+    def __abs__(self) -> NoReturn:
+        raise not_affine("abs", self)
+
+    def __float__(self) -> NoReturn:
+        raise not_affine("a function of numbers", self)
+
+    def __rtruediv__(self, other: object) -> NoReturn:
+        raise not_affine("a denominator", self)
+
+    def __lt__(self, other: object) -> NoReturn:
+        raise not_affine("a comparison", self)
+
+    __le__ = __gt__ = __ge__ = __lt__
 
     def __add__(self, other: Affine | ArrayLike) -> Expression:
         a, b, size, dim = _aligned(self._expression(), other, "add")
@@ -97,41 +131,58 @@ class Affine:
         terms = tuple(term.scaled(weight.offset) for term in a.terms)
         return Expression(size, dim, terms, a.offset * weight.offset if some(a.offset) else _ZERO)
 
-    __rmul__ = __mul__
+    def __rmul__(self, other: ArrayLike) -> Expression:
+        # For SciPy's sparse matrices, unlike its sparse arrays, * is the matrix product.
+        is_product = is_sparse(other) and type(other).__name__.endswith("matrix")
+        return self.__rmatmul__(other) if is_product else self * other
 
     def __truediv__(self, other: ArrayLike) -> Expression:
         self._require_constant(other)
-        divisor = as_floats(other, f"The divisor of {self._expression().about()}")
+        divisor = as_floats(other, f"The divisor of {self._about()}")
         if not divisor.all():
-            raise ModelError(f"Cannot divide {self._expression().about()} by zero.")
+            raise ModelError(f"Cannot divide {self._about()} by zero.")
         return self * (1 / divisor)
 
     def __rmatmul__(self, other: ArrayLike) -> Expression:
+        if is_sparse(other) and self._is_spanned_by(other):
+            return self._expression().combined(other)
         matrix = self._matrix(other, (1, 2, 3), "A @ x takes A of shape (d,), (m, d) or (n, m, d)")
+        if self._is_spanned_by(matrix):
+            return self._expression().combined(matrix)
         size = len(matrix) if matrix.ndim == 3 else None
         dim = matrix.shape[-2] if matrix.ndim > 1 else None
         return self._expression().mapped(matrix[(None,) * (3 - matrix.ndim)], size, dim)
 
     def __matmul__(self, other: ArrayLike) -> Expression:
+        if is_sparse(other):
+            return self.__rmatmul__(other.T)  # type: ignore[union-attr]
         matrix = self._matrix(other, (1, 2), "x @ A takes A of shape (d,) or (d, m)")
         return self.__rmatmul__(matrix.T)
+
+    def _is_spanned_by(self, matrix: Any) -> bool:
+        """Whether it is a plate of scalars, and the matrix has a column for each."""
+        return _is_scalar_plate(self) and matrix.ndim < 3 and matrix.shape[-1] == self.size != 1
 
     def _matrix(self, value: object, ranks: tuple[int, ...], rule: str) -> Floats:
         self._require_constant(value)
         about = self._about()
-        matrix = as_floats(value, f"The matrix applied to {about}")
+        matrix = as_floats(_dense(value), f"The matrix applied to {about}")
         if matrix.ndim not in ranks:
             raise ModelError(f"{rule}, but the one applied to {about} has shape {matrix.shape}.")
         return matrix
 
     def _about(self) -> str:
-        return self._expression().about()
+        """How an error message refers to this."""
+        names = list(dict.fromkeys(repr(t.variable.name) for t in self._expression().terms[:4]))
+        if len(self._expression().terms) == 1:
+            return names[0]
+        return f"an expression in {', '.join(names)}" if names else "a constant"
 
     def _require_constant(self, other: object) -> None:
         if isinstance(other, Affine):
-            raise ModelError(
-                f"A mean must be affine: {self._expression().about()} cannot be multiplied or "
-                f"divided by {other._expression().about()}. Pass known values as an array."
+            raise NotAffineError(
+                f"A mean must be affine: {self._about()} cannot be multiplied or "
+                f"divided by {other._about()}. Pass known values as an array."
             )
 
 
@@ -146,34 +197,26 @@ class Expression(Affine):
     def _expression(self) -> Expression:
         return self
 
-    def about(self) -> str:
-        """How an error message refers to this."""
-        if len(self.terms) == 1:
-            return repr(self.terms[0].variable.name)
-        names = list(dict.fromkeys(repr(term.variable.name) for term in self.terms[:4]))
-        if not names:
-            return "a constant"
-        return f"an expression in {', '.join(names)}"
-
     def __repr__(self) -> str:
-        return f"<Affine in {self.about().removeprefix('an expression in ')}, shape {self.shape}>"
+        return f"<Affine in {self._about().removeprefix('an expression in ')}, shape {self.shape}>"
 
     def mapped(self, matrix: Floats, size: int | None, dim: int | None) -> Expression:
         """Apply (n, m, d) matrices to each member's coordinates."""
         width = self.dim or 1
         if matrix.shape[2] != width or not matrix.shape[1]:
             raise ModelError(
-                f"A {matrix.shape[1]} × {matrix.shape[2]} matrix cannot multiply {self.about()}, "
-                f"which has dim {width}. A matrix acts on coordinates, never across a plate."
+                f"A {matrix.shape[1]} × {matrix.shape[2]} matrix cannot multiply {self._about()}, "
+                f"which has dim {width}. A matrix acts on coordinates, or across a plate of "
+                "scalars with one column for each."
             )
-        size = _broadcast(
+        size = broadcast(
             size, self.size, lambda: f"{size} matrices or rows to the {self.size} members of "
-            f"{self.about()}", "match",
+            f"{self._about()}", "match",
         )  # fmt: skip
 
         def apply(coef: Floats) -> Floats:
             count = max(len(coef), len(matrix)) * matrix.shape[1] * coef.shape[-1]
-            require_memory(count, f"The coefficients on {self.about()}")
+            require_memory(count, f"The coefficients on {self._about()}")
             if coef.shape == (1, width) and not some(coef != 1):
                 return matrix
             if coef.ndim == 2:
@@ -183,6 +226,34 @@ class Expression(Affine):
         terms = tuple(Term(variable, at, apply(coef)) for variable, at, coef in self.terms)
         offset = apply(self.offset[:, :, None])[:, :, 0] if some(self.offset) else _ZERO
         return Expression(size, dim, terms, offset)
+
+    def picked(self, members: Ints) -> Expression:
+        """Some of its members."""
+        terms = tuple(term.picked(members) for term in self.terms)
+        return Expression(len(members), self.dim, terms, some_of(self.offset, members))
+
+    def rebound(self, twin_of: Callable[[Source], Source]) -> Expression:
+        """The same in the twins of its variables."""
+        terms = tuple(term.rebound(twin_of) for term in self.terms)
+        return Expression(self.size, self.dim, terms, self.offset)
+
+    def summed(self, bounds: Ints, size: int | None) -> Expression:
+        """Member i is the sum of the members from `bounds[i]` to `bounds[i + 1]`."""
+        terms = tuple(summed(term, bounds) for term in self.terms)
+        return Expression(size, self.dim, terms, run_sums(self.offset, bounds))
+
+    def combined(self, matrix: Any) -> Expression:
+        """A matrix, dense or sparse, across a plate of scalars. Its zeros make no edges."""
+        table = matrix.reshape(-1, matrix.shape[-1])
+        if is_sparse(table):
+            table = table.tocsr()
+            columns, weights, bounds = table.indices, table.data, table.indptr.astype(np.int64)
+        else:
+            rows, columns = table.nonzero()
+            weights, bounds = table[rows, columns], starts(np.count_nonzero(table, axis=1))
+        weights = as_floats(weights, f"The matrix applied to {self._about()}")
+        size = len(bounds) - 1 if matrix.ndim == 2 else None
+        return (self.picked(columns) * weights).summed(bounds, size)
 
     def beside(self, other: Affine) -> Expression:
         """Read a lone vector as scalar members when it meets a plate of scalars.
@@ -195,20 +266,35 @@ class Expression(Affine):
         return self
 
 
+class _Coordinates:
+    def __init__(self, whole: Expression) -> None:
+        self._whole = whole
+
+    def __getitem__(self, key: int | slice | ArrayLike) -> Expression:
+        whole = self._whole
+        at, dim = pick_coordinates(key, whole.dim, whole._about())
+        terms = [term._replace(coef=term.rows(at)) for term in whole.terms]
+        # What a stack put into other coordinates is no parent of these.
+        used = tuple(term for term in terms if some(term.coef)) or tuple(terms[:1])
+        return Expression(whole.size, dim, used, whole.offset[:, at * (whole.offset.shape[1] > 1)])
+
+    def __iter__(self) -> Iterator[Expression]:
+        return (self[j] for j in range(self._whole.dim or 1))
+
+
 _ZERO = as_floats([[0.0]], "zero")
 
 
 def identity(variable: Source, members: Ints, size: int | None) -> Expression:
     """Some members of a variable, as they are."""
-    coef = np.ones((1, 1, 1) if (variable.dim or 1) == 1 else (1, variable._width))
-    return Expression(size, variable.dim, (Term(variable, members, coef),), _ZERO)
+    return Expression(size, variable.dim, (Term(variable, members, ones(variable._width)),), _ZERO)
 
 
 def as_expression(value: Affine | ArrayLike, beside: Affine, what: str) -> Expression:
     """`value`, ready to be combined with `beside`."""
     if isinstance(value, Affine):
         return value._expression().beside(beside)
-    array = as_floats(value, what)
+    array = as_floats(_dense(value), what)
     if array.ndim > 2:
         raise ModelError(f"{what} has shape {array.shape}, but a value has at most two axes.")
     size, dim = (None, None, *array.shape)[-2:]
@@ -238,6 +324,13 @@ def dot(X: ArrayLike, x: Affine) -> Expression:
     return x._expression().mapped(np.atleast_2d(rows)[:, None, :], size, None)
 
 
+def _dense(value: Any) -> Any:
+    if not is_sparse(value):
+        return value
+    require_memory(2 * math.prod(value.shape), f"A sparse array of shape {value.shape}, filled in,")
+    return value.toarray()
+
+
 def _is_scalar_plate(value: Affine) -> bool:
     return value.size is not None and value.dim is None
 
@@ -245,16 +338,16 @@ def _is_scalar_plate(value: Affine) -> bool:
 def _aligned(
     first: Expression, other: Affine | ArrayLike, verb: str
 ) -> tuple[Expression, Expression, int | None, int | None]:
-    b = as_expression(other, first, f"A constant combined with {first.about()}")
+    b = as_expression(other, first, f"A constant combined with {first._about()}")
     a = first.beside(b)
 
     def both() -> str:
-        return f"{a.about()}, of shape {a.shape}, and {b.about()}, of shape {b.shape}"
+        return f"{a._about()}, of shape {a.shape}, and {b._about()}, of shape {b.shape}"
 
-    return a, b, _broadcast(a.size, b.size, both, verb), _broadcast(a.dim, b.dim, both, verb)
+    return a, b, broadcast(a.size, b.size, both, verb), broadcast(a.dim, b.dim, both, verb)
 
 
-def _broadcast(a: int | None, b: int | None, what: Callable[[], str], verb: str) -> int | None:
+def broadcast(a: int | None, b: int | None, what: Callable[[], str], verb: str) -> int | None:
     if a is None or (a == 1 and b is not None):
         return b
     if b not in (None, 1, a):

@@ -2,50 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, Ints, as_floats, some
+from gaussbp._util.arrays import Floats, Ints, some
 from gaussbp._util.memory import require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
-from gaussbp.graph.covariances import Covariance, Unknown, as_variances
-from gaussbp.graph.expressions import Affine, Expression, Term, as_expression
+from gaussbp.graph.covariances import Unknown
+from gaussbp.graph.expressions import Affine, Expression, as_expression
 from gaussbp.graph.plates import pick
+from gaussbp.graph.spreads import spread_of
+from gaussbp.graph.terms import Term
 from gaussbp.graph.variables import Members, Variable
-from gaussbp.messages.noise import Noise, decorrelate
-
-
-class Spread(NamedTuple):
-    """A factor's covariance, in arrays that broadcast over members.
-
-    `variance` is (n, m): the variances of the independent noises, or the scales on those of
-    `unknown`. `whiten` and `cov` are (n, m, m), and present only for a known `cov`, which an
-    unknown variance may multiply.
-    """
-
-    variance: Floats
-    whiten: Floats | None = None
-    cov: Floats | None = None
-    unknown: Covariance | None = None
-
-    def resolved(self, values: Mapping[str, Noise]) -> tuple[Floats | None, Floats]:
-        """W, or None for independent coordinates, and the variances."""
-        if self.unknown is None:
-            return self.whiten, self.variance
-        whiten, variance = values[self.unknown.name]
-        with np.errstate(over="ignore"):
-            scaled = as_floats(self.variance * variance, f"{self.unknown.name!r} times its scales")
-        return self.whiten if self.unknown._is_diagonal else whiten, scaled
 
 
 class Factor:
-    """A factor node, or a plate of them. Made by `FactorGraph.add_factor`.
+    """A factor node, or a plate of them. Made by `FactorGraph.add_factor` or `.observe`.
 
-    `factor[i]` is the node that defines the i-th member of its child.
+    `factor[i]` is the node that defines the i-th member of its child. A node keeps that number
+    when others are taken out.
 
     Attributes
     ----------
@@ -53,6 +32,12 @@ class Factor:
     child : the variable, or members, that it defines
     parents : tuple of the variables in its mean
     """
+
+    # Once nodes are gone: the factor as it was written, and the numbers there of those left.
+    _whole: Factor | None = None
+    _numbers: Ints | None = None
+
+    _log_scale = 0.0  # of each node, for a `Message` that is no density
 
     def __init__(
         self,
@@ -62,22 +47,76 @@ class Factor:
         var: Unknown | ArrayLike | None,
         name: str | None,
     ) -> None:
-        self.name, self.child = name, child
+        self.name, self.child, self._origin = name, child, object()
         self._mean = _fitted_mean(child, mean)
-        self._spread = _spread(child, cov, var)
+        self._spread = spread_of(child, cov, var)
+        self._has_sums = any(term.is_sum for term in self._mean.terms)
 
     @property
     def parents(self) -> tuple[Members, ...]:
-        return tuple(dict.fromkeys(term.variable for term in self._mean.terms))
+        return tuple(dict.fromkeys(term.source for term in self._mean.terms))
 
     def __getitem__(self, key: int) -> FactorNode:
-        members, size = pick(key, self.child.size, self._describe())
+        members, size = pick(key, self._written.child.size, repr(self._describe()))
         if size is not None:
             raise ModelError(f"Pick one node of {self._describe()!r} at a time, with an integer.")
         return FactorNode(self, int(members[0]))
 
     def __iter__(self) -> Iterator[FactorNode]:
-        return (self[i] for i in range(len(self.child)))
+        return (FactorNode(self, number) for number in self._kept[: len(self.child)].tolist())
+
+    @property
+    def _written(self) -> Factor:
+        return self._whole or self
+
+    @property
+    def _count(self) -> int:
+        return 1 if self.child.size is None else self.child.size
+
+    @property
+    def _kept(self) -> Ints:
+        return np.arange(self._count) if self._numbers is None else self._numbers
+
+    def _copy(self) -> Self:
+        factor = object.__new__(type(self))
+        vars(factor).update(vars(self))
+        return factor
+
+    def _keeping(self, numbers: Ints) -> Factor:
+        """With these nodes alone, by their numbers in the factor as it was written."""
+        whole = self._written
+        if len(numbers) == whole._count:
+            return whole
+        factor = whole._copy()
+        vars(factor).pop("_positions", None)
+        factor._whole, factor._numbers = whole, numbers
+        factor._mean, factor._spread = whole._mean.picked(numbers), whole._spread.picked(numbers)
+        factor.child = whole._some_children(numbers)
+        return factor
+
+    def _in_full(self, values: Floats, axis: int = 0) -> Floats:
+        """Values for its nodes along an axis, with NaN in the places of those that are gone."""
+        if self._numbers is None:
+            return values
+        whole, nodes = self._written, np.moveaxis(values, axis, 0)
+        full = np.full((whole._count, *nodes.shape[1:]), np.nan)
+        full[self._numbers] = nodes
+        return full[0] if whole.child.size is None else np.moveaxis(full, 0, axis)
+
+    def _some_children(self, numbers: Ints) -> Members:
+        return Members(self.child._variable, self.child._members[numbers], len(numbers))
+
+    def _without(self, numbers: Ints) -> Factor:
+        return self._keeping(self._kept[~np.isin(self._kept, numbers)])
+
+    def _rebound(self, twin_of: Callable[[Variable], Variable]) -> Self:
+        """The same factor on the twins of its variables."""
+        factor = self._copy()
+        factor._mean = self._mean.rebound(twin_of)
+        if not self.child._variable._is_hidden:
+            factor.child = self.child._of(twin_of(self.child._variable))
+        factor._whole = self._whole and self._whole._rebound(twin_of)
+        return factor
 
     def _position(self, member: int) -> int:
         """Which of its nodes defines this member of the child's variable."""
@@ -94,10 +133,13 @@ class Factor:
     def _describe(self) -> str:
         return self.name or f"f_{self.child._describe()}"
 
+    def _subject(self) -> str:
+        return self.child._describe()
+
     def _summary(self) -> str:
         terms, spread = self._mean.terms, self._spread
         parts = [
-            term.variable.name if _is_identity(term) else f"A·{term.variable.name}"
+            "A·" * (not _is_identity(term)) + "∑" * term.is_sum + term.variable.name
             for term in terms[:4]
         ]
         parts += ["..."] * (len(terms) > 4)
@@ -107,12 +149,11 @@ class Factor:
             scale = "" if spread.unknown is None else f"{spread.unknown.name}·"
             noise = f"{scale}Σ" if spread.variance.all() else f"singular {scale}Σ"
         elif spread.unknown is not None:
-            noise = (
-                spread.unknown.name if (spread.variance == 1).all() else f"s·{spread.unknown.name}"
-            )
+            noise = spread.unknown.name if spread.through is None else f"R·{spread.unknown.name}·Rᵀ"
+            noise = noise if (spread.variance == 1).all() else f"s·{noise}"
         else:
             noise = _number_or(spread.variance, "v")
-        return f"{self.child._describe()} ~ N({' + '.join(parts)}, {noise})"
+        return f"{self._subject()} ~ N({' + '.join(parts)}, {noise})"
 
     def __repr__(self) -> str:
         return f"<Factor{f' {self.name!r}' if self.name else ''}: {self._summary()}>"
@@ -127,7 +168,7 @@ class FactorNode(NamedTuple):
     @property
     def name(self) -> str:
         if self.factor.name is None:
-            return f"f_{self.factor.child[self.position]._describe()}"
+            return f"f_{self.factor._written.child[self.position]._describe()}"
         return f"{self.factor.name}[{self.position}]"
 
     def __repr__(self) -> str:
@@ -139,6 +180,8 @@ def _number_or(array: Floats, symbol: str) -> str:
 
 
 def _is_identity(term: Term) -> bool:
+    if term.is_sum and not _is_identity(term.variable.term):
+        return False
     return (term.coef.ndim == 2 or term.coef.shape[2] == 1) and bool((term.coef == 1).all())
 
 
@@ -156,6 +199,7 @@ def _fitted_mean(child: Members, mean: Affine | ArrayLike) -> Expression:
         )
     members, width = child._members, child._variable._width
     arrays = value.offset, *[term.coef for term in value.terms]
+    arrays += tuple(term.variable.term.coef for term in value.terms if term.is_sum)
     if any(np.count_nonzero(np.isfinite(array)) < array.size for array in arrays):
         raise ModelError(f"The mean of {name!r} overflows. Rescale the variables in it.")
     terms = []
@@ -163,94 +207,21 @@ def _fitted_mean(child: Members, mean: Affine | ArrayLike) -> Expression:
         if coef.shape[1] != width:
             require_memory(coef.size * width, f"The coefficients in the mean of {name!r}")
             coef = np.repeat(coef, width, axis=1)
-        if variable is child._variable and some(members == parents):
-            looped = variable._node_name(int(members[members == parents][0]))
-            raise ModelError(
-                f"{looped!r} is defined in terms of itself. In a chain, shift the index: "
-                "add_factor(x[1:], mean=x[:-1], ...)."
-            )
-        terms.append(Term(variable, parents, coef))
+        terms.append(term := Term(variable, parents, coef))
+        if child._variable == term.source:
+            _require_other_members(members, term)
     return Expression(child.size, child.dim, tuple(terms), value.offset)
 
 
-def _spread(
-    child: Members, cov: Unknown | ArrayLike | None, var: Unknown | ArrayLike | None
-) -> Spread:
-    name = child._describe()
-    if (cov is None) == (var is None):
+def _require_other_members(children: Ints, term: Term) -> None:
+    lengths, (variable, parents, _) = term.spelt_out(len(children))
+    children = children if lengths is None else children.repeat(lengths)
+    if some(children == parents):
+        looped = variable._node_name(int(children[children == parents][0]))
         raise ModelError(
-            f"Give exactly one of cov= and var= for {name!r}. For no noise at all, use var=0."
+            f"{looped!r} is defined in terms of itself. In a chain, shift the index: "
+            "add_factor(x[1:], mean=x[:-1], ...)."
         )
-    given = var if cov is None else cov
-    if isinstance(given, Unknown):
-        if cov is None and not given._covariance._is_diagonal:
-            raise ModelError(
-                f"var= means independent coordinates of {name!r}, but "
-                f"{given._covariance.name!r} has correlations. Pass it as cov=."
-            )
-        if cov is not None and given._has_matrices and given._covariance.dim is None:
-            return _matrix_spread(child, given._scale)._replace(unknown=given._covariance)
-        spread = _unknown_spread(child, given._covariance, given._scale)
-        if cov is not None and spread.variance.shape[1] > 1:
-            raise ModelError(
-                f"In cov=, {given._covariance.name!r} takes one scale per member of {name!r}, not "
-                f"shape {given._scale.shape}. For a scale per coordinate, use var=."
-            )
-        return spread
-    if cov is not None:
-        return _matrix_spread(child, as_floats(cov, f"The cov of {name!r}"))
-    what = f"The var of {name!r}"
-    return Spread(_over_value(child, as_variances(var, what), what))
-
-
-def _over_value(child: Members, array: Floats, what: str) -> Floats:
-    """An array that broadcasts to the child's shape, as (members, coordinates)."""
-    lengths = zip(reversed(array.shape), reversed(child.shape), strict=False)
-    if array.ndim > len(child.shape) or any(have not in (1, want) for have, want in lengths):
-        hint = (
-            " For one per member, add an axis: [:, None]." if array.shape == (child.size,) else ""
-        )
-        raise ModelError(
-            f"{what} has shape {array.shape}, which does not broadcast to {child.shape}.{hint}"
-        )
-    return array.reshape(-1, 1) if child.dim is None else np.atleast_2d(array)
-
-
-def _unknown_spread(child: Members, unknown: Covariance, scale: Floats) -> Spread:
-    name = child._describe()
-    if unknown.dim not in (None, child._variable._width):
-        raise ModelError(
-            f"The covariance {unknown.name!r} has dim {unknown.dim}, "
-            f"but {name!r} has dim {child._variable._width}."
-        )
-    what = f"The scale on {unknown.name!r} in the factor of {name!r}"
-    scale = as_variances(scale, what)
-    if scale.ndim == 1 and len(child.shape) == 2:
-        if len(scale) not in (1, child.size):
-            raise ModelError(f"{what} has {len(scale)} entries for {child.size} members.")
-        scale = scale[:, None]
-    return Spread(_over_value(child, scale, what), unknown=unknown)
-
-
-def _matrix_spread(child: Members, cov: Floats) -> Spread:
-    what, width = f"The cov of {child._describe()!r}", child._variable._width
-    if (cov.ndim == 0 and cov == 0) or (cov.ndim < 2 and width == 1):
-        numbers = as_variances(cov, what)
-        per_member = cov.ndim and len(child.shape) == 2
-        return Spread(_over_value(child, numbers[:, None] if per_member else numbers, what))
-    allowed = [(width, width)] + ([] if child.size is None else [(child.size, width, width)])
-    if cov.shape not in allowed and cov.shape != (1, width, width):
-        raise ModelError(
-            f"{what} has shape {cov.shape}; expected {' or '.join(map(str, allowed))}. "
-            "For independent coordinates or members, use var=."
-        )
-    matrices = cov.reshape(-1, width, width)
-
-    def describe(i: int) -> str:
-        return what if len(matrices) == 1 else f"The cov of {child[i]._describe()!r}"
-
-    whiten, variance = decorrelate(matrices, describe)
-    return Spread(variance, whiten, matrices)
 
 
 def repeated(members: Ints) -> int | None:

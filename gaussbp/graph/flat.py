@@ -1,7 +1,8 @@
 """A graph in flat arrays, for everything that walks it.
 
 Nodes are numbered variable by variable, and coordinates node by node. A node has at most
-one defining factor, so a factor goes by the number of its child.
+one defining factor, so a factor goes by the number of its child. The child of an `observe` factor
+is a hidden variable, and those come last.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import wraps
 from itertools import accumulate
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -22,6 +23,7 @@ from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.factors import Factor
+from gaussbp.graph.snapshots import Snapshot
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.noise import Noise
 
@@ -105,27 +107,30 @@ class FlatNoise(NamedTuple):
 
 
 def _shared(compute: Callable[[FlatGraph], T]) -> cached_property[T]:
-    """A cached property, which a clumped graph takes from the graph as it was written."""
+    """A cached property that does not depend on the observed values. See `FlatGraph.keep`."""
 
     @wraps(compute)
     def get(graph: FlatGraph) -> T:
-        return getattr(graph._written, compute.__name__) if graph._written else compute(graph)
+        return graph.keep(compute.__name__, compute)
 
     return cached_property(get)
 
 
-class FlatGraph:
+class FlatGraph(Snapshot):
     """An immutable snapshot of a `FactorGraph`.
 
     Its arrays over the nodes are made on first use, as a plan for whole plates needs none.
 
     Attributes
     ----------
+    variables, named : by name; with the hidden ones, and without
     first : the number of each variable's first node, by name
-    hung, quick : the plans with which it was last solved, kept for the next time
+    kept : see `keep`
+    quick : the plans for whole plates with which it was last solved, for the next time
+    is_stale : whether one of its variables has since been assigned new values
     """
 
-    hung: object = None
+    is_stale = False
     _written: FlatGraph | None = None
     _find_clumps: Callable[[], Clumps | None] | Clumps | None = None
 
@@ -135,14 +140,58 @@ class FlatGraph:
         factors: Sequence[Factor],
         covariances: Mapping[str, Covariance],
     ) -> None:
-        self.variables, self.covariances = dict(variables), dict(covariances)
-        self.factors, self._in_order = tuple(factors), tuple(variables.values())
+        self._hold(variables, factors)
+        self.covariances, self.kept = dict(covariances), dict[object, Any]()
         bounds = [0, *accumulate(v._count for v in self._in_order)]
         coordinates = sum(v._count * v._width for v in self._in_order)
         self.extent = Extent(bounds[-1], coordinates, sum(map(edges_of, self.factors)))
         self.quick: dict[str, Any] = {}
-        self.known_well_founded = False  # spares the tree checker a second search
-        self.first, self._bounds = dict(zip(variables, bounds, strict=False)), np.array(bounds)
+        self.first, self._bounds = dict(zip(self.variables, bounds, strict=False)), np.array(bounds)
+
+    def _hold(self, variables: Mapping[str, Variable], factors: Sequence[Factor]) -> None:
+        self.named = {name: v for name, v in variables.items() if not v._is_hidden}
+        children = (factor.child._variable for factor in factors)
+        self.variables = self.named | {child.name: child for child in children if child._is_hidden}
+        self.factors, self._in_order = tuple(factors), tuple(self.variables.values())
+
+    def let_go(self, variable: Variable, twin: Variable) -> None:
+        if getattr(self, "named", {}).get(variable.name) is variable:
+            twins, self.is_stale = self.named | {variable.name: twin}, True
+            self._hold(twins, [f._rebound(lambda v: twins.get(v.name, v)) for f in self.factors])
+
+    def keep(self, key: object, compute: Callable[[FlatGraph], T]) -> T:
+        """What follows from the factors and the gaps, once for all graphs that differ in values."""
+        if key not in self.kept:
+            self.kept[key] = compute(self)
+        return cast(T, self.kept[key])
+
+    def inherit(self, first: FlatGraph, gaps: Mapping[str, bytes]) -> None:
+        """Share what is kept with `first`, or with its last copy that had the same new `gaps`."""
+        if not gaps:
+            self.kept = first.kept
+        elif (last := first.kept.get("given")) and last[0] == gaps:
+            self.kept = last[1]
+        else:
+            first.kept["given"] = gaps, self.kept
+
+    @cached_property
+    def has_sums(self) -> bool:
+        return any(factor._has_sums for factor in self.factors)
+
+    @cached_property
+    def has_shocks(self) -> bool:
+        """Whether an unknown covariance passes through a matrix."""
+        return bool(self.covariances) and any(f._spread.through is not None for f in self.factors)
+
+    @cached_property
+    def log_scale(self) -> float:
+        """What the messages among its factors add to the log evidence of their rows."""
+        return sum(factor._log_scale * factor._count for factor in self.factors)
+
+    @cached_property
+    def shown(self) -> int:
+        """The number of nodes before the first hidden one."""
+        return int(self._bounds[len(self.named)])
 
     @property
     def written(self) -> FlatGraph:
@@ -156,7 +205,7 @@ class FlatGraph:
         clumped = copy.copy(self)
         vars(clumped).pop("clumps", None)
         clumped._find_clumps, clumped._written = clumps, self
-        clumped.hung, clumped.quick = None, {}
+        clumped.quick = {}
         return clumped
 
     @property
@@ -180,9 +229,11 @@ class FlatGraph:
         """For each node, the number of its first coordinate."""
         return starts(self.dim)
 
-    @_shared
+    @cached_property
     def value(self) -> Floats:
         """For each coordinate, its observed value or NaN."""
+        if self._written:
+            return self._written.value
         value = np.full(self.extent.coordinates, np.nan)
         for variable in self._in_order:
             if variable.observed is not None:
@@ -243,7 +294,7 @@ class FlatGraph:
     def by_variable(self, draws: Floats) -> dict[str, Floats]:
         """(draws, coordinates) as an array for each variable, with the draws first."""
         parts = np.split(draws, self.start[self._bounds[1:]], axis=1)
-        pairs = zip(self._in_order, parts, strict=False)
+        pairs = zip(self.named.values(), parts, strict=False)
         return {v.name: part.reshape(len(draws), *v.shape) for v, part in pairs}
 
     def member(self, node: int) -> tuple[Variable, int]:
@@ -296,11 +347,12 @@ class FlatGraph:
         child, parent, pool, stride, diagonal, may_repeat = [], [], [], [], [], False
         for factor in self.factors:
             nodes, terms = self.nodes(factor.child), factor._mean.terms
-            may_repeat |= len({term.variable.name for term in terms}) < len(terms)
-            for variable, members, coef in terms:
+            may_repeat |= factor._has_sums or len({t.variable.name for t in terms}) < len(terms)
+            for term in terms:
+                lengths, (variable, members, coef) = term.spelt_out(len(nodes))
                 found = self.first[variable.name] + members
-                child.append(nodes)
-                parent.append(found if len(found) == len(nodes) else found.repeat(len(nodes)))
+                child.append(own := nodes if lengths is None else nodes.repeat(lengths))
+                parent.append(found if len(found) == len(own) else found.repeat(len(own)))
                 pool.append(coef.ravel())
                 stride.append(coef[0].size if len(coef) > 1 else 0)
                 diagonal.append(coef.ndim == 2)
@@ -340,7 +392,9 @@ class FlatGraph:
 
 
 def edges_of(factor: Factor) -> int:
-    return (1 if factor.child.size is None else factor.child.size) * len(factor._mean.terms)
+    if factor._has_sums:
+        return sum(term.edges(factor._count) for term in factor._mean.terms)
+    return factor._count * len(factor._mean.terms)
 
 
 def _rows(factor: Factor) -> Ints | slice:

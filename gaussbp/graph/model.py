@@ -5,20 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Bools, as_name, suggest
+from gaussbp._util.arrays import Bools, Floats, as_name, suggest
 from gaussbp._util.display import markup
 from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance, Unknown
+from gaussbp.graph.editing import new_values, remaining
 from gaussbp.graph.expressions import Affine
-from gaussbp.graph.factors import Factor, repeated
+from gaussbp.graph.factors import Factor, FactorNode, repeated
 from gaussbp.graph.flat import Extent, FlatGraph, edges_of
+from gaussbp.graph.observations import Observation, observation
 from gaussbp.graph.variables import Members, Variable
+from gaussbp.messages.message import Message
 
 if TYPE_CHECKING:
     import networkx
@@ -52,7 +55,7 @@ class FactorGraph:
         self._covariances: dict[str, Covariance] = {}
         self._factor_names: set[str] = set()
         self._defined: dict[str, Bools] = {}
-        self._extent = Extent()
+        self._extent, self._unnamed = Extent(), 0
         self._snapshot: FlatGraph | None = None
 
     @property
@@ -62,7 +65,7 @@ class FactorGraph:
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """One entry for each call of `add_factor`."""
+        """One entry for each call of `add_factor` or `observe`."""
         return tuple(self._factors)
 
     @property
@@ -122,7 +125,7 @@ class FactorGraph:
         Parameters
         ----------
         child : variable, or members of a plate
-            A member has at most one defining factor. Add further evidence as an observed child.
+            A member has at most one defining factor. Add further evidence with `observe`.
         mean : array or affine expression
             Built from variables with `+`, `-`, `w * x`, `A @ x` and `gbp.dot`.
         cov : (d, d) or (n, d, d) array, or Covariance
@@ -136,20 +139,135 @@ class FactorGraph:
         if not isinstance(child, Members):
             raise ModelError(
                 f"The child of a factor must be a variable or members of a plate, not {child!r}. "
-                "To observe an expression, make it the mean of an observed variable."
+                "For an expression, use g.observe(expression, value, var=...)."
             )
         if name is not None:
             self._require_unused(as_name(name, "a factor"))
         return self._attach(Factor(child, mean, cov, var, name))
 
+    def observe(
+        self,
+        expression: Affine,
+        value: ArrayLike | Message = 0,
+        cov: Unknown | ArrayLike | None = None,
+        var: Unknown | ArrayLike | None = None,
+        name: str | None = None,
+    ) -> Factor:
+        """Say that value ~ N(expression, cov), with one factor node for each member.
+
+        It adds no variable. It is a measurement, a second prior, or with `var=0` a constraint.
+
+        Parameters
+        ----------
+        expression : variable or affine expression
+        value : array or Message
+            NaN leaves a coordinate out. A `Message` is multiplied in as it is, and takes no noise:
+            on each member, or on a whole plate's coordinates if it has as many.
+        cov, var : as in `add_factor`
+        name : str, optional
+            Without it, the factors are called "obs1", "obs2" and so on.
+
+        Examples
+        --------
+        >>> g = FactorGraph()
+        >>> a, b = g.add_variable("a"), g.add_variable("b")
+        >>> g.observe(b - a, 2.0, var=0.1, name="odometry")
+        <Factor 'odometry': 2 ~ N(b + A·a, 0.1)>
+        """
+        if name is not None:
+            self._require_unused(name := as_name(name, "a factor"))
+        return self._attach(observation(expression, value, cov, var, name or self._next_name()))
+
+    def _next_name(self) -> str:
+        while self._taken_by(name := f"obs{self._unnamed + 1}"):
+            self._unnamed += 1
+        return name
+
+    def given(self, values: Mapping[Any, ArrayLike]) -> Self:
+        """A new graph in which these values are observed. This one stays as it is.
+
+        Parameters
+        ----------
+        values : dict
+            Keyed by variables, members, `observe` factors, or their names, such as "y[2]". NaN
+            makes a value latent. With the same gaps as before, inference reuses its plan.
+
+        Examples
+        --------
+        >>> g = FactorGraph()
+        >>> x = g.add_variable("x", size=3)
+        >>> g.given({"x[1]": 4.0})["x"].observed
+        array([nan,  4., nan])
+        """
+        first, graph, gaps = self._written(), self.__copy__(), dict[str, bytes]()
+        changed = new_values(first, values)
+        for at, factor in enumerate(graph._factors):
+            if isinstance(factor, Observation) and (name := str(factor.name)) in changed:
+                graph._factors[at] = factor._with(changed[name], factor._removed)
+                gaps |= _new_gaps(name, factor._values, changed[name])
+        for name in changed.keys() & graph._variables.keys():
+            after = None if np.isnan(changed[name]).all() else changed[name]
+            gaps |= _new_gaps(name, graph[name].observed, after)
+            graph[name]._observed = after
+        graph._written().inherit(first, gaps)
+        graph._extent = graph._written().extent
+        return graph
+
+    def without(self, *factors: str | Factor | FactorNode) -> Self:
+        """A new graph that lacks these factors, or factor nodes. This one stays as it is.
+
+        What loses its defining factor has a flat prior. So `g.without(f).given(...)` sets a
+        variable by intervention. The other nodes keep their names.
+
+        Examples
+        --------
+        >>> g = FactorGraph()
+        >>> x = g.add_variable("x", size=3)
+        >>> _ = g.add_factor(x, var=1, name="prior")
+        >>> [node.name for node in g.without("prior[1]").factors[0]]
+        ['prior[0]', 'prior[2]']
+        """
+        graph = self.__copy__()
+        left = remaining(graph._written(), factors)
+        graph._factors, graph._factor_names, graph._covariances = [], set(), {}
+        graph._snapshot, graph._extent = None, Extent()
+        for variable in list(graph._variables.values()):
+            graph._adopt(variable)
+        for factor in filter(None, left):
+            graph._attach(factor)
+        return graph
+
+    def __copy__(self) -> Self:
+        """An independent graph that shares the arrays, none of which ever changes."""
+        graph = object.__new__(type(self))
+        vars(graph).update(vars(self))
+        graph._take_over(self)
+        graph._variables = twins = {name: v._twin() for name, v in self._variables.items()}
+        graph._factors = [factor._rebound(lambda v: twins[v.name]) for factor in self._factors]
+        graph._snapshot = None
+        return graph
+
+    def _take_over(self, other: FactorGraph) -> None:
+        """Hold its variables and factors, in containers of our own."""
+        self._variables, self._factors = dict(other._variables), list(other._factors)
+        self._covariances, self._factor_names = dict(other._covariances), set(other._factor_names)
+        self._defined = {name: defined.copy() for name, defined in other._defined.items()}
+        self._extent, self._unnamed, self._snapshot = other._extent, other._unnamed, other._snapshot
+
     def _attach(self, factor: Factor) -> Factor:
-        child, name = factor.child, factor.name
-        for variable in (child._variable, *(term.variable for term in factor._mean.terms)):
-            if self._variables.get(variable.name) is not variable:
-                raise ModelError(f"The variable {variable.name!r} belongs to another graph.")
-        self._require_undefined(child)
+        is_hidden = factor.child._variable._is_hidden
+        used = [term.source for term in factor._mean.terms]
+        used += [factor.child._variable] * (not is_hidden)
+        if any(self._variables.get(variable.name) is not variable for variable in used):
+            factor = factor._rebound(self._own)
+        child, name, nodes = factor.child, factor.name, factor._count * is_hidden
+        if not is_hidden:
+            self._require_undefined(child)
         extent = self._extent.plus(
-            lambda: f"the factor of {child._variable.name!r}", edges=edges_of(factor)
+            lambda: f"the factor of {child._variable.name!r}",
+            nodes,
+            nodes * child._variable._width,
+            edges_of(factor),
         )
         unknown = factor._spread.unknown
         if unknown is not None:
@@ -158,11 +276,17 @@ class FactorGraph:
 
         if name is not None:
             self._factor_names.add(name)
-        self._defined[child._variable.name][child._members] = True
+        if not is_hidden:
+            self._defined[child._variable.name][child._members] = True
         self._factors.append(factor)
         self._extent = extent
         self._snapshot = None
         return factor
+
+    def _own(self, variable: Variable) -> Variable:
+        if self._variables.get(variable.name) != variable:
+            raise ModelError(f"The variable {variable.name!r} belongs to another graph.")
+        return self._variables[variable.name]
 
     def to_networkx(self) -> networkx.Graph[str]:
         """The bipartite graph, with one node for each member, under names such as `theta[3]`.
@@ -188,7 +312,7 @@ class FactorGraph:
 
     def __repr__(self) -> str:
         nodes = sum(variable._count for variable in self._variables.values())
-        factors = sum(int(defined.sum()) for defined in self._defined.values())
+        factors = sum(factor._count for factor in self._factors)
         lines = [
             f"FactorGraph with {counted(nodes, 'variable node')} "
             f"and {counted(factors, 'factor node')}"
@@ -221,18 +345,20 @@ class FactorGraph:
         return self
 
     def _written(self) -> FlatGraph:
-        if self._snapshot is None:
+        if self._snapshot is None or self._snapshot.is_stale:
             self._snapshot = FlatGraph(self._variables, self._factors, self._covariances)
         return self._snapshot
 
+    def _taken_by(self, name: str) -> str | None:
+        if name in self._variables:
+            return "variable"
+        if name in self._factor_names:
+            return "factor"
+        return "covariance" if name in self._covariances else None
+
     def _require_unused(self, name: str) -> None:
-        for kind, names in (
-            ("variable", self._variables),
-            ("factor", self._factor_names),
-            ("covariance", self._covariances),
-        ):
-            if name in names:
-                raise ModelError(f"The name {name!r} is taken by a {kind}. Choose another.")
+        if kind := self._taken_by(name):
+            raise ModelError(f"The name {name!r} is taken by a {kind}. Choose another.")
 
     def _require_undefined(self, child: Members) -> None:
         members = child._members
@@ -241,7 +367,7 @@ class FactorGraph:
         if twice is not None:
             raise ModelError(
                 f"{child._variable._node_name(twice)!r} would have two defining factors. "
-                "Add further evidence about it as an observed child."
+                "Add further evidence about it with g.observe."
             )
 
     def _require_consistent(self, unknown: Covariance, factor_name: str | None) -> None:
@@ -252,6 +378,12 @@ class FactorGraph:
                 raise ModelError(f"The factor and its covariance are both called {factor_name!r}.")
         elif known.dim != unknown.dim or not np.array_equal(known.mask, unknown.mask):
             raise ModelError(f"{unknown!r} differs from {known!r}, which the graph already uses.")
+
+
+def _new_gaps(name: str, before: Floats | None, after: Floats | None) -> dict[str, bytes]:
+    """Where values are missing now, if that has changed."""
+    old, new = (b"" if v is None else np.packbits(np.isnan(v)).tobytes() for v in (before, after))
+    return {} if old == new else {name: new}
 
 
 def flatten(graph: FactorGraph, *, clumped: bool = True) -> FlatGraph:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
 from gaussbp._util.arrays import Ints, suggest
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
+from gaussbp.graph.expressions import Affine
 from gaussbp.graph.factors import Factor, FactorNode
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.variables import Members, Variable
@@ -40,14 +41,15 @@ class Names:
             return f"f_{self.variable(node)}"
         if factor.child.size is None:
             return factor.name
-        return f"{factor.name}[{factor._position(self._graph.member(node)[1])}]"
+        at = factor._position(self._graph.member(node)[1])
+        return f"{factor.name}[{at if factor._numbers is None else factor._numbers[at]}]"
 
     def of(self, node: Node) -> str:
         return self.factor(node.number) if node.is_factor else self.variable(node.number)
 
     def distinct(self) -> dict[Node, str]:
         """A name for every node. Where the user's names collide, the later one gains a prime."""
-        nodes = [Node(number) for number in range(len(self._graph.dim))]
+        nodes = [Node(number) for number in range(self._graph.shown)]
         nodes += [Node(number, True) for number in np.flatnonzero(self._graph.defined).tolist()]
         names: dict[Node, str] = {}
         taken = {*self._graph.variables, *self._named_factors}
@@ -64,17 +66,71 @@ class Names:
         """A variable, members of a plate, or the name of a variable or of one member."""
         found = self._parse_variable(key) if isinstance(key, str) else key
         if found is None:
-            raise ModelError(
-                f"The graph has no variable {key!r}.{suggest(key, self._graph.variables)}"
-            )
+            raise ModelError(f"The graph has no variable {key!r}.{suggest(key, self._graph.named)}")
         if not isinstance(found, Members):
             raise ModelError(f"Expected a variable, members of a plate or a name, not {key!r}.")
-        if self._graph.variables.get(found._variable.name) is not found._variable:
+        own = self._own(found._variable)
+        return found if own is found._variable else found._of(own)
+
+    def expression(self, key: str | Affine) -> Affine:
+        """The same, or an expression in the graph's variables."""
+        if isinstance(key, Members) or not isinstance(key, Affine):
+            return self.members(key)
+        return key._expression().rebound(self._own)
+
+    def _own(self, variable: Variable) -> Variable:
+        if (own := self._graph.variables.get(variable.name)) is None or own != variable:
             raise ModelError(
-                f"{found._variable.name!r} belongs to another graph, "
-                "or was added to this one later."
+                f"{variable.name!r} belongs to another graph, or was added to this one later."
             )
+        return own
+
+    def factor_nodes(self, key: object) -> tuple[Factor, Ints | None] | None:
+        """The graph's factor that has this name or object, and the number of the node, if one."""
+        if isinstance(key, str) and self._parse_variable(key) is None:
+            key = self._parse_factor(key)
+        if not isinstance(key, Factor | FactorNode):
+            return None
+        given = key if isinstance(key, Factor) else key.factor
+        if (factor := self._by_origin.get(given._origin)) is None:
+            raise ModelError(
+                f"{given._describe()!r} was added to the graph later, was taken out of it, or "
+                "belongs to another."
+            )
+        return factor, None if isinstance(key, Factor) else np.array([key.position])
+
+    def present_factors(self, key: Any) -> list[tuple[Factor, Ints | None]]:
+        """The same for nodes that the graph has, and for names such as "f_theta"."""
+        if found := self.factor_nodes(key):
+            self._children(*found)
+            return [found]
+        if not isinstance(key, str) or self._parse_variable(key) is not None:
+            shown = key._describe() if isinstance(key, Members) else key
+            raise ModelError(
+                f"Expected a factor, a factor node or its name, not {shown!r}. The factor that "
+                'defines a variable x goes by "f_x".'
+            )
+        return self.defining(self._resolve(key)[0])
+
+    def defining(self, members: Members) -> list[tuple[Factor, Ints | None]]:
+        """The factors of some members, each with the numbers of its nodes there."""
+        nodes, found = self._graph.nodes(members), list[tuple[Factor, Ints | None]]()
+        which = self._graph.factor_of[nodes]
+        for at in np.unique(which[which >= 0]).tolist():
+            factor = self._graph.factors[at]
+            is_own = np.isin(factor.child._members, members._members)
+            found.append((factor, factor._kept[is_own]))
         return found
+
+    def _children(self, factor: Factor, numbers: Ints | None) -> Members:
+        if numbers is None:
+            return factor.child
+        if factor._numbers is None:
+            return factor.child[int(numbers[0])]
+        if not len(at := np.flatnonzero(factor._numbers == numbers[0])):
+            name = FactorNode(factor, int(numbers[0])).name
+            raise ModelError(f"The graph has no node {name!r}: it has no value, or was taken out.")
+        return factor.child[int(at[0])]
 
     def numbers(self, key: NodeLike) -> tuple[Ints, bool]:
         """The numbers of some variable nodes or of some factor nodes, and whether the latter."""
@@ -93,24 +149,15 @@ class Names:
 
     def _resolve(self, key: NodeLike) -> tuple[Members, bool, str]:
         """Some members, whether their factors are meant, and what to call them in an error."""
-        if isinstance(key, str) and self._parse_variable(key) is None:
-            key = self._parse_factor(key) or key
-        if isinstance(key, Factor | FactorNode):
-            factor = key if isinstance(key, Factor) else key.factor
-            child = self.members(
-                key.child if isinstance(key, Factor) else factor.child[key.position]
-            )
-            for at in self._graph.factor_of[self._graph.nodes(child)[:1]].tolist():
-                if at < 0 or self._graph.factors[at] is not factor:
-                    raise ModelError(f"{factor._describe()!r} was added to the graph later.")
-            return child, True, factor._describe()
+        if found := self.factor_nodes(key):
+            return self._children(*found), True, found[0]._describe()
         if isinstance(key, str) and self._parse_variable(key) is None:
             defined = self._parse_variable(key[2:]) if key.startswith("f_") else None
             if defined is None or not self._graph.defined[self._graph.nodes(defined)].any():
-                known = [*self._graph.variables, *self._named_factors]
+                known = [*self._graph.named, *self._named_factors]
                 raise ModelError(f"The graph has no node {key!r}.{suggest(key, known)}")
             return defined, True, key
-        members = self.members(key)
+        members = self.members(cast(VariableLike, key))
         return members, False, members._describe()
 
     def _one(self, members: Members, name: str) -> int:
@@ -124,14 +171,18 @@ class Names:
         return self._graph.member(node.number)[0].name == name
 
     @cached_property
+    def _by_origin(self) -> dict[object, Factor]:
+        return {factor._origin: factor for factor in self._graph.factors}
+
+    @cached_property
     def _named_factors(self) -> dict[str, Factor]:
         return {factor.name: factor for factor in self._graph.factors if factor.name}
 
     def _parse_variable(self, text: str) -> Members | None:
-        if text in self._graph.variables:
-            return self._graph.variables[text]
+        if text in self._graph.named:
+            return self._graph.named[text]
         for name, inside in _subscripts(text):
-            variable: Variable | None = self._graph.variables.get(name)
+            variable: Variable | None = self._graph.named.get(name)
             if variable is not None and variable.size is not None:
                 labels = variable._labels.by_text if variable._labels else {}
                 if inside in labels:

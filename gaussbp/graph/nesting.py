@@ -112,6 +112,8 @@ def same(first: Ints, second: Ints) -> bool:
 
 def _definitions(graph: FlatGraph) -> dict[Variable, Factor | None] | None:
     """Missing values count as latent only in the sense that nothing may depend on them."""
+    if graph.has_sums or graph.has_shocks:
+        return None
     is_any_size, most = isinstance(graph, ReducedGraph), graph.extent.nodes // _NODES_PER_FACTOR
     if len(graph.factors) > _FEW_FACTORS + most and not is_any_size:
         return None

@@ -1,39 +1,29 @@
 """Single nodes of a graph: one factor's numbers, and the smaller model behind a few nodes."""
 
-import copy
 from collections.abc import Container, Iterable
-from typing import TypeVar
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints
-from gaussbp.graph.expressions import Expression, Term
-from gaussbp.graph.factors import Factor, Spread
+from gaussbp.graph.expressions import Expression
+from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Names
-
-_Array = TypeVar("_Array", Floats, Ints)
+from gaussbp.graph.terms import Term
+from gaussbp.graph.variables import Hidden, Variable
 
 
 def factor_node(graph: FlatGraph, node: int) -> Factor:
     """The factor that defines `node`, cut down to that one member."""
     whole = graph.factors[int(graph.factor_of[node])]
     variable, member = graph.member(node)
-    position = whole._position(member)
-
-    def own(array: _Array) -> _Array:
-        return array if len(array) == 1 else array[position : position + 1]
-
-    variance, whiten, cov, unknown = whole._spread
-    terms = tuple(
-        Term(term.variable, own(term.members), own(term.coef)) for term in whole._mean.terms
-    )
-    factor = copy.copy(whole)
+    at, factor = np.array([whole._position(member)]), whole._copy()
+    mean = whole._mean.picked(at)
+    terms = tuple(part for term in mean.terms for part in term.one_by_one())
     factor.child = variable if variable.size is None else variable[member]
-    factor._mean = Expression(None, variable.dim, terms, own(whole._mean.offset))
-    matrices = (None if array is None else own(array) for array in (whiten, cov))
-    factor._spread = Spread(own(variance), next(matrices), next(matrices), unknown)
+    factor._mean = Expression(None, variable.dim, terms, mean.offset)
+    factor._spread, factor._has_sums = whole._spread.picked(at), False
+    factor._whole, factor._numbers, factor._origin = None, None, object()
     return factor
 
 
@@ -56,7 +46,7 @@ def unused_name(graph: FactorGraph, name: str, reserved: Container[str]) -> str:
 
 def submodel(graph: FlatGraph, nodes: list[int]) -> FactorGraph:
     """The model of nodes that include their own ancestors. Each keeps its name, as a variable."""
-    names, part, made = Names(graph), FactorGraph(), {}
+    names, part, made = Names(graph), FactorGraph(), dict[int, Variable]()
 
     def unused(name: str) -> str:
         return unused_name(part, name, graph.covariances)
@@ -66,7 +56,8 @@ def submodel(graph: FlatGraph, nodes: list[int]) -> FactorGraph:
         observed = variable.observed
         if observed is not None and variable.size is not None:
             observed = observed[member]
-        made[node] = part.add_variable(unused(names.variable(node)), variable.dim, None, observed)
+        name = unused(names.variable(node)), variable.dim, None, observed
+        made[node] = Hidden(*name, None) if variable._is_hidden else part.add_variable(*name)
     for node in (node for node in nodes if graph.defined[node]):
         factor, first = factor_node(graph, node), np.zeros(1, np.int64)
         terms = tuple(

@@ -11,19 +11,33 @@ from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 
 
-def pick(key: object, size: int | None, name: str) -> tuple[Ints, int | None]:
-    """The positions that a NumPy-style index picks, and their count (None for an integer)."""
+def pick(key: object, size: int | None, about: str) -> tuple[Ints, int | None]:
+    """The members that a NumPy-style index picks, and their count (None for an integer)."""
     if size is None:
         raise ModelError(
-            f"{name!r} is a single node, and an index picks members of a plate, not coordinates. "
-            "To pick coordinates, multiply by a matrix."
+            f"{about} is a single node, and an index picks members of a plate, not coordinates. "
+            "To pick coordinates, use .coords[...]."
         )
+    hint = " An index picks members, not coordinates: those go in .coords, and labels in .loc."
+    return _positions(key, size, about, "size", hint)
+
+
+def pick_coordinates(key: object, dim: int | None, about: str) -> tuple[Ints, int | None]:
+    if dim is None:
+        raise ModelError(f"There are no coordinates to pick from {about}, which is scalar.")
+    coordinates, count = _positions(key, dim, about, "dim", "")
+    if count == 0:
+        raise ModelError(f"The index {key!r} picks none of the {dim} coordinates of {about}.")
+    return coordinates, count
+
+
+def _positions(key: object, size: int, about: str, axis: str, hint: str) -> tuple[Ints, int | None]:
     if isinstance(key, slice):
         try:
             members = np.arange(*key.indices(size))
         except (TypeError, ValueError):
             raise ModelError(
-                f"A slice of {name!r} takes integers and a step other than zero, not {key}."
+                f"A slice of {about} takes integers and a step other than zero, not {key}."
             ) from None
         return members, len(members)
     try:
@@ -35,8 +49,8 @@ def pick(key: object, size: int | None, name: str) -> tuple[Ints, int | None]:
     if index.ndim > 1 or (index.dtype.kind not in "iu" and index.size):
         given = f"an array of {index.dtype} with shape {index.shape}" if index.ndim else repr(key)
         raise ModelError(
-            f"Index {name!r} with an integer, a slice, an integer array or a mask of length "
-            f"{size}, not {given}. An index picks members, not coordinates; labels go in .loc."
+            f"Index {about} with an integer, a slice, an integer array or a mask of length "
+            f"{size}, not {given}.{hint}"
         )
     members = index.astype(np.int64).reshape(-1)
     # As unsigned numbers, negative ones are large.
@@ -44,7 +58,7 @@ def pick(key: object, size: int | None, name: str) -> tuple[Ints, int | None]:
         return members, len(members) if index.ndim else None
     if some(outside := (index < -size) | (index >= size)):
         raise ModelError(
-            f"Index {index[outside].flat[0]} is out of range for {name!r}, which has size {size}."
+            f"Index {index[outside].flat[0]} is out of range for {about}, which has {axis} {size}."
         )
     members[members < 0] += size
     return members, len(members) if index.ndim else None

@@ -1,4 +1,4 @@
-"""`load`: plain data in, ordinary calls of `add_variable` and `add_factor` out."""
+"""`load`: plain data in, and a graph out, with the checks of the calls that build one."""
 
 import base64
 import datetime
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import as_count, suggest
+from gaussbp._util.arrays import as_count, as_floats, as_name, starts, suggest
 from gaussbp._util.files import at, read_bytes, undecodable
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
@@ -19,9 +19,12 @@ from gaussbp.graph.clumping.graph import Clumped
 from gaussbp.graph.clumping.search import MAX_DIM
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.expressions import Affine, as_expression
+from gaussbp.graph.factors import Factor
 from gaussbp.graph.model import FactorGraph
-from gaussbp.graph.variables import Members
-from gaussbp.graph.writing import FORMAT, PACKED, VERSION, Json
+from gaussbp.graph.observations import observation, shaped_observation
+from gaussbp.graph.plates import pick
+from gaussbp.graph.variables import Hidden, Members
+from gaussbp.graph.writing import FORMAT, PACKED, VERSION, Json, version_for
 
 # Where Python takes None. Elsewhere, a null is more likely a number that got lost.
 _MAY_BE_NULL = {"name", "dim", "size", "observed", "labels", "cov", "var", "start", "stop", "step"}
@@ -117,21 +120,49 @@ def _graph(document: Json) -> FactorGraph:
                 raise ModelError(f"The covariance {unknown.name!r} is declared twice.")
     for i, entry in enumerate(_list(document.get("factors", []), "factors")):
         with at(f"factors[{i}]"):
-            fields = _fields(entry, "child", "mean cov var name")
-            child = _members(graph, fields["child"])
-            graph.add_factor(
-                child,
-                mean=_mean(graph, child, fields.get("mean", 0)),
-                cov=_spread(unknowns, fields.get("cov")),
-                var=_spread(unknowns, fields.get("var")),
-                name=fields.get("name"),
-            )
+            if version_for(entry) > version:
+                raise ModelError(f'This entry needs "version": {version_for(entry)}.')
+            _add_factor(graph, unknowns, entry)
     if "clump" in document:
         with at("clump"):
             limit = _fields(document["clump"], "", "max_dim").get("max_dim", MAX_DIM)
             # The search waits for the first use, so that a file opens whatever it finds.
             return Clumped(graph, as_count(limit, "max_dim", 1))
     return graph
+
+
+def _add_factor(graph: FactorGraph, unknowns: dict[str, Covariance], entry: Json) -> None:
+    is_observation = isinstance(entry, dict) and "observe" in entry
+    own = ("observe", "value shape log_scale") if is_observation else ("child", "mean")
+    fields = _fields(entry, own[0], f"{own[1]} cov var name without")
+    cov, var = (_spread(unknowns, fields.get(key)) for key in ("cov", "var"))
+    if (name := fields.get("name")) is not None:
+        graph._require_unused(name := as_name(name, "a factor"))
+    if is_observation:
+        factor = _observation(graph, fields, cov, var, name or graph._next_name())
+    else:
+        child = _members(graph, fields["child"])
+        factor = Factor(child, _mean(graph, child, fields.get("mean", 0)), cov, var, name)
+    if "without" in fields:
+        gone = fields["without"]
+        gone = [_whole(item) for item in gone] if isinstance(gone, list) else _array(gone)
+        factor = factor._without(pick(gone, factor._written._count, '"without"')[0])
+    graph._attach(factor)
+
+
+def _observation(graph: FactorGraph, fields: Json, cov: Any, var: Any, name: str) -> Factor:
+    value = _array(fields.get("value", 0))
+    if "shape" not in fields:
+        if "log_scale" in fields:
+            raise ModelError('"log_scale" needs "shape".')
+        return observation(_mean(graph, None, fields["observe"]), value, cov, var, name)
+    shape = _fields(fields["shape"], "", "size dim")
+    child = Hidden(name, shape.get("dim"), shape.get("size"), value, None)
+    scale = as_floats(fields["log_scale"], '"log_scale"') if "log_scale" in fields else None
+    if scale is not None and scale.ndim:
+        raise ModelError('"log_scale" must be one number.')
+    mean = _mean(graph, child, fields["observe"])
+    return shaped_observation(child, mean, cov, var, None if scale is None else float(scale))
 
 
 def _array(value: Json) -> Any:
@@ -189,25 +220,39 @@ def _whole(value: Json) -> Json:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _mean(graph: FactorGraph, child: Members, entry: Json) -> Affine:
+def _mean(graph: FactorGraph, child: Members | None, entry: Json) -> Affine:
     is_sum = isinstance(entry, dict) and "sum" in entry
-    parts = _list(_fields(entry, "sum")["sum"], "sum") if is_sum else [entry]
-    what = f"The mean of {child._describe()!r}"
-    require_memory(len(parts) * (child.size or 1), f"{what}, with {len(parts):,} terms,")
+    entries = _list(_fields(entry, "sum")["sum"], "sum") if is_sum else [entry]
+    what = "The observed expression" if child is None else f"The mean of {child._describe()!r}"
+    size = 1 if child is None else child.size or 1
+    require_memory(len(entries) * size, f"{what}, with {len(entries):,} terms,")
+    parts = [_part(graph, part) for part in entries or [0]]
+    if (beside := child or next((p for p in parts if isinstance(p, Affine)), None)) is None:
+        raise ModelError('"observe" must name a variable.')
     # Each part is read beside the child, so that a flat list means the same wherever it stands.
-    return reduce(add, (as_expression(_part(graph, part), child, what) for part in parts or [0]))
+    return reduce(add, (as_expression(part, beside, what) for part in parts))
 
 
 def _part(graph: FactorGraph, entry: Json) -> Any:
     if not isinstance(entry, str | dict) or (isinstance(entry, dict) and "base64" in entry):
         return _array(entry)
-    value: Affine = _members(graph, entry, "matrix weight")
+    value: Affine = _members(graph, entry, "matrix weight runs")
     if isinstance(entry, dict):
         if "matrix" in entry:
             value = value.__rmatmul__(_array(entry["matrix"]))
         if "weight" in entry:
             value = value * _array(entry["weight"])
+        if "runs" in entry:
+            value = _summed(value, _array(entry["runs"]))
     return value
+
+
+def _summed(plate: Affine, entry: Any) -> Affine:
+    runs, count = as_floats(entry, '"runs"'), 1 if plate.size is None else plate.size
+    if runs.ndim != 1 or (runs < 0).any() or (runs % 1).any() or runs.sum() != count:
+        raise ModelError(f'"runs" must list whole numbers that add up to {count:,} members.')
+    size = None if len(runs) == 1 else len(runs)
+    return plate._expression().summed(starts(runs.astype(np.int64)), size)
 
 
 def _spread(unknowns: dict[str, Covariance], entry: Json) -> Any:
@@ -215,11 +260,15 @@ def _spread(unknowns: dict[str, Covariance], entry: Json) -> Any:
         entry = {"covariance": entry}
     if not isinstance(entry, dict) or "base64" in entry:
         return _array(entry)
-    fields = _fields(entry, "covariance", "scale")
+    fields = _fields(entry, "covariance", "scale through")
     name = fields["covariance"]
     if not isinstance(name, str) or name not in unknowns:
         raise ModelError(
             f'{name!r:.40} is neither a number nor declared under "covariances".'
             f"{suggest(name, unknowns)}"
         )
-    return unknowns[name] * _array(fields.get("scale", 1))
+    unknown = unknowns[name]
+    if "through" in fields:
+        R = as_floats(_array(fields["through"]), '"through"')
+        return unknown.__rmatmul__(R) @ (R.mT if R.ndim > 1 else R) * _array(fields.get("scale", 1))
+    return unknown * _array(fields.get("scale", 1))

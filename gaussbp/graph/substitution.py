@@ -6,17 +6,18 @@ stands for its source.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp.graph.covariances import Covariance
-from gaussbp.graph.expressions import Expression, Term
-from gaussbp.graph.factors import Factor, Spread
+from gaussbp.graph.expressions import Expression
+from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.nesting import same
+from gaussbp.graph.spreads import Spread
+from gaussbp.graph.terms import Term, applied, product, some_of
 from gaussbp.graph.variables import Variable
 from gaussbp.messages.noise import unwhitening
 from gaussbp.messages.rows import drop_rounding
@@ -69,12 +70,14 @@ def gaps_of(graph: FlatGraph, forms: Forms) -> dict[Variable, Gaps] | None:
             if not len(rows := np.flatnonzero(lacks[factor.child._members])):
                 continue
             members.append(factor.child._members[rows])
-            variance, whiten, _, unknown = factor._spread
+            variance, whiten, _, unknown, _ = factor._spread
             if variable._width > _WIDEST or not (whiten is None or missing[members[-1]].all()):
                 return None
             source = Variable(variable.name, variable.dim, len(rows), None, None)
-            spread = Spread(_some(variance, rows), None if whiten is None else _some(whiten, rows))
-            parts.append(_noisy(substituted(picked(factor._mean, rows), forms), spread, source))
+            spread = Spread(
+                some_of(variance, rows), None if whiten is None else some_of(whiten, rows)
+            )
+            parts.append(_noisy(substituted(factor._mean.picked(rows), forms), spread, source))
             noises[source] = unknown
         if (count := sum(map(len, members))) < lacks.sum() or len(parts) > _MOST_TERMS:
             return None
@@ -86,7 +89,7 @@ def gaps_of(graph: FlatGraph, forms: Forms) -> dict[Variable, Gaps] | None:
 
 def _noisy(mean: Expression, spread: Spread, source: Variable) -> Expression:
     """The mean plus S·source, where the source has the factor's unknown covariance, or else I."""
-    variance, whiten, _, _ = spread
+    variance, whiten = spread.variance, spread.whiten
     if not variance.any():
         return mean
     coef = np.sqrt(variance) * np.ones(source._width)
@@ -103,14 +106,14 @@ def substituted(expression: Expression, forms: Forms) -> Expression:
     offset, found = expression.offset, dict[Variable, list[Term]]()
     for variable, members, outer in expression.terms:
         if variable.observed is None:
-            inner = picked(forms[variable], members)
+            inner = forms[variable].picked(members)
         else:
             values = variable.observed.reshape(-1, variable._width)[members]
             inner = Expression(len(members), variable.dim, (), values)
         if inner.offset.any():
             offset = offset + applied(outer, inner.offset * np.ones(variable._width))
         for term in inner.terms:
-            term = term._replace(coef=_product(outer, term.coef))
+            term = term._replace(coef=product(outer, term.coef))
             known = found.setdefault(term.variable, [])
             if known and same(known[0].members, term.members):
                 a, b = known[0].dense(), term.dense()
@@ -119,15 +122,6 @@ def substituted(expression: Expression, forms: Forms) -> Expression:
                 known.append(term)
     terms = tuple(term for known in found.values() for term in known)
     return Expression(expression.size, expression.dim, terms, offset)
-
-
-def picked(expression: Expression, members: Ints) -> Expression:
-    """Some of its members."""
-    terms = tuple(
-        Term(variable, _some(at, members), _some(coef, members))
-        for variable, at, coef in expression.terms
-    )
-    return Expression(len(members), expression.dim, terms, _some(expression.offset, members))
 
 
 def _stacked(parts: Sequence[Expression]) -> Expression:
@@ -156,33 +150,3 @@ def evaluated(expression: Expression, sources: Mapping[Variable, Floats], n: int
     for variable, members, coef in expression.terms:
         result += applied(coef, sources[variable].take(members, axis=1))
     return result
-
-
-def applied(coef: Floats, values: Floats) -> Floats:
-    """A term's coefficients times (..., members, dim) values."""
-    if coef.ndim == 2 or coef.shape[2] == 1:
-        return coef.reshape(len(coef), coef.shape[1]) * values
-    if len(coef) == 1:
-        return np.asarray(values @ coef[0].T)
-    return np.asarray(np.einsum("gij,...gj->...gi", coef, values))
-
-
-def _some(array: NDArray[Any], members: Ints) -> NDArray[Any]:
-    return array if len(array) == 1 else array.take(members, axis=0)
-
-
-def _product(outer: Floats, inner: Floats) -> Floats:
-    """Of two terms' coefficients. What cancels is exactly zero, so that no rank is made up."""
-    if inner.ndim == 2 or inner.shape[1:] == (1, 1):
-        if len(inner) == 1 and (inner == 1).all():
-            return outer
-        return outer * (inner if outer.ndim == inner.ndim else inner[:, None, :])
-    if outer.ndim == 2:
-        return outer[:, :, None] * inner
-    if len(inner) > 1:
-        return drop_rounding(outer @ inner, abs(outer) @ abs(inner))
-    rows = outer.reshape(-1, outer.shape[2])  # one large product is much quicker than many small
-    product: Floats = rows @ inner[0]
-    if np.count_nonzero(inner, axis=1).max() > 1:
-        product = drop_rounding(product, abs(rows) @ abs(inner[0]))
-    return product.reshape(*outer.shape[:2], inner.shape[2])

@@ -43,7 +43,7 @@ def check_tree(graph: FactorGraph) -> None:
 
 def has_cycle(graph: FlatGraph) -> bool:
     """In a well-founded graph, as it was written."""
-    if all(len(factor._mean.terms) <= 1 for factor in graph.factors) or (
+    if (not graph.has_sums and all(len(factor._mean.terms) <= 1 for factor in graph.factors)) or (
         np.bincount(graph.parents.factor[graph.latent[graph.parents.node]]).max(initial=0) <= 1
     ):
         return False  # with one parent each, a cycle would have to be a directed one
@@ -53,13 +53,16 @@ def has_cycle(graph: FlatGraph) -> bool:
 
 def require_well_founded(graph: FlatGraph) -> None:
     """No node, observed or not, is its own ancestor."""
+    graph.keep("well founded", _check_ancestry)
+
+
+def _check_ancestry(graph: FlatGraph) -> None:
     child, parent = graph.parents.factor, graph.parents.node
-    if graph.known_well_founded or not some(parent >= child):
+    if not some(parent >= child):
         return
     edges = adjacency(len(graph.dim), child, parent)
     count, component = components(edges, strong=True)
     if count == len(graph.dim):
-        graph.known_well_founded = True
         return
     edge = int(np.argmax(component[child] == component[parent]))
     before = breadth_first(edges, int(parent[edge]), directed=True)[1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from gaussbp._util.arrays import Floats, Ints, as_count, as_floats, some
 from gaussbp.errors import ModelError
 from gaussbp.graph.expressions import Affine, Expression, identity
+from gaussbp.graph.interop import claim_operators
 from gaussbp.graph.plates import Labels, pick
+from gaussbp.graph.snapshots import snapshots
 
 
 class Members(Affine):
@@ -31,19 +33,15 @@ class Members(Affine):
         return repr(self._variable.name)
 
     def __getitem__(self, key: int | slice | ArrayLike) -> Members:
-        chosen, size = pick(key, self.size, self._describe())
+        chosen, size = pick(key, self.size, repr(self._describe()))
         return Members(self._variable, self._members[chosen], size)
 
     def __iter__(self) -> Iterator[Members]:
         return (self[i] for i in range(len(self)))
 
-    def __len__(self) -> int:
-        if self.size is None:
-            raise TypeError(f"{self._describe()!r} is a single node, not a plate.")
-        return self.size
-
-    def __bool__(self) -> bool:
-        return True
+    def _of(self, variable: Variable) -> Members:
+        """The same members of its twin."""
+        return variable if self is self._variable else Members(variable, self._picked, self.size)
 
     def _describe(self) -> str:
         if self.size is None:
@@ -64,8 +62,11 @@ class Variable(Members):
     dim, size : int or None
     shape : tuple
     observed : read-only array or None
+        Assigning to it changes the graph, but no result that was computed before.
     labels : read-only array or None
     """
+
+    _is_hidden = False
 
     def __init__(
         self, name: str, dim: object, size: object, observed: ArrayLike | None, labels: object
@@ -81,7 +82,32 @@ class Variable(Members):
             self.size = count
         self._count = 1 if self.size is None else self.size
         self._width = self.dim or 1
-        self.observed = None if observed is None else self._checked(observed)
+        self._observed = None if observed is None else self._checked(observed)
+        self._origin = object()
+        claim_operators(Affine)
+
+    def _twin(self) -> Self:
+        """The variable in a copy of the graph. The two are equal, so either asks for the other."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _variable=twin)
+        return twin
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Variable) and other._origin is self._origin
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    @property
+    def observed(self) -> Floats | None:
+        return self._observed
+
+    @observed.setter
+    def observed(self, values: ArrayLike | None) -> None:
+        checked, before = None if values is None else self._checked(values), self._twin()
+        for snapshot in snapshots():
+            snapshot.let_go(self, before)
+        self._observed = checked
 
     def _checked(self, observed: ArrayLike) -> Floats:
         values = as_floats(observed, f"The observed value of {self.name!r}", missing=True)
@@ -109,7 +135,7 @@ class Variable(Members):
         return np.arange(self._count)
 
     def __getitem__(self, key: int | slice | ArrayLike) -> Members:
-        return Members(self, *pick(key, self.size, self.name))
+        return Members(self, *pick(key, self.size, repr(self.name)))
 
     @property
     def _is_latent(self) -> bool:
@@ -136,6 +162,19 @@ class Variable(Members):
 
     def __repr__(self) -> str:
         return f"<Variable {self.name!r}: {self._summary()}>"
+
+
+class Hidden(Variable):
+    """A variable that only the engines see, such as the value of an `observe` factor.
+
+    Its nodes go by the names of its factor's. `numbers` are their places in that, if some are gone.
+    """
+
+    _is_hidden = True
+    _numbers: Ints | None = None
+
+    def _node_name(self, member: int) -> str:
+        return super()._node_name(member if self._numbers is None else int(self._numbers[member]))
 
 
 class _ByLabel:

@@ -15,15 +15,17 @@ from numpy.typing import NDArray
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.graph import Clumped
-from gaussbp.graph.expressions import Term
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.observations import Observation
+from gaussbp.graph.terms import Term
 from gaussbp.graph.variables import Members, Variable
 
 FORMAT = "gaussbp"
-VERSION = 1
+VERSION = 2
 PACKED = {"float64": "<f8", "int64": "<i8"}
 _LONGEST_PLAIN = 256
+_LONGEST_LISTED = 1024  # parts of a sum that are written term by term, as version 1 can read
 
 Json = Any
 
@@ -35,14 +37,15 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
     """
     flat = flatten(graph, clumped=False)
     sections = {
-        "variables": [_variable(variable) for variable in flat.variables.values()],
+        "variables": [_variable(variable) for variable in flat.named.values()],
         "covariances": [
             _without_none(name=c.name, dim=c.dim, structure=c._structure)
             for c in flat.covariances.values()
         ],
         "factors": [_factor(factor) for factor in flat.factors],
     }
-    parts = [f'"format": "{FORMAT}"', f'"version": {VERSION}']
+    version = max(map(version_for, sections["factors"]), default=1)
+    parts = [f'"format": "{FORMAT}"', f'"version": {version}']
     if isinstance(graph, Clumped):
         parts.append(f'"clump": {json.dumps({"max_dim": graph._max_dim})}')
     for key, items in sections.items():
@@ -52,6 +55,17 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
     # A lone surrogate in a name has no UTF-8 form; its backslash form is valid JSON.
     text = "{\n  " + ",\n  ".join(parts) + "\n}\n"
     write_atomically(path, text.encode("utf-8", "backslashreplace"))
+
+
+def version_for(factor: Json) -> int:
+    """The lowest version that has all the keys in a factor's entry."""
+    if not isinstance(factor, dict):
+        return 1
+    mean = factor.get("mean")
+    terms = mean.get("sum") if isinstance(mean, dict) else None
+    inner = [mean, factor.get("cov"), factor.get("var"), *(terms if type(terms) is list else ())]
+    keys = {key for entry in (factor, *inner) if isinstance(entry, dict) for key in entry}
+    return 2 if keys & {"observe", "without", "runs", "through"} else 1
 
 
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
@@ -81,6 +95,10 @@ def _without_none(**fields: Json) -> dict[str, Json]:
 def _array(array: NDArray[Any]) -> Json:
     if array.size <= _LONGEST_PLAIN and (array.size or array.ndim == 1):
         return np.where(np.isnan(array), None, array).tolist()  # type: ignore[call-overload]
+    return _packed(array)
+
+
+def _packed(array: NDArray[Any]) -> Json:
     kind = "float64" if array.dtype.kind == "f" else "int64"
     data = base64.b64encode(array.astype(PACKED[kind]).tobytes()).decode()
     return {"dtype": kind, "shape": array.shape, "base64": data}
@@ -133,7 +151,7 @@ def _over(child: Members, array: Floats) -> Json:
 
 
 def _term(term: Term, child: Members) -> Json:
-    variable, members, coef = term
+    runs, (variable, members, coef) = term.spelt_out(1 if child.size is None else child.size)
     entry: dict[str, Json] = {"variable": variable.name}
     if variable.size is not None and not np.array_equal(members, variable._members):
         entry["index"] = int(members[0]) if len(members) == 1 else _index(members)
@@ -145,18 +163,44 @@ def _term(term: Term, child: Members) -> Json:
             entry["weight"] = _over(child, coef[:, 0])
     else:
         entry["matrix"] = _array(coef[0] if len(coef) == 1 else coef)
+    if runs is not None:
+        entry["runs"] = _array(runs)
     return entry if len(entry) > 1 else variable.name
 
 
 def _factor(factor: Factor) -> Json:
-    child, mean, spread = factor.child, factor._mean, factor._spread
-    parts = [_term(term, child) for term in mean.terms]
+    """One that has lost nodes is written whole if it has a name, as its nodes go by number."""
+    whole = factor if factor.name is None else factor._written
+    child, mean, terms = whole.child, whole._mean, list[Term]()
+    for term in mean.terms:
+        is_listed = term.is_sum and whole._count == 1 and term.edges(1) <= _LONGEST_LISTED
+        terms += term.one_by_one() if is_listed else [term]
+    parts = [_term(term, child) for term in terms]
     if mean.offset.any() or not parts:
         parts.append(_over(child, mean.offset))
-    entry = _without_none(
-        name=factor.name, child=_child(child), mean=parts[0] if len(parts) == 1 else {"sum": parts}
-    )
-    if spread.cov is not None:
+    total = parts[0] if len(parts) == 1 else {"sum": parts}
+    if isinstance(factor, Observation):
+        gone, shape = factor._removed, _without_none(size=child.size, dim=child.dim)
+        entry = {"observe": total, "shape": shape, "value": _array(factor._values)}
+        if entry["value"] is None:  # a null would read as a number that got lost
+            entry["value"] = _packed(factor._values)
+        entry |= {} if factor._has_value else {"log_scale": factor._log_scale}
+    else:
+        gone = np.setdiff1d(whole._kept, factor._kept) if whole is not factor else factor._kept[:0]
+        entry = {"child": _child(child), "mean": total}
+    entry |= _noise(whole) | ({"without": _array(gone)} if len(gone) else {})
+    return _without_none(name=factor.name) | entry
+
+
+def _noise(factor: Factor) -> dict[str, Json]:
+    child, spread, entry = factor.child, factor._spread, dict[str, Json]()
+    if spread.through is not None and spread.unknown is not None:
+        entry["cov"] = {
+            "covariance": spread.unknown.name,
+            "through": _array(spread.through[0] if len(spread.through) == 1 else spread.through),
+            "scale": _array(spread.variance[:, 0]),
+        }
+    elif spread.cov is not None:
         entry["cov"] = _array(spread.cov[0] if len(spread.cov) == 1 else spread.cov)
         if spread.unknown is not None:
             entry["cov"] = {"covariance": spread.unknown.name, "scale": entry["cov"]}

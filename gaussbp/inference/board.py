@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -49,6 +50,8 @@ class Board:
             if factor >= len(graph.dim):  # no factor of the graph's, but an observed coordinate
                 self._observed[nodes[0]].append(potential.rows)
                 continue
+            if log_scale := graph.factors[int(graph.factor_of[factor])]._log_scale:
+                potential = Potential(replace(potential.rows, log_scale=log_scale), potential.dims)
             self._potentials[factor] = potential
             for edge in (Edge(node, factor, out) for node in nodes for out in (False, True)):
                 self.edges.append(edge)

@@ -13,6 +13,7 @@ from gaussbp.graph.names import Names, Node, NodeLike
 from gaussbp.messages.message import Message
 from gaussbp.messages.rows import Rows
 from gaussbp.planning.equations import Equations
+from gaussbp.planning.tree import GROUND, Tree
 
 
 class Edge(NamedTuple):
@@ -72,6 +73,15 @@ def behind(equations: Equations, edge: Edge) -> Equations:
     links = equations.links
     cut = (links.node == edge.variable) & ((links.factor == edge.factor) == edge.to_factor)
     return replace(equations, links=links.take(~cut))
+
+
+def scale_behind(graph: FlatGraph, equations: Equations, tree: Tree) -> float:
+    """The log scale of the observed messages that are in a tree of some of the nodes."""
+    if not any(factor._log_scale for factor in graph.factors):
+        return 0.0
+    factors = np.unique(equations.links.factor[tree.position[equations.links.node] != GROUND])
+    scales = np.array([factor._log_scale for factor in graph.factors])
+    return float(scales[graph.factor_of[factors[factors < len(graph.dim)]]].sum())
 
 
 def point_mass(graph: FlatGraph, names: Names, node: int) -> Message:

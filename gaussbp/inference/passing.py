@@ -13,6 +13,7 @@ from gaussbp._util.text import counted
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.gaps import without_hidden_gaps
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
 from gaussbp.graph.tree import check_tree
@@ -81,6 +82,7 @@ class MessagePassing:
         check_tree(graph)
         flat = flatten(graph._spelt_out())
         values = resolve(flat.covariances, covariances)
+        flat = without_hidden_gaps(flat, values)
         self._open(flat, values, Board(flat, values))
 
     def _open(self, graph: FlatGraph, values: Mapping[str, Noise], board: Board) -> None:
@@ -188,7 +190,8 @@ class MessagePassing:
         order = self._board.draw(top, generator, values)
         if posterior._on_tree.moments.amplifies:  # the substitution above is lost to rounding
             draws = posterior.sample(n, generator).values()
-            values = np.hstack([draw.reshape(n, -1) for draw in draws]) if n else values
+            for own, draw in zip(self._graph.by_variable(values).values(), draws, strict=True):
+                own[...] = draw
         np.copyto(values, self._graph.value, where=~np.isnan(self._graph.value))
 
         self._draws = self._graph.by_variable(values)

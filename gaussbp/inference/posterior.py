@@ -21,7 +21,7 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, NodeLike, VariableLike
 from gaussbp.graph.variables import Members
-from gaussbp.inference.edges import behind, point_mass, require_unmerged, route
+from gaussbp.inference.edges import behind, point_mass, require_unmerged, route, scale_behind
 from gaussbp.inference.filtering import Filtered, filtered
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
@@ -85,7 +85,8 @@ class Posterior:
         self._graph, self._values, self._names = graph, values, Names(graph)
         self._root = None if root is None else self._names.variable_node(root)
         self._asked = as_engine(engine)
-        quick = quick_solution(graph, values, engine) if root is None else None
+        may_hurry = root is None and not graph.has_shocks
+        quick = quick_solution(graph, values, engine) if may_hurry else None
         self._engine, self._is_warm = engine_for(graph, engine, None), False
         self._solution: Solution = quick or self._on_tree
 
@@ -123,7 +124,7 @@ class Posterior:
             If noise-free observations are redundant, so that the data have no density.
         """
         if math.isfinite(self._solution.log_evidence):
-            return float(self._solution.log_evidence)
+            return float(self._solution.log_evidence + self._graph.log_scale)
         if clash := self._on_tree.upward.clash:
             raise DegenerateEvidenceError(
                 f"{blame(clash, self._graph)} would hold by necessity, at least in part, "
@@ -193,7 +194,7 @@ class Posterior:
             wholly observed variable is a read-only view, which takes no memory.
         """
         n, generator = as_count(n, "The number of draws"), as_generator(rng)
-        variables = self._graph.variables.values()
+        variables = self._graph.named.values()
         latent = [v for v in variables if v._is_latent]
         count = sum(v._count * v._width for v in latent)
         require_memory(
@@ -227,12 +228,13 @@ class Posterior:
         tree = hang(rewritten(equations, self._graph, edge.variable), edge.variable, only_root=True)
         upward = passes_for(self._graph, self._asked, tree).careful.run()
         assert upward.root is not None
-        return Message._of(replace(upward.root, log_scale=upward.log_evidence, clash=upward.clash))
+        log_scale = upward.log_evidence + scale_behind(self._graph, equations, tree)
+        return Message._of(replace(upward.root, log_scale=log_scale, clash=upward.clash))
 
     def __repr__(self) -> str:
-        value = self._solution.log_evidence
+        value = self._solution.log_evidence + self._graph.log_scale
         evidence = f"log evidence {value:.6g}" if math.isfinite(value) else "no density"
-        nodes = counted(int(self._graph.latent.sum()), "latent node")
+        nodes = counted(int(self._graph.latent[: self._graph.shown].sum()), "latent node")
         return f"<Posterior of {nodes}, {evidence}, {self.engine} engine>"
 
     def _repr_html_(self) -> str:

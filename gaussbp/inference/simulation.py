@@ -7,7 +7,7 @@ import numpy as np
 from gaussbp._util.arrays import Floats, Seed, as_count, as_generator, ranges
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
-from gaussbp.errors import ImproperPosteriorError
+from gaussbp.errors import ImproperPosteriorError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph, FlatNoise
 from gaussbp.graph.model import FactorGraph, flatten
@@ -40,6 +40,8 @@ def simulate(
     ------
     ImproperPosteriorError
         If a latent variable has a flat prior, from which nothing can be drawn.
+    ModelError
+        If the graph has a factor from `observe`, which has no direction to draw in.
 
     Examples
     --------
@@ -56,6 +58,13 @@ def simulate(
     n, generator = as_count(n, "The number of draws"), as_generator(rng)
     values, count = resolve(flat.covariances, covariances), len(flat.value)
     require_well_founded(flat)
+    if flat.shown < len(flat.dim):
+        name = flat.member(flat.shown)[0].name
+        raise ModelError(
+            f"simulate draws each variable from its parents, but the factor {name!r} of observe "
+            f"defines no variable. For the prior without it, pass g.without({name!r}); for draws "
+            "that respect it, use gbp.infer(g).sample."
+        )
     undefined = flat.latent & ~flat.defined
     if undefined.any():
         raise ImproperPosteriorError(

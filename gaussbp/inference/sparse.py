@@ -11,6 +11,7 @@ from gaussbp._util.memory import require_memory
 from gaussbp.errors import InconsistentObservationsError, ModelError
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph, FlatNoise, Links
+from gaussbp.graph.gaps import without_hidden_gaps
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.tree import require_well_founded
@@ -59,7 +60,8 @@ def sparse_form(graph: FactorGraph, covariances: Values = None) -> SparseForm:
 
     flat = flatten(graph, clumped=False)
     require_well_founded(flat)
-    noise, is_latent = flat.noise(resolve(flat.covariances, covariances)), np.isnan(flat.value)
+    flat = without_hidden_gaps(flat, values := resolve(flat.covariances, covariances))
+    noise, is_latent = flat.noise(values), np.isnan(flat.value)
     has_row = np.repeat(flat.defined, flat.dim)
 
     # Each factor says that W (x − Ax − b) has independent entries, of known variances.
@@ -84,7 +86,7 @@ def sparse_form(graph: FactorGraph, covariances: Values = None) -> SparseForm:
     precision = csr_array(half + half.T)
     precision.sort_indices()
     places = np.where(is_latent, np.cumsum(is_latent) - 1, -1)
-    index = {name: flat.view(places, v).reshape(v.shape) for name, v in flat.variables.items()}
+    index = {name: flat.view(places, v).reshape(v.shape) for name, v in flat.named.items()}
     return SparseForm(precision, csr_array(information), index)
 
 
@@ -103,13 +105,15 @@ def _require_idle(graph: FlatGraph, rows: Ints, binds: Bools, is_broken: Bools) 
     nodes = np.searchsorted(graph.start, rows[binds if binds.any() else is_broken], "right") - 1
     factor, child = Names(graph).factor(int(nodes[0])), Names(graph).variable(int(nodes[0]))
     if not binds.any():
+        fault = "cannot hold" if child == factor else f"breaks its factor {factor!r}"
         raise InconsistentObservationsError(
-            f"The noise-free observation {child!r} breaks its factor {factor!r}. Correct the data, "
-            "or give the noise a variance."
+            f"The noise-free observation {child!r} {fault}. "
+            "Correct the data, or give the noise a variance."
         )
+    gives = "has" if child == factor else f"gives {child!r}"
     others = len(np.unique(nodes)) - 1
     raise ModelError(
-        f"The posterior has no precision matrix: the factor {factor!r} gives {child!r} no variance "
+        f"The posterior has no precision matrix: the factor {factor!r} {gives} no variance "
         f"in some direction{f' (and {others:,} more are singular too)' * bool(others)}, so the "
         "precision is infinite there. gbp.infer takes singular factors; for a matrix, substitute "
         "what is determined, or give it a variance."

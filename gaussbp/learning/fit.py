@@ -14,6 +14,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.shocks import with_shocks
 from gaussbp.inference.posterior import Posterior, infer
 from gaussbp.learning.climb import Optimum
 from gaussbp.learning.estimate import estimate, exact_fit
@@ -58,13 +59,13 @@ def fit(
     >>> [round(gbp.fit(g, method).covariances["noise"], 3) for method in ("reml", "ml")]
     [4.667, 3.5]
     """
-    method, solver = as_method(method), Solver(flatten(graph), engine)
+    method, solver = as_method(method), Solver(with_shocks(flat := flatten(graph)), engine)
     try:
         optimum = estimate(solver, method, progress=progress)
     except (CollapseError, ModelError) as error:
         failure = error
     else:
-        return Fit(solver.blocks, optimum, method, solver.graph, engine)
+        return Fit(solver.blocks, optimum, method, flat, engine)
 
     # What is wrong at full rank is wrong everywhere, and these say it in the user's names.
     identity = solver.blocks.identity()
@@ -111,7 +112,7 @@ class Fit:
     ) -> None:
         self._blocks, self._optimum, self._graph, self._engine = blocks, optimum, graph, engine
         self.method, self.converged = method, optimum.converged
-        self.log_likelihood = float(optimum.value)
+        self.log_likelihood = float(optimum.value + (graph.log_scale if graph else 0.0))
         self.covariances = blocks.values(self._entries(optimum.roots))
         self.singular = tuple(blocks.names(optimum.lacks_rank))
         if not self.converged:

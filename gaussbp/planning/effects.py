@@ -94,7 +94,7 @@ class Effects:
         that the rows involve; the rows, with a further column for the size of z's terms; and the
         log determinant of the division. None if a row has no noise.
         """
-        child, (variance, whiten, _, _) = factor.child, factor._spread
+        child, (variance, whiten, *_) = factor.child, factor._spread
         count, dim = child.size or 1, child.dim or 1
         first = min((self.sources[t.variable][0] for t in mean.terms), default=len(self.layers))
         table, node = np.zeros((self.widths[first] + 2, dim, count)), np.zeros(1, np.intp)

@@ -121,18 +121,9 @@ class Extension:
 
 
 def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
-    noise, links = graph.noise(values), graph.parents
-    of_latent = graph.latent.repeat(graph.dim)
-    known = np.where(of_latent, 0.0, graph.value)
-    target = terms = known
-    if any(some(factor._mean.offset) for factor in graph.factors):
-        offsets = graph.offsets()
-        target, terms = known - offsets, abs(known) + abs(offsets)
+    noise, links, (target, terms) = graph.noise(values), graph.parents, targets_of(graph)
     if some(~graph.latent[links.node]):
-        matrix = graph.matrix(links.take(~graph.latent[links.node]))
-        target, terms = target - matrix @ known, abs(terms) + abs(matrix) @ abs(known)
         links = links.take(graph.latent[links.node])
-
     (children,) = (graph.defined & graph.latent).nonzero()
     equations = Equations(
         dim=graph.dim * graph.latent,
@@ -147,9 +138,24 @@ def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
         target_terms=terms,
         variance=noise.variance,
     )
-    # A partly observed node stays whole.
-    (seen,) = (of_latent & ~np.isnan(graph.value)).nonzero()
-    return pinned(equations, graph, seen, graph.value[seen])
+    return pinned(equations, graph, seen := seen_parts(graph), graph.value[seen])
+
+
+def targets_of(graph: FlatGraph) -> tuple[Floats, Floats]:
+    """For each coordinate's row, the target and the size of its terms."""
+    target = terms = known = np.where(graph.latent.repeat(graph.dim), 0.0, graph.value)
+    if any(some(factor._mean.offset) for factor in graph.factors):
+        offsets = graph.offsets()
+        target, terms = known - offsets, abs(known) + abs(offsets)
+    if some(is_known := ~graph.latent[graph.parents.node]):
+        matrix = graph.keep("known parents", lambda g: g.matrix(g.parents.take(is_known)))
+        target, terms = target - matrix @ known, abs(terms) + abs(matrix) @ abs(known)
+    return target, terms
+
+
+def seen_parts(graph: FlatGraph) -> Ints:
+    """The observed coordinates of partly observed nodes, which stay whole."""
+    return graph.keep("seen", lambda g: np.flatnonzero(g.latent.repeat(g.dim) & ~np.isnan(g.value)))
 
 
 def pinned(equations: Equations, graph: FlatGraph, seen: Ints, values: Floats) -> Equations:

@@ -27,7 +27,7 @@ def rewritten(equations: Equations, graph: FlatGraph, whole: int | None = None) 
     long = [v for v in graph.variables.values() if v._width > LONG and v is not keep]
     if long:
         equations = _split_long_leaves(equations, graph, long)
-    if all(len(factor._mean.terms) < _FAN_IN for factor in graph.factors):
+    if not graph.has_sums and all(len(factor._mean.terms) < _FAN_IN for factor in graph.factors):
         return equations
     return with_partial_sums(equations)
 

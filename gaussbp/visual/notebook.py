@@ -35,7 +35,7 @@ def _passing(passing: MessagePassing) -> str:
 def _posterior(posterior: Posterior) -> str:
     """The first latent coordinates of each variable."""
     graph, rows, listed = posterior._graph, list[str](), 0
-    for variable in graph.variables.values():
+    for variable in graph.named.values():
         if len(rows) >= _ROWS:
             break
         places = np.argwhere(np.isnan(graph.view(graph.value, variable)))

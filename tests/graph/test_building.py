@@ -143,7 +143,7 @@ BAD_CALLS = [
     (lambda g, x, v: x / 0, "by zero"),
     (lambda g, x, v: x + [1, 2], r"'x', of shape \(3,\)"),
     (lambda g, x, v: np.eye(3) @ v, "has dim 2"),
-    (lambda g, x, v: np.eye(3) @ x, "never across a plate"),
+    (lambda g, x, v: np.eye(2) @ x, "one column for each"),
     (lambda g, x, v: gbp.dot(np.ones((2, 1)), x), "2 matrices or rows to the 3 members"),
     (lambda g, x, v: gbp.dot(v, np.ones(2)), "array first"),
     (lambda g, x, v: g.add_factor(x, var=1), r"'x\[one\]' would have two defining factors"),

@@ -14,8 +14,8 @@ import gaussbp as gbp
 from tests.dense import build
 from tests.models import proper_tree, schools, seeds
 
-VERSION_1 = Path(__file__).with_name("version_1.json")
-"""Uses every feature of format version 1. It must never change, and must always load."""
+VERSION_1, VERSION_2 = (Path(__file__).with_name(f"version_{n}.json") for n in (1, 2))
+"""Each uses every new feature of its format. They must never change, and must always load."""
 
 
 def test_version_1():
@@ -29,6 +29,30 @@ def test_version_1():
     assert_allclose(post.cov("v"), [[55, -108], [-108, 216]])
     assert_allclose(post.mean("y"), [[3, 2], [3, 4]])
     assert g.factors[1].name == "step"
+
+
+def test_version_2(tmp_path):
+    gbp.save(gbp.load(VERSION_2), tmp_path / "g.json")
+    for g in map(gbp.load, (VERSION_2, tmp_path / "g.json")):
+        post = gbp.infer(g, covariances={"q": [[3.0]]})
+        assert_allclose([post.mean("x"), post.var("x")], [[1, 2, 7], [1, 1, 2]])
+        assert_allclose(post.cov("v"), [[6, 12], [12, 24]])
+        assert_allclose([post.mean("w"), post.var("w")], [4, 0.5])
+        assert post.log_evidence == pytest.approx(0.5 - np.log(4 * np.pi) / 2)
+        assert [factor.name for factor in g.factors] == ["prior", "obs1", None, "twice", "message"]
+
+
+def test_the_lowest_version_that_holds_the_graph_is_written(tmp_path):
+    g, path = gbp.load(VERSION_1), tmp_path / "g.json"
+    g.add_factor(g.add_variable("total"), mean=g["x"].sum(), var=1.0)
+    observed = g.given({})
+    observed.observe(g["x"], var=1.0)
+    for graph, version in ((g, 1), (observed, 2), (observed.without("obs1"), 1)):
+        gbp.save(graph, path)
+        assert json.loads(path.read_text())["version"] == version
+    path.write_text(VERSION_2.read_text().replace('"version": 2', '"version": 1'))
+    with pytest.raises(gbp.ModelError, match='needs "version": 2'):
+        gbp.load(path)
 
 
 @given(seeds)
@@ -111,7 +135,7 @@ def model(*factors, **variable):
         pytest.param("[" * 100_000, "nested too deeply", id="deep"),
         pytest.param("9" * 5000, "too many digits", id="digits"),
         ("[]", "not a model file"),
-        ('{"format": "gaussbp", "version": 2}', "version 2.*Upgrade"),
+        ('{"format": "gaussbp", "version": 3}', "version 3.*Upgrade"),
         ('{"format": "gaussbp", "version": 1}', "'variables' is missing"),
         ('{"format": "gaussbp", "format": "gaussbp"}', "'format' appears twice"),
         (model(observd=1), r"variables\[0\]: Unknown key 'observd'. Did you mean 'observed'"),

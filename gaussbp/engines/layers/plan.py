@@ -13,7 +13,7 @@ from gaussbp.engines.layers.passes import Passes
 from gaussbp.engines.layers.score import score_of
 from gaussbp.graph.expressions import Affine, Expression
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.substitution import evaluated, picked, substituted
+from gaussbp.graph.substitution import evaluated, substituted
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.blocks import Blocks
@@ -92,7 +92,7 @@ class LayeredSweep:
         form = self._form(members)
         result = np.zeros((form.size or 0, members.dim or 1))
         for at in self._batches(*result.shape):
-            for _, _, own in self._weights(picked(form, at)):
+            for _, _, own in self._weights(form.picked(at)):
                 result[at] += np.einsum("amg,amg->ga", own, own)
         return result
 
@@ -101,8 +101,8 @@ class LayeredSweep:
         (count,) = np.broadcast_shapes(first.size or 0, second.size or 0)
         result = np.zeros((count, a.dim or 1, b.dim or 1))
         for at in self._batches(count, max(result.shape[1:])):
-            left = self._weights(picked(first, at))
-            right = left if a is b else self._weights(picked(second, at))
+            left = self._weights(first.picked(at))
+            right = left if a is b else self._weights(second.picked(at))
             for owner, node, own in left:
                 for other in (weights * (node == n) for o, n, weights in right if o == owner):
                     result[at] += np.einsum("amg,bmg->gab", own, other)
@@ -123,14 +123,14 @@ class LayeredSweep:
         """In the sources, with a size."""
         if not isinstance(value, Members):
             form = substituted(value._expression(), self._model.forms)
-            return picked(form, np.zeros(1, np.intp)) if form.size is None else form
+            return form.picked(np.zeros(1, np.intp)) if form.size is None else form
         if value.size and value in self._model.forms:
             return self._model.forms[value._variable]
         variable, members = value._variable, value._members
         if gaps := self._model.gaps.get(variable):
-            return picked(gaps.form, gaps.position[members])
+            return gaps.form.picked(gaps.position[members])
         constant = Expression(None, value.dim, (), np.zeros((1, 1)))
-        return picked(self._model.forms.get(variable, constant), members)
+        return self._model.forms.get(variable, constant).picked(members)
 
     @cached_property
     def _means(self) -> dict[Variable, Floats]:

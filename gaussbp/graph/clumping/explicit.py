@@ -5,11 +5,12 @@ import numpy as np
 from gaussbp._util.arrays import Floats
 from gaussbp._util.memory import require_memory
 from gaussbp.graph.clumps import Clumps
-from gaussbp.graph.expressions import Expression, Term
+from gaussbp.graph.expressions import Expression
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Names
 from gaussbp.graph.parts import factor_node, unused_name
+from gaussbp.graph.terms import Term
 from gaussbp.graph.variables import Variable
 
 _NUMBERS_PER_EDGE = 300  # of Python objects
@@ -30,7 +31,7 @@ def spelt_out(graph: FlatGraph, clumps: Clumps) -> FactorGraph:
         "gbp.infer and gbp.draw take a graph of this size.",
     )
     tree, names = FactorGraph(), Names(graph)
-    for variable in graph.variables.values():
+    for variable in graph.named.values():
         tree._adopt(variable)
     taken = {*graph.covariances, *(factor.name for factor in graph.factors if factor.name)}
     stem = unused_name(tree, "clump", taken)  # a plate of that name has members called "clump[0]"
@@ -83,5 +84,5 @@ def spelt_out(graph: FlatGraph, clumps: Clumps) -> FactorGraph:
             factor._mean = Expression(None, factor.child.dim, tuple(terms), factor._mean.offset)
             tree._attach(factor)
     # A way round through an observed node is no cycle, and the original had no other.
-    tree._flat().known_well_founded = True
+    tree._flat().kept["well founded"] = None
     return tree

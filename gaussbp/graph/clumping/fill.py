@@ -64,6 +64,10 @@ def fill_of(graph: FlatGraph) -> Fill | None:
 
     The clumps cover only the cycles, each block under a root of its own, so this searches again.
     """
+    return graph.keep("fill", _new_fill)
+
+
+def _new_fill(graph: FlatGraph) -> Fill | None:
     assert graph.clumps is not None
     nodes, (factor, node) = np.flatnonzero(graph.latent), joining_edges(graph)
     dims = np.add.reduceat(np.isnan(graph.value), graph.start[:-1])[nodes]

@@ -1,6 +1,5 @@
 """`clump`, and the graph that it returns."""
 
-import copy
 from functools import partial
 
 import numpy as np
@@ -9,6 +8,7 @@ from gaussbp._util.arrays import as_count
 from gaussbp._util.text import counted, printable
 from gaussbp.graph.clumping.explicit import spelt_out
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
+from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
@@ -62,10 +62,8 @@ class Clumped(FactorGraph):
 
     def __init__(self, graph: FactorGraph, max_dim: int) -> None:
         super().__init__()
-        for name in ("_variables", "_factors", "_covariances", "_factor_names", "_extent"):
-            setattr(self, name, copy.copy(getattr(graph, name)))
-        self._defined = {name: defined.copy() for name, defined in graph._defined.items()}
-        self._snapshot, self._max_dim = graph._snapshot, max_dim
+        self._take_over(graph)
+        self._max_dim = max_dim
         self._tree: FlatGraph | None = None
         self._explicit: FactorGraph | None = None
 
@@ -95,9 +93,9 @@ class Clumped(FactorGraph):
             if (nesting := nesting_of(written)) and nesting.largest_dim <= self._max_dim:
                 # The plates prove that there is room, and a plan for whole plates needs no clumps.
                 unlimited = written.extent.coordinates
-                self._tree = written.with_clumps(partial(find_clumps, written, unlimited))
+                self._tree = written.with_clumps(partial(_clumps, written, unlimited))
             else:
-                self._tree = written.with_clumps(find_clumps(written, self._max_dim))
+                self._tree = written.with_clumps(_clumps(written, self._max_dim))
             self._explicit = None
         return self._tree
 
@@ -109,6 +107,10 @@ class Clumped(FactorGraph):
 
     def __repr__(self) -> str:
         return "\n  ".join([super().__repr__(), *report(self._flat())])
+
+
+def _clumps(graph: FlatGraph, max_dim: int) -> Clumps | None:
+    return graph.keep(("clumps", max_dim), partial(find_clumps, max_dim=max_dim))
 
 
 def report(graph: FlatGraph, *, listing: bool = True) -> list[str]:

@@ -16,6 +16,7 @@ from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.gaps import without_hidden_gaps
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, VariableLike
 from gaussbp.graph.tree import has_cycle, require_well_founded
@@ -127,7 +128,7 @@ class Loopy:
     ) -> None:
         from gaussbp.inference.loopy.rounds import rounds
 
-        require_well_founded(graph)
+        require_well_founded(graph := without_hidden_gaps(graph, values))
         self._graph, self._names, self.approximate = graph, Names(graph), has_cycle(graph)
         circuit, iterations = rounds(graph, values, schedule, limits.damping)
         _require_consistent_constants(circuit.equations, graph)

@@ -13,6 +13,7 @@ from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, VariableLike
+from gaussbp.graph.shocks import with_shocks
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.inference.posterior import Posterior
 from gaussbp.learning.priors.choice import Priors, sorted_out
@@ -94,17 +95,17 @@ def mcmc(
     flat = flatten(graph)
     given, normal = sorted_out(priors, flat.covariances)
     flat, shown = _with_priors(flat, normal)
-    kept = list[Members](flat.variables.values())
+    kept = list[Members](flat.named.values())
     if keep is not None:
         names, keys = Names(flat), [k for k in as_names(keep, "keep") if k not in flat.covariances]
         kept = [_whole_or_single(names.members(key), "keep") for key in keys]
-        kept += [variable for variable in flat.variables.values() if not variable._is_latent]
+        kept += [variable for variable in flat.named.values() if not variable._is_latent]
     # What is wrong at full rank is wrong everywhere, and this says it in the user's names.
     blocks = Blocks(flat.covariances.values())
     values = resolve(flat.covariances, blocks.values(blocks.identity()))
     _ = Posterior(flat, values, None, "auto").log_evidence
 
-    model = Model(flat, subsets)
+    model = Model(with_shocks(flat), subsets)
     outputs = {members._describe(): model.output(members) for members in kept}
     given |= dict(zip(shown, normal.values(), strict=True))
     return Draws(run(model, given, outputs, settings))

@@ -8,6 +8,7 @@ from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
+from gaussbp.graph.observations import Observation
 from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.run import Run
 
@@ -20,10 +21,15 @@ def replicates(model: Model, run: Run, which: Ints, rng: np.random.Generator) ->
         for name, variable in graph.variables.items()
         if variable.observed is not None and graph.defined[graph.nodes(variable)].any()
     }
+    observations = {str(f.name): f for f in graph.factors if isinstance(f, Observation)}
+    wanted = {n: at for n, at in wanted.items() if not (f := observations.get(n)) or f._has_value}
     rows = np.concatenate([np.zeros(0, int), *(at.ravel() for at in wanted.values())])
     parents, lift, offset = noises.parents[rows], noises.lift[rows], graph.offsets()[rows]
     inputs = ~graph.defined[noises.node[rows]]
-    _require_kept(model, run, np.append(parents.indices, rows[inputs]))
+    # A hidden parent is a factor's own noise, which a replicate draws afresh.
+    shocks = np.unique(parents.indices[parents.indices >= graph.start[graph.shown]])
+    lift += parents[:, shocks] @ noises.lift[shocks]
+    _require_kept(model, run, np.setdiff1d(np.append(parents.indices, rows[inputs]), shocks))
     shape = len(run.roots), len(which)
     require_memory(
         math.prod(shape) * len(rows),
@@ -31,6 +37,7 @@ def replicates(model: Model, run: Run, which: Ints, rng: np.random.Generator) ->
         "Ask for fewer, with draws=.",
     )
     result, x = np.empty((*shape, len(rows))), graph.value.copy()
+    x[shocks] = 0.0
     stored = [(own.at, run.values[name]) for name, own in run.outputs.items() if own.latent.any()]
     for chain, draw in np.ndindex(shape):
         for at, values in stored:
@@ -39,7 +46,10 @@ def replicates(model: Model, run: Run, which: Ints, rng: np.random.Generator) ->
         result[chain, draw] = np.where(inputs, x[rows], parents @ x + offset + lift @ z)
     parts = np.split(result, np.cumsum([at.size for at in wanted.values()], dtype=int), axis=2)
     pairs = zip(wanted.items(), parts, strict=False)
-    return {name: part.reshape(shape + at.shape) for (name, at), part in pairs}
+    draws = {name: part.reshape(shape + at.shape) for (name, at), part in pairs}
+    for name in draws.keys() & observations.keys():
+        draws[name] = observations[name]._in_full(draws[name], axis=2)
+    return draws
 
 
 def _require_kept(model: Model, run: Run, needed: Ints) -> None:

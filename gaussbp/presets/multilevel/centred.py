@@ -6,9 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
-from gaussbp.graph.expressions import Affine, Expression, Term
+from gaussbp.graph.expressions import Affine, Expression
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.reduced import Omitted, ReducedGraph
+from gaussbp.graph.terms import Term
 from gaussbp.graph.traversal import grouped
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.planning.reduction import Pile
