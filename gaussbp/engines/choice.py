@@ -13,7 +13,7 @@ from gaussbp._util.memory import fits, require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.hubs import HubPlan
 from gaussbp.engines.interface import EngineName, Plan, Score, Solution, Sweep
-from gaussbp.engines.layers.plan import LayeredPlan, layered_plan
+from gaussbp.engines.layers.plan import LayeredPlan, LayeredSweep, layered_plan
 from gaussbp.engines.passes import CarefulPass, Pass
 from gaussbp.engines.reference import ReferencePass
 from gaussbp.engines.sparse import sparse_plan
@@ -21,6 +21,7 @@ from gaussbp.engines.tree import Passes, TreeSolution
 from gaussbp.engines.tree_plan import SubsetPlan, TreePlan
 from gaussbp.engines.wide import WIDE, wide_pass
 from gaussbp.errors import ModelError
+from gaussbp.graph.expressions import Affine
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
 from gaussbp.graph.reduced import ReducedGraph
@@ -157,6 +158,17 @@ def quick_solution(
     with np.errstate(all="ignore"):
         sweep = plan.sweep(roots[:-1])
     return sweep if sweep and math.isfinite(sweep.log_evidence) else None
+
+
+def for_expressions(solution: Solution, *values: Affine) -> LayeredSweep | None:
+    """The solution, if it gives the moments of these expressions without the tree."""
+    terms = (term for value in values for term in value._expression().terms)
+    if not isinstance(solution, LayeredSweep) or any(
+        term.is_sum or (term.variable._is_latent and term.variable.observed is not None)
+        for term in terms
+    ):
+        return None
+    return solution
 
 
 def _steps(graph: FlatGraph) -> int:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats
+from gaussbp._util.arrays import Floats, Ints, starts
 from gaussbp.engines.passes import GROWTH, SMALLEST_SD
 from gaussbp.messages.elimination import Conditional
 from gaussbp.planning.tree import Tree
@@ -50,6 +50,23 @@ class Conditionals(NamedTuple):
             if b_climbs:
                 right, b = right @ self.of[b].gain, tree.above[b]
         return total + left @ marginals[a] @ right.T
+
+    def gains(self) -> tuple[Ints, Floats]:
+        """As in `Pass`."""
+        block = starts(self.tree.dim.astype(np.int64) * self.tree.span)
+        matrix, widths = np.zeros(block[-1]), self.tree.width.tolist()
+        for node, own in enumerate(self.of[1:], 1):
+            rows = matrix[block[node] : block[node + 1]].reshape(len(own.gain), -1)
+            rows[:, : own.root.shape[1]], rows[:, widths[node] :] = own.root, own.gain
+        return block, matrix
+
+    def squared(self, roots: Sequence[Floats]) -> tuple[Ints, Floats]:
+        """Each position's root, padded to a square, as `Pass.marginal_roots` lays them out."""
+        square = starts(self.tree.dim.astype(np.int64) ** 2)
+        pool = np.zeros(square[-1])
+        for node, root in enumerate(roots[1:], 1):
+            pool[square[node] : square[node + 1]].reshape(len(root), -1)[:, : root.shape[1]] = root
+        return square, pool
 
     @np.errstate(over="ignore", invalid="ignore")
     def amplify(self, mean: Floats, sd: Floats) -> bool:

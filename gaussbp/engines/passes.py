@@ -72,7 +72,7 @@ class Pass(Protocol):
     """How many numbers it likes to draw at a time."""
 
     def run(self) -> Upward | None:
-        """The upward pass, on which the next three methods draw."""
+        """The upward pass, on which the next methods draw."""
 
     def moments(self) -> Moments | None:
         """A quick pass returns None where substitution `amplifies`."""
@@ -82,6 +82,12 @@ class Pass(Protocol):
 
     def deviations(self, noise: Floats) -> Floats:
         """Backward sampling: (draws, coordinates) standard normals to draws minus the mean."""
+
+    def gains(self) -> tuple[Ints, Floats]:
+        """Where each position's rows [root, gain] start, and the numbers."""
+
+    def marginal_roots(self) -> tuple[Ints, Floats]:
+        """The same for a square root of each position's covariance, after `moments`."""
 
     def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
         """Both passes afresh. None also if the data have no density.

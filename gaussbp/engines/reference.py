@@ -121,7 +121,8 @@ class ReferencePass:
     @np.errstate(over="ignore", invalid="ignore")
     def moments(self) -> Moments:
         beliefs = self._passes.beliefs()
-        self._marginals = [belief.root @ belief.root.T for belief in beliefs]
+        self._roots = [belief.root for belief in beliefs]
+        self._marginals = [root @ root.T for root in self._roots]
         mean = np.concatenate([belief.offset[:, 0] for belief in beliefs])
         variance = np.concatenate([cov.diagonal() for cov in self._marginals])
         return Moments(mean, variance, self._conditionals.amplify(mean, np.sqrt(variance)))
@@ -132,6 +133,12 @@ class ReferencePass:
 
     def deviations(self, noise: Floats) -> Floats:
         return self._conditionals.deviations(noise)
+
+    def gains(self) -> tuple[Ints, Floats]:
+        return self._conditionals.gains()
+
+    def marginal_roots(self) -> tuple[Ints, Floats]:
+        return self._conditionals.squared(self._roots)
 
     def means_for(self, targets: Floats) -> Floats:
         return np.concatenate([b.offset for b in SumProduct(self._tree, targets).beliefs()])

@@ -46,6 +46,10 @@ class Passes:
         yield from filter(None, map(self.made, self.quick))
         yield self.careful
 
+    def anew(self) -> "Passes":
+        """With none made yet, so that a sweep of theirs overwrites no result of these."""
+        return Passes(self.tree, self.quick, self.kind)
+
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_made": {}}
 
@@ -70,6 +74,12 @@ class TreeSolution:
         (careful := self.passes.kind(self.tree)).run()  # a new one, as another thread may be here
         moments, self._pass = careful.moments(), careful
         return moments
+
+    @property
+    def solved(self) -> Pass:
+        """The pass that gave the moments."""
+        _ = self.moments
+        return self._pass
 
     @property
     def log_evidence(self) -> float:

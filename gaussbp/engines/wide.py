@@ -87,6 +87,17 @@ class WidePass:
     def deviations(self, noise: Floats) -> Floats:
         return self._conditionals.deviations(noise)
 
+    def gains(self) -> tuple[Ints, Floats]:
+        return self._conditionals.gains()
+
+    @one_blas_thread()
+    def marginal_roots(self) -> tuple[Ints, Floats]:
+        roots = [np.zeros((0, 0))]
+        for own, above in zip(self._conditionals.of[1:], self._tree.above[1:], strict=True):
+            both = np.hstack([own.gain @ roots[above], own.root])
+            roots.append(np.asarray(np.linalg.qr(both.T, "r")).T)
+        return self._conditionals.squared(roots)
+
     @np.errstate(all="ignore")
     def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
         if (upward := self._upward(targets, asked := np.diff(wanted) > 0)) is None:

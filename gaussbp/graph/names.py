@@ -12,6 +12,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.factors import Factor, FactorNode
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.observations import Observation
 from gaussbp.graph.variables import Members, Variable
 
 VariableLike: TypeAlias = str | Members
@@ -102,7 +103,12 @@ class Names:
     def present_factors(self, key: Any) -> list[tuple[Factor, Ints | None]]:
         """The same for nodes that the graph has, and for names such as "f_theta"."""
         if found := self.factor_nodes(key):
-            self._children(*found)
+            factor, numbers = found
+            # A member of `observe` that only lacks a value can still be taken out.
+            if not isinstance(factor, Observation) or (
+                numbers is not None and numbers[0] in factor._removed
+            ):
+                self._children(factor, numbers)
             return [found]
         if not isinstance(key, str) or self._parse_variable(key) is not None:
             shown = key._describe() if isinstance(key, Members) else key

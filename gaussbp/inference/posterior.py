@@ -1,7 +1,7 @@
 """`infer`, and the `Posterior` that it returns."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -14,15 +14,19 @@ from gaussbp._util.threads import cached_property
 from gaussbp.engines.choice import as_engine, engine_for, passes_for, quick_solution, warm_passes
 from gaussbp.engines.diagnosis import blame, require_posterior
 from gaussbp.engines.interface import EngineName, Solution
-from gaussbp.engines.tree import TreeSolution
+from gaussbp.engines.questions.covariances import Covariances
+from gaussbp.engines.tree import Passes, TreeSolution
 from gaussbp.errors import DegenerateEvidenceError, ModelError
 from gaussbp.graph.covariances import Values, resolve
+from gaussbp.graph.expressions import Affine
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, NodeLike, VariableLike
 from gaussbp.graph.variables import Members
 from gaussbp.inference.edges import behind, point_mass, require_unmerged, route, scale_behind
 from gaussbp.inference.filtering import Filtered, filtered
+from gaussbp.inference.leaving import LeaveOneOut, leave_one_out
+from gaussbp.inference.moments import Moments, finite
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
 from gaussbp.planning.clumped import clumped
@@ -110,6 +114,14 @@ class Posterior:
         return TreeSolution(self._graph, passes_for(self._graph, "auto", self._on_tree.tree))
 
     @property
+    def _moments(self) -> Moments:
+        return Moments(self._solution, lambda: self._on_tree, lambda: self._covariances)
+
+    @cached_property
+    def _covariances(self) -> Covariances:
+        return Covariances(self._on_tree)
+
+    @property
     def engine(self) -> str:
         """The engine that ran: "reference" or "compiled"."""
         return self._engine
@@ -133,42 +145,68 @@ class Posterior:
             )
         raise ModelError("The log evidence is beyond the floating-point range. Check the data.")
 
-    def mean(self, variable: VariableLike) -> Floats:
-        """The posterior mean, in the variable's shape."""
-        return _read(self._names.members(variable), self._solution.mean, is_mean=True)
+    def mean(self, variable: str | Affine) -> Floats:
+        """The posterior mean of a variable or an expression, in its shape."""
+        return self._moments.mean(self._names.expression(variable))
 
-    def var(self, variable: VariableLike) -> Floats:
-        """The posterior variance of each coordinate, in the variable's shape."""
-        return _read(self._names.members(variable), self._solution.variance, is_mean=False)
+    def var(self, variable: str | Affine) -> Floats:
+        """The posterior variance of each coordinate of a variable or an expression."""
+        return self._moments.variance(self._names.expression(variable))
 
-    def cov(self, a: VariableLike, b: VariableLike | None = None) -> Floats:
-        """The covariance of a node with itself, or between any two nodes.
+    def cov(self, a: str | Affine, b: str | Affine | None = None) -> Floats:
+        """The covariance of a node or an expression with itself, or between any two.
 
         Plates are paired member by member, and one node is paired with every member. The
         shape is `(size, dim of a, dim of b)`, without the axes that `a` and `b` lack.
         """
-        left = self._names.members(a)
-        right = left if b is None else self._names.members(b)
-        sizes = {left.size, right.size} - {None}
-        if len(sizes - {1}) > 1:
-            raise ModelError(
-                f"cov pairs members one by one, but {left._describe()!r} has {left.size} and "
-                f"{right._describe()!r} has {right.size}. Pick one node on either side."
-            )
-        size = next(iter(sizes - {1} or sizes or {None}))
-        full = [1 if length is None else length for length in (size, left.dim, right.dim)]
-        shape = tuple(length for length in (size, left.dim, right.dim) if length is not None)
-        require_memory(
-            3 * math.prod(full),
-            f"The covariance of {left._describe()!r} and {right._describe()!r}, of shape {shape},",
-            "Use .var for the variances alone.",
-        )
-        if (result := self._solution.covariance(left, right)) is None:
-            result = self._on_tree.covariance(left, right)
-        for members, view in ((left, result), (right, result.transpose(0, 2, 1))):
-            if members._variable.observed is not None:
-                np.copyto(view, 0.0, where=~np.isnan(_observed(members))[:, :, None])
-        return _finite(result, left).reshape(shape)[()]
+        left = self._names.expression(a)
+        return self._moments.covariance(left, left if b is None else self._names.expression(b))
+
+    def joint(self, *expressions: str | Affine) -> Message:
+        """The distribution of all their coordinates, in order, with plates flattened.
+
+        The `Message` is normalised, and may be singular. `FactorGraph.observe` takes it.
+
+        Examples
+        --------
+        >>> g = FactorGraph()
+        >>> a, b = g.add_variable("a"), g.add_variable("b")
+        >>> _ = g.add_factor(a, var=1), g.add_factor(b, mean=a, var=2)
+        >>> infer(g).joint(a, a + b).cov.round(6)
+        array([[1., 2.],
+               [2., 6.]])
+        """
+        return self._moments.joint([self._names.expression(each) for each in expressions])
+
+    def leave_one_out(self, factor: NodeLike) -> LeaveOneOut:
+        """For each node of a factor, its residual as the model without that node predicts it.
+
+        A variable stands for the factors that define it. The result has `residual`, `var`, `z`
+        and `log_density`, and takes about one sweep for all nodes together.
+
+        Raises
+        ------
+        DegenerateEvidenceError
+            If noise-free observations are redundant, so that the data have no density.
+
+        Examples
+        --------
+        >>> g = FactorGraph()
+        >>> seen = g.observe(g.add_variable("mu"), [1, 2, 9], var=2)
+        >>> infer(g).leave_one_out(seen).residual.round(6)
+        array([-4.5, -3. ,  7.5])
+        """
+        _ = self.log_evidence
+        return leave_one_out(self._graph, self._values, factor, self._solution, self._passes_with)
+
+    def _passes_with(self, members: Members) -> Passes:
+        """On a tree in which these members are not split into their coordinates."""
+        graph, solution = self._graph, self._on_tree
+        if members._variable.name not in solution.tree.equations.split:
+            return solution.passes.anew()
+        equations = clumped(equations_of(graph, self._values), graph)
+        tree = hang(rewritten(equations, graph, graph.first[members._variable.name]))
+        return passes_for(graph, self._asked, tree)
 
     def filtered(self, variable: VariableLike, *, predicted: bool = False) -> Filtered:
         """The `mean`, `var` and `cov` of each member of a chain, given the data up to it.
@@ -204,7 +242,7 @@ class Posterior:
         )
         found = self._sampler.draws(n, generator, latent) if latent else []
         draws = {
-            v: _finite(own, v).reshape(n, *v.shape) for v, own in zip(latent, found, strict=True)
+            v: finite(own, v).reshape(n, *v.shape) for v, own in zip(latent, found, strict=True)
         }
         for v in variables:
             if v.observed is not None and v in draws:
@@ -249,26 +287,3 @@ def _require_least_room(graph: FlatGraph) -> None:
         v._count * v._width * (2 * (v._width if v._width <= LONG else 1) + 11) for v in latent
     )
     require_memory(graph.extent.numbers + numbers, f"Inference on {graph.extent.nodes:,} nodes")
-
-
-def _observed(members: Members) -> Floats:
-    variable = members._variable
-    values = np.reshape(variable.observed, (-1, variable._width))  # type: ignore[arg-type]
-    return values if members is variable else values[members._members]
-
-
-def _read(members: Members, moment: Callable[[Members], Floats], *, is_mean: bool) -> Floats:
-    result = moment(members)
-    if members._variable.observed is not None:
-        observed = _observed(members)
-        result = np.where(np.isnan(observed), result, observed if is_mean else 0.0)
-    return _finite(result, members).reshape(members.shape)[()]
-
-
-def _finite(values: Floats, members: Members) -> Floats:
-    if np.count_nonzero(np.isfinite(values)) < values.size:
-        raise ModelError(
-            f"The posterior of {members._describe()!r} is beyond the floating-point range, as "
-            "far along an explosive chain. Rescale the model, or ask for fewer members."
-        )
-    return values

@@ -161,7 +161,7 @@ def test_a_dense_node_that_cannot_fit_is_refused(engine):
     ("action", "words"),
     [
         (lambda g, post: post.mean("thta"), "Did you mean 'theta'"),
-        (lambda g, post: post.mean(2 * g["mu"]), "Expected a variable"),
+        (lambda g, post: post.mean(3), "Expected a variable"),
         (lambda g, post: post.mean(schools()["mu"]), "another graph"),
         (lambda g, post: post.cov("theta", g["theta"][:2]), "has 3 and .* has 2"),
         (lambda g, post: post.sample(-1), "number of draws"),

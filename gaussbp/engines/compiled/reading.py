@@ -28,6 +28,12 @@ class FromConditionals:
             backward.covariances(self._conditionals, self._marginals, a, b, work, out)
         return out
 
+    def gains(self) -> tuple[Ints, Floats]:
+        return self._conditionals.block, self._conditionals.matrix
+
+    def marginal_roots(self) -> tuple[Ints, Floats]:
+        return self._marginals
+
     def deviations(self, noise: Floats) -> Floats:
         out = np.empty_like(noise)
         backward.draw(self._conditionals, noise, out, 0.0)

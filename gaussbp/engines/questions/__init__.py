@@ -1,0 +1,1 @@
+"""What a solved tree says of expressions, and of factor nodes that are left out."""
