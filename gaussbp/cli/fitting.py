@@ -140,8 +140,7 @@ def _roles(formula: Formula, args: argparse.Namespace) -> dict[str, "Role"]:
     }
     if args.noise_by is not None:
         roles.setdefault(args.noise_by, "label")
-    response = formula.response[0].text if len(formula.response) == 1 else None
-    for column in (response, args.weights, args.noise_var):
+    for column in (formula.response_column, args.weights, args.noise_var):
         if column is not None:
             roles[column] = "number"
     return roles

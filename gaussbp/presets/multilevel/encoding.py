@@ -59,8 +59,8 @@ class Encoding:
         self.inputs = list(
             dict.fromkeys([*(name for name, _ in formula.uses()), *scales.inputs, *self._by])
         )
-        self.response = Design(formula.response, single=True)
-        self.offsets = [Design(part, single=True) for part in formula.offsets]
+        self.response = Design(formula.response)
+        self.offsets = [Design(part) for part in formula.offsets]
         self.parts = [Design(formula.fixed), *(Design(bar.columns) for bar in formula.bars)]
         keys: dict[frozenset[str], tuple[str, ...]] = {}
         for bar in formula.bars:
@@ -81,11 +81,12 @@ class Encoding:
     def complete(self, data: Any) -> Complete:
         rows = tables.select(data, self.inputs)
         given = None if self.scales.source is None else self.scales.column(rows)
-        missing, counts = np.zeros(len(rows), bool), {}
-        for name, column in rows.items():
-            gaps = column.isna().to_numpy()
-            counts[str(name)] = int(np.count_nonzero(gaps))
-            missing |= gaps
+        counts = {str(name): int(np.count_nonzero(own.isna())) for name, own in rows.items()}
+        missing = np.zeros(len(rows), bool)
+        if any(counts.values()):
+            missing |= rows[[*self.labels, *self.scales.inputs]].isna().to_numpy().any(axis=1)
+            for design in self.designs:
+                missing |= design.gaps(rows)
         if given is not None:
             missing |= given.isna().to_numpy()
         if dropped := int(np.count_nonzero(missing)):
@@ -99,13 +100,13 @@ class Encoding:
         }
         self.strata = Grouping({n: factors[n] for n in self._by}) if self._by else None
 
-    def learn(self, rows: pd.DataFrame, given: "tables.Column | None") -> Rows:
-        """From the whole table."""
+    def learn(self, rows: pd.DataFrame, given: "tables.Column | None", table: pd.DataFrame) -> Rows:
+        """From the whole table's rows without a missing value. `table` has the others too."""
 
         def groups_of(grouping: Grouping) -> Ints:
             return grouping.codes
 
-        numbers = self._numbers(rows, given, lambda design: design.learn(rows))
+        numbers = self._numbers(rows, given, lambda design: design.learn(rows, table))
         self.learn_groups(rows)
         return Rows(rows.index, *numbers, *self._groups(len(rows), groups_of))
 

@@ -1,62 +1,59 @@
-"""lme4's formulas, split into the parts that formulaic can evaluate. Needs no data."""
+"""lme4's formulas, split into a response, fixed terms, offsets and random terms. Needs no data."""
 
-import re
-from collections.abc import Iterator, Sequence
-from typing import Literal, NamedTuple, NoReturn
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
 
 from gaussbp.errors import ModelError
+from gaussbp.presets.multilevel.formulas.syntax import FormulaError, Node, sides
+from gaussbp.presets.multilevel.formulas.terms import Terms, as_column, expand, is_bar
 
 Use = Literal["bare", "label", "value"]
 """How a column appears: as a term, as the levels of a factor, or inside any other call."""
 
-FACTORS = ("factor", "as.factor", "C")
-
-_LETTER = r"[A-Za-z_]|[^\x00-\x7f\s]"
-_TOKEN = re.compile(
-    rf"""\s*(?:(?P<quoted>`[^`]+`)|(?P<text>"[^"]*"|'[^']*')
-    |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    |(?P<name>(?:{_LETTER}|(?<![)\]])\.)(?:{_LETTER}|[0-9.])*)
-    |(?P<sign>%in%|\|\||[=<>!]=|\*\*|\.\w+|\S))""",
-    re.VERBOSE,
-)
-_CLOSING = {"(": ")", "[": "]", "{": "}"}
-_WORDS = {"TRUE": "True", "FALSE": "False", "pi": "np.pi"} | {
-    word: word for word in ("True", "False", "None", "if", "else", "and", "or", "not", "in")
+_FACTORS = ("factor", "as.factor", "ordered", "as.ordered", "C")
+_LABELS = {
+    **dict.fromkeys((*_FACTORS, "relevel", "droplevels", "dummy"), slice(1)),
+    "interaction": slice(None),
+    "ave": slice(1, None),
 }
+"""The arguments that each of these functions takes as labels."""
 
-
-class Token(NamedTuple):
-    """`kind` is "column", "function" or "other". `depth` counts the brackets around it."""
-
-    kind: str
-    text: str
-    depth: int
-    use: Use | None
-    """For a column, how it appears. For the rest, "value" inside a call and None outside."""
-    typed: str
-
-
-Part = tuple[Token, ...]
+_CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")  # R lets "contr." be left off
+_FLAGS = {"center", "scale", "raw", "simple", "intercept", "na.rm", "drop", "lex.order"}
+_FLAGS |= {"labels", "right", "include.lowest", "ordered_result"}
 
 
 class Bar(NamedTuple):
     """(columns | groups), after `a/b` has become `a` and `a:b`."""
 
-    columns: Part
+    columns: Terms
     groups: tuple[str, ...]
     diagonal: bool
 
 
 class Formula(NamedTuple):
-    response: Part
-    fixed: Part
-    offsets: tuple[Part, ...]
+    response: Node
+    fixed: Terms
+    offsets: tuple[Node, ...]
     bars: tuple[Bar, ...]
+
+    @property
+    def response_column(self) -> str | None:
+        """Its name, unless the response is an expression."""
+        return self.response.value if self.response.kind == "column" else None
+
+    @property
+    def variables(self) -> list[Node]:
+        slopes = (variable for bar in self.bars for variable in bar.columns.variables)
+        return [self.response, *self.fixed.variables, *self.offsets, *slopes]
 
     def uses(self) -> list[tuple[str, Use]]:
         """Each column with each way in which it appears."""
-        parts = self.response, self.fixed, *self.offsets, *(bar.columns for bar in self.bars)
-        found = [(t.text, t.use) for part in parts for t in part if t.kind == "column" and t.use]
+        found = list(uses_in(self.response, "value"))
+        found += [use for variable in self.fixed.variables for use in uses_in(variable)]
+        found += [use for offset in self.offsets for use in uses_in(offset, "value")]
+        found += [use for bar in self.bars for v in bar.columns.variables for use in uses_in(v)]
         found += [(name, "label") for bar in self.bars for name in bar.groups]
         return list(dict.fromkeys(found))
 
@@ -64,115 +61,96 @@ class Formula(NamedTuple):
 def parse(text: object) -> Formula:
     if not isinstance(text, str):
         raise ModelError(f'The formula must be text, such as "y ~ x + (1 | g)", not {text!r:.60}.')
-    sides = [part for _, part in _split(_tokens(text), ("~",))]
-    if len(sides) != 2 or not all(sides):
-        _reject(text, 'it needs a response, one "~" and some terms, as in "y ~ x + (1 | g)"')
-    fixed, offsets, bars = list[Token](), list[Part](), list[Bar]()
-    for sign, term in _split(sides[1], ("+", "-")):
-        if not term and sign:
-            _reject(text, f'a term is missing after "{sign.text}"')
-        head = [token.text for token in term[:2]]
-        is_whole = all(token.depth for token in term[1 + (head[:1] == ["offset"]) : -1])
-        if any(map(_is_bar, term)) or head == ["offset", "("]:
-            if not is_whole or head[0] not in ("(", "offset") or (sign and sign.text == "-"):
-                _reject(text, "add each random term and offset by itself, as in x + (1 + x | g)")
-            if head[0] == "offset":
-                offsets.append(term[2:-1])
-            else:
-                bars += _bars(text, term[1:-1])
-        elif term:
-            fixed += [sign, *term] if sign and (fixed or sign.text == "-") else term
-    response = _tokens(written(sides[0]), inside="value")
-    if not any(token.kind == "column" for token in response):
-        _reject(text, "the response names no column")
-    return Formula(response, tuple(fixed), tuple(offsets), tuple(bars))
+    try:
+        return _formula(*map(_with_options, sides(text)))
+    except FormulaError as reason:
+        raise ModelError(f"Cannot read the formula {text!r}: {reason}.") from None
 
 
-def written(part: Sequence[Token]) -> str:
-    """As the user typed it."""
-    return "".join(token.typed for token in part).strip()
+def require_no_column_pi(formula: Formula, data: Any) -> None:
+    """R would take such a column for `pi`, and a formula alone cannot tell that there is one."""
+    names = data if isinstance(data, Mapping) else getattr(data, "columns", ())
+    nodes = (node for variable in formula.variables for node in variable.walk())
+    if "pi" in names and any((node.kind, node.text) == ("name", "pi") for node in nodes):
+        raise ModelError("The data have a column 'pi'. Write `pi` for it, or np.pi for the number.")
 
 
-def calls(part: Part) -> Iterator[Part]:
-    """Each call that is not inside another."""
-    for at, token in enumerate(part):
-        if token.kind == "function" and token.use is None:
-            end = next(k for k in range(at + 2, len(part)) if part[k].depth == token.depth)
-            yield part[at : end + 1]
+def uses_in(node: Node, use: Use = "bare") -> Iterator[tuple[str, Use]]:
+    if node.kind == "column":
+        yield node.value, use
+    for part, own in zip(node.parts, uses_of_parts(node), strict=True):
+        yield from uses_in(part, own)
 
 
-def _reject(text: str, reason: str) -> NoReturn:
-    raise ModelError(f"Cannot read the formula {text!r}: {reason}.")
+def uses_of_parts(node: Node) -> list[Use]:
+    places = range(len(node.parts))
+    labels = places[_LABELS.get(node.value, slice(0))] if node.kind == "call" else ()
+    return ["label" if k in labels else "value" for k in places]
 
 
-def _is_bar(token: Token) -> bool:
-    return token.use is None and token.text in ("|", "||")
+def _formula(left: Node, right: Node) -> Formula:
+    response = as_column(left)
+    if not response.columns():
+        raise FormulaError("the response names no column")
+    if is_bar(right) and {"+", "-"} & set(right.parts[0].signs):
+        # lme4 would take the x of `y ~ x + 1 | g` for a random slope, with no fixed one.
+        raise FormulaError("put each random term in brackets by itself, as in x + (1 + x | g)")
+    fixed, others = expand(right)
+    offsets, bars = dict[Node, None](), list[Bar]()
+    for node in others:
+        if is_bar(node):
+            bars += _bars(node)
+        elif len(node.parts) != 1 or node.parts[0].kind == "keyword":
+            raise FormulaError(f'"{node.text}" must have one argument')
+        else:
+            offsets[node.parts[0]] = None  # as in R, one that is repeated counts once
+    return Formula(response, fixed, tuple(offsets), tuple(bars))
 
 
-def _tokens(text: str, inside: Use | None = None) -> Part:
-    matches = list(_TOKEN.finditer(text))
-    words = [match[match.lastgroup or 0] for match in matches]
-    tokens: list[Token] = []
-    opened: list[tuple[str, str | None]] = []  # each bracket, and the function that it calls
-    for match, word, following in zip(matches, words, [*words[1:], ""], strict=False):
-        kind, before = "other", tokens[-1] if tokens else None
-        if word in _CLOSING.values() and (not opened or _CLOSING[opened.pop()[0]] != word):
-            _reject(text, f'a "{word}" closes no bracket')
-        in_call = inside is not None or any(call for _, call in opened)
-        use: Use | None = "value" if in_call else None
-        in_factor = bool(opened) and opened[-1][1] in FACTORS
-        is_first = before is not None and before.text == "("
-        if word in ("`", '"', "'"):
-            _reject(text, f"a {word} is never closed")
-        elif match.lastgroup == "name" and following == "(":
-            kind = "function"
-        elif word == "." and match.lastgroup == "name":
-            _reject(text, 'list the columns in place of "."')
-        elif match.lastgroup == "name" and in_call and (following == "=" or word in _WORDS):
-            word = word if following == "=" else _WORDS[word]
-        elif match.lastgroup == "name" and in_factor and before and before.text in ",=":
-            pass  # a contrast, such as Sum
-        elif match.lastgroup == "quoted" or (match.lastgroup == "name" and word[:3] != "np."):
-            kind, word = "column", word.strip("`")
-            use = "label" if in_factor and is_first and following in ",)" else use or "bare"
-        elif word == "^" and in_call:
-            word = "**"
-        tokens.append(Token(kind, word, len(opened), use, match[0]))
-        if kind == "other" and word in _CLOSING:
-            is_call = before is not None and before.kind == "function"
-            opened.append(
-                (word, before.text if before and is_call else "I" if word == "{" else None)
-            )
-    if opened:
-        _reject(text, f'a "{opened[-1][0]}" is never closed')
-    return tuple(tokens)
+def _with_options(node: Node) -> Node:
+    """Some arguments look like columns but are not: the T of `raw = T`, or a contrast's name."""
+    parts = list(map(_with_options, node.parts))
+    for k, part in enumerate(parts if node.kind == "call" else ()):
+        key, given = (part.value, part.parts[0]) if part.kind == "keyword" else (None, part)
+        if given.kind != "column" or given.text[0] == "`" or not k or key in ("x", "data"):
+            continue
+        is_setting = node.value in _FACTORS or key == "FUN"
+        is_flag = is_setting or key in _FLAGS or node.value == "scale"
+        if is_flag and given.value in ("T", "F"):
+            given = replace(given, kind="flag", value=given.value == "T")
+        elif is_setting:
+            is_short = key != "FUN" and given.value in _CONTRASTS
+            given = replace(given, kind="name", value="contr." * is_short + given.value)
+        parts[k] = replace(part, parts=(given,)) if key else given
+    return replace(node, parts=tuple(parts)) if parts else node
 
 
-def _split(
-    part: Part, signs: tuple[str, ...], depth: int = 0
-) -> Iterator[tuple[Token | None, Part]]:
-    """The runs between signs at this depth, each with the sign before it."""
-    sign, start = None, 0
-    for at, token in enumerate(part):
-        if token.depth == depth and token.kind == "other" and token.text in signs:
-            yield sign, part[start:at]
-            sign, start = token, at + 1
-    yield sign, part[start:]
+def _bars(bar: Node) -> Iterator[Bar]:
+    columns, others = expand(bar.parts[0])
+    if len(bar.parts) != 2 or others or any(map(is_bar, bar.parts[1].walk())):
+        raise FormulaError(f'"({bar.text})" must have the form (columns | group)')
+    groups = list[str]()
+    for nested in _joined_by("/", bar.parts[1]):
+        groups += _group_columns(nested, bar)
+        yield Bar(columns, tuple(dict.fromkeys(groups)), bar.signs == ("||",))
 
 
-def _bars(text: str, inner: Part) -> Iterator[Bar]:
-    sides = list(_split(inner, ("|", "||"), 1))
-    if len(sides) != 2 or not all(part for _, part in sides) or sum(map(_is_bar, inner)) != 1:
-        _reject(text, f'"({written(inner)})" must have the form (columns | group)')
-    (_, columns), (bar, right) = sides
-    groups: list[str] = []
-    for _, nested in _split(right, ("/",), 1):
-        for _, factor in _split(nested, (":",), 1):
-            if len(factor) == 4 and factor[2].use == "label":
-                factor = factor[2:3]
-            if len(factor) != 1 or factor[0].kind != "column":
-                _reject(
-                    text, f'the groups in "({written(inner)})" must be columns, as in g, a/b or a:b'
-                )
-            groups.append(factor[0].text)
-        yield Bar(columns, tuple(dict.fromkeys(groups)), bar is not None and bar.text == "||")
+def _joined_by(sign: str, node: Node) -> list[Node]:
+    node = node.unbracketed()
+    if set(node.signs) != {sign}:
+        return [node]
+    return [operand for part in node.parts for operand in _joined_by(sign, part)]
+
+
+def _group_columns(node: Node, bar: Node) -> Iterator[str]:
+    for factor in map(as_column, _joined_by(":", node)):
+        name = factor.value if factor.kind == "call" else None
+        if factor.kind == "column":
+            yield factor.value
+        elif (name in _FACTORS and len(factor.parts) == 1) or (
+            name == "interaction" and factor.parts
+        ):
+            for part in factor.parts:
+                yield from _group_columns(part, bar)
+        else:
+            raise FormulaError(f'the groups in "({bar.text})" must be columns, as in g, a/b or a:b')

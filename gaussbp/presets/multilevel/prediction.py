@@ -11,6 +11,7 @@ from gaussbp._util.text import listed
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.centred import Fitted, sum_of, term_of
+from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.noise import Scales
 from gaussbp.presets.multilevel.specification import Columns, Specification, Term
 
@@ -47,12 +48,18 @@ def fitted_cases(spec: Specification, random: bool) -> Cases:
 
 
 def needs(spec: Specification, random: bool, noise: Scales | None) -> tuple[list[str], list[str]]:
-    """The columns in which a row must have a value, and those of its groups."""
-    designs = [*(columns.design for columns in _needed(spec, random, noise)), *spec.offsets]
-    inputs = [name for design in designs for name in design.inputs]
-    if noise:
-        inputs += [*noise.inputs, *(spec.strata.columns if spec.strata else ())]
-    return inputs, [name for t in spec.terms for name in t.grouping.columns] if random else []
+    """The columns from which a row takes values, and those of its groups."""
+    inputs = [name for design in _designs(spec, random, noise) for name in design.inputs]
+    groups = [name for t in spec.terms for name in t.grouping.columns] if random else []
+    return [*inputs, *_of_noise(spec, noise)], groups
+
+
+def _designs(spec: Specification, random: bool, noise: Scales | None) -> list[Design]:
+    return [*(columns.design for columns in _needed(spec, random, noise)), *spec.offsets]
+
+
+def _of_noise(spec: Specification, noise: Scales | None) -> list[str]:
+    return [*noise.inputs, *(spec.strata.columns if spec.strata else ())] if noise else []
 
 
 def _needed(spec: Specification, random: bool, noise: Scales | None) -> list[Columns]:
@@ -65,7 +72,9 @@ def new_cases(spec: Specification, data: Any, random: bool, noise: Scales | None
     (inputs, groups), strata = needs(spec, random, noise), spec.strata if noise else None
     every = tables.select(data, [*inputs, *groups])
     scales = (noise or Scales("weights", None)).column(every)
-    complete = ~(every[inputs].isna().any(axis=1) | scales.isna()).to_numpy()
+    complete = ~(every[_of_noise(spec, noise)].isna().any(axis=1) | scales.isna()).to_numpy()
+    for design in _designs(spec, random, noise):
+        complete &= ~design.gaps(every, is_new=True)
     rows, count = every[complete], int(complete.sum())
 
     table = np.zeros((sum(len(columns.names) for columns in parts), count))

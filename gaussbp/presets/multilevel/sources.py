@@ -41,10 +41,11 @@ class InMemory:
     frame = None
 
     def __init__(self, encoding: Encoding, data: Any) -> None:
-        rows, given, gaps, self.dropped = encoding.complete(data)
+        table = tables.select(data, encoding.inputs)
+        rows, given, gaps, self.dropped = encoding.complete(table)
         if not len(rows):
             raise no_rows_error(gaps, self.dropped, encoding.scales)
-        self.rows = encoding.learn(rows, given)
+        self.rows = encoding.learn(rows, given, table)
 
     def has_ones(self, part: int) -> bool:
         table = self.rows.tables[part]

@@ -14,7 +14,7 @@ from gaussbp.presets.multilevel.basis import Basis
 from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.digest import Digest
 from gaussbp.presets.multilevel.encoding import Encoding, Rows
-from gaussbp.presets.multilevel.formula import Formula
+from gaussbp.presets.multilevel.formula import Formula, require_no_column_pi
 from gaussbp.presets.multilevel.groups import Grouping, heaviest_nest, nest
 from gaussbp.presets.multilevel.layout import Layout, Part
 from gaussbp.presets.multilevel.noise import Scales
@@ -71,6 +71,7 @@ class Specification:
     def __init__(
         self, formula: Formula, data: Any, scales: Scales, noise_by: str | None, max_dim: int | None
     ) -> None:
+        require_no_column_pi(formula, data)
         self.encoding = encoding = Encoding(formula, scales, noise_by)
         self.source = source_of(encoding, data)
         self.scales, self.offsets, self.strata = scales, encoding.offsets, encoding.strata

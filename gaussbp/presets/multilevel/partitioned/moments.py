@@ -1,12 +1,10 @@
-"""The state of `center`, `scale` and `poly`, from all partitions in one pass.
+"""The state of `scale`, `poly`, `mean` and the like, from all partitions in one pass.
 
 Each depends on a column only through its first few moments. Gauss's quadrature rule with m points
 has the same moments below degree 2m, so a column shrinks to m weighted points, as do two such
 rules together. No power sums are formed, as those would cancel.
 """
 
-import ast
-import inspect
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +15,12 @@ from gaussbp.errors import ModelError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.design import Design
-from gaussbp.presets.multilevel.functions import SCOPE
+from gaussbp.presets.multilevel.formulas.dependence import is_python
+from gaussbp.presets.multilevel.formulas.evaluation import explained
+from gaussbp.presets.multilevel.formulas.syntax import Node
+from gaussbp.presets.multilevel.formulas.values import as_count, as_number
+
+_STATISTICS = ("mean", "sd", "var")
 
 
 class Rule(NamedTuple):
@@ -63,51 +66,58 @@ class Rule(NamedTuple):
 class Transform:
     """One call in a design. Its other arguments are constants, which any `rows` serve to find."""
 
-    def __init__(self, design: Design, call: ast.Call, rows: pd.DataFrame) -> None:
-        self._design, self._code = design, ast.unparse(call)
-        self._data, self._name = ast.unparse(call.args[0]), ast.unparse(call.func)
-        args = design.values([ast.unparse(arg) for arg in call.args[1:]], rows)
-        values = design.values([ast.unparse(word.value) for word in call.keywords], rows)
-        named = {str(word.arg): value for word, value in zip(call.keywords, values, strict=True)}
-        with design.explained():
-            bound = inspect.signature(SCOPE[self._name]).bind(None, *args, **named)
-            bound.apply_defaults()
-            self._options: dict[str, Any] = dict(bound.arguments)
-            self._points = max(len(range(self._options.get("degree", 1))), 1) + 1
+    def __init__(self, design: Design, call: Node, rows: pd.DataFrame) -> None:
+        self._evaluator, self._call = design.evaluator, call
+        self._options = design.evaluator.arguments(call, rows)
+        del self._options["x"]
+        with explained(call):
+            self._points = as_count(self._options.get("degree", 1), "The degree", 1) + 1
         self.needs_state = not self._options.get("raw")
 
-    def rule(self, rows: pd.DataFrame) -> Rule:
-        (values,), what = self._design.values([self._data], rows), self._typed
-        with self._design.explained():
-            x = np.asarray(values, float)
+    def rule(self, table: pd.DataFrame, used: pd.DataFrame) -> Rule | None:
+        """Of the rows that a table in memory would learn from; None if there are none."""
+        call, evaluator = self._call, self._evaluator
+        if not len(rows := used if is_python(call) else evaluator.rows_to_learn_from(call, table)):
+            return None
+        values = evaluator.value(call.parts[0], rows)
+        with explained(call):
+            x = np.asarray(as_number(values))
         if x.shape != (len(rows),):
-            raise ModelError(f"On a table in partitions, {what} must take a single column.")
-        tables.require_finite(x, rows.index, f"The argument of {what}")
+            raise ModelError(f"On a table in partitions, {call.text!r} must take a single column.")
+        if call.value in _STATISTICS:
+            tables.require_finite(x, rows.index, f"The argument of {call.text!r}")
+        if not len(x := x[np.isfinite(x)]):
+            return None
         centre = float(x.mean())
         return Rule(centre, x - centre, np.ones(len(x))).shrunk(self._points)
 
-    def merge(self, a: Rule, b: Rule) -> Rule:
-        return a.merged(b, self._points)
+    def merge(self, a: Rule | None, b: Rule | None) -> Rule | None:
+        return a.merged(b, self._points) if a and b else a or b
 
-    def learn(self, rule: Rule, count: int) -> None:
-        """Leave in the design what formulaic would have learnt from the whole column."""
-        diagonal, beside = rule.recurrence(self._points)
-        options, state = self._options, dict[str, Any]()
-        if self._name == "poly":
+    def learn(self, rule: Rule | None) -> None:
+        """Leave in the design what it would have learnt from the whole column."""
+        call, options, state = self._call, self._options, dict[str, Any]()
+        if rule is None:
+            raise ModelError(f"Cannot evaluate {call.text!r}: no row has a finite value.")
+        (diagonal, beside), count = rule.recurrence(self._points), np.round(rule.weights.sum())
+        mean = rule.centre + diagonal[0]
+
+        def sd(centre: float, ddof: float) -> Any:
+            with explained(call):
+                return np.hypot(beside.sum(), mean - centre) * np.sqrt(count / (count - ddof))
+
+        if call.value in _STATISTICS:
+            found = {"mean": mean, "sd": sd(mean, 1), "var": sd(mean, 1) ** 2}
+            self._evaluator.held[call] = float(found[call.value])
+            return
+        if call.value == "poly":
             if len(diagonal) < self._points:
-                raise ModelError(f"{self._typed} needs more distinct values than its degree.")
+                raise ModelError(f"{call.text!r} needs more distinct values than its degree.")
             state["alpha"] = dict(enumerate(rule.centre + diagonal[:-1]))
             state["norms2"] = dict(enumerate(count * np.cumprod(np.append(1.0, beside**2))))
         else:
-            mean, centre = rule.centre + diagonal[0], options.get("center", True)
-            if centre is True:
+            if (centre := options.get("center", True)) is True:
                 state["center"] = centre = mean
             if options.get("scale", options.get("rescale")) is True:
-                with self._design.explained():
-                    spread = np.hypot(beside.sum(), mean - centre)
-                    state["scale"] = spread * np.sqrt(np.divide(count, count - options["ddof"]))
-        self._design.state[self._code] = state
-
-    @property
-    def _typed(self) -> str:
-        return repr(self._design.as_typed(self._code))
+                state["scale"] = sd(centre, options["ddof"])
+        self._evaluator.states[call] = state

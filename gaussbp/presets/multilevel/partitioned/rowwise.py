@@ -4,82 +4,77 @@ No trial on some rows could show that of `x > np.median(x)`, so only what is kno
 row is let through.
 """
 
-import ast
-from functools import reduce
-from typing import Any, NoReturn
-
-import numpy as np
+from collections.abc import Iterator
+from typing import NoReturn
 
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel.design import Design
-from gaussbp.presets.multilevel.functions import ALIAS, SCOPE
+from gaussbp.presets.multilevel.formulas.dependence import is_rowwise, kind_of_call, learns, varies
+from gaussbp.presets.multilevel.formulas.syntax import Node
 
-AGREED = ("center", "scale", "standardize", "poly")
-"""The transforms whose state `moments` finds."""
+AGREED = ("center", "scale", "standardize", "poly", "mean", "sd", "var")
+"""The transforms and statistics that `moments` finds."""
 
-_SPLINES = ("bs", "cr", "cs", "cc")
-_ON_ALL = (SCOPE["I"], SCOPE["exp10"], np.where, np.clip)
-_ON_FIRST = (SCOPE["C"], np.round, np.around, np.isin, np.digitize, np.interp, np.sinc)
-_ARITHMETIC = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Name, ast.keyword)
+_SPLINES = ("bs", "ns", "cr", "cs", "cc")
 
 
-def transforms(design: Design) -> list[list[ast.Call]]:
+def transforms(design: Design) -> list[list[Node]]:
     """The calls that need a state, in rounds: each may use those before. Raises for other code."""
-    rounds: dict[int, dict[str, ast.Call]] = {}
-    for code in design.expressions():
-        nodes, depth = list(ast.walk(ast.parse(code, mode="eval").body)), dict[ast.AST, int]()
-        for node in reversed(nodes):
-            _require_rowwise(design, node)
-            depth[node] = max((depth.get(n, 0) for n in ast.iter_child_nodes(node)), default=0)
-            if isinstance(node, ast.Call) and ast.unparse(node.func) in AGREED:
-                # formulaic keeps a state for only one of two equal calls in an expression.
-                if sum(ast.dump(other) == ast.dump(node) for other in nodes) > 1:
-                    _refuse(design, node, "Write it only once in each expression.")
-                rounds.setdefault(depth[node], {})[ast.unparse(node)] = node
+    rounds: dict[int, dict[Node, None]] = {}
+    for variable in design.variables:
+        depth, outer = dict[Node, int](), _outer_factors(variable)
+        for node in variable.walk():
+            _require_rowwise(node, outer)
+            depth[node] = max((depth[part] for part in node.parts), default=0)
+            if learns(node) and node.value in AGREED:
+                rounds.setdefault(depth[node], {})[node] = None
                 depth[node] += 1
-    return [list(rounds[k].values()) for k in sorted(rounds)]
+    return [list(rounds[k]) for k in sorted(rounds)]
 
 
-def _require_rowwise(design: Design, node: ast.AST) -> None:
-    if isinstance(node, ast.Attribute) and node.attr == "random":
-        _refuse(design, node)
-    if isinstance(node, ast.Call) and ast.unparse(node.func) == "Q":
-        _refuse(design, node)
-    if not _has_column(node):
+def labels(variable: Node) -> Iterator[Node]:
+    """What a variable's levels are made from, such as the `x > 0` of `factor(x > 0)`."""
+    if _outer_factors(variable):
+        for part in filter(varies, variable.parts):
+            yield from labels(part)
+    else:
+        yield variable
+
+
+def _outer_factors(node: Node) -> list[Node]:
+    """The calls such as `relevel(factor(x))` whose levels go straight into the columns."""
+    if kind_of_call(node) != "factor" or node.value == "dummy":
+        return []
+    return [node, *(inner for part in node.parts for inner in _outer_factors(part))]
+
+
+def _require_rowwise(node: Node, outer: list[Node]) -> None:
+    if not is_rowwise(node):
+        _refuse(node)
+    if not learns(node) or node in outer:
         return
-    if isinstance(node, ast.Call):
-        _require_rowwise_call(design, node)
-    elif not isinstance(node, _ARITHMETIC) or any(
-        isinstance(sign, ast.MatMult | ast.In | ast.NotIn) for sign in ast.iter_child_nodes(node)
-    ):
-        _refuse(design, node)
+    if node.parts[0].kind == "keyword":
+        _refuse(node, "Give the column first, without the argument's name.")
+    given = {p.value: p.parts[0] for p in node.parts if p.kind == "keyword"}
+    given = {name: part for name, part in given.items() if part != Node("constant")}
+    if node.value in _SPLINES:
+        has_ends = "Boundary.knots" in given or given.keys() >= {"lower_bound", "upper_bound"}
+        is_fixed = has_ends and "knots" in given and len(given) == len(node.parts) - 1
+        if not is_fixed or given.keys() & {"df", "constraints"}:
+            is_r = node.value in ("bs", "ns")
+            ends = "Boundary.knots=" if is_r else "lower_bound= and upper_bound="
+            _refuse(node, f"Give knots= with {ends} in place of df.")
+    elif node.value == "cut":
+        breaks = given.get("breaks", node.parts[:2][-1])
+        if len(breaks.parts) < 2 or not (breaks.kind == "list" or breaks.value in ("c", "seq")):
+            _refuse(node, "List the breaks, as in cut(x, c(0, 5, 10)).")
+    elif node.value not in AGREED:
+        _refuse(node)
 
 
-def _require_rowwise_call(design: Design, call: ast.Call) -> None:
-    name = ast.unparse(call.func)
-    first, *rest = name.split(".")
-    function: Any = reduce(lambda owner, word: getattr(owner, word, None), rest, SCOPE.get(first))
-    is_ufunc = isinstance(function, np.ufunc) and function.signature is None
-    if is_ufunc or any(function is known for known in _ON_ALL):
-        return
-    if not call.args or any(map(_has_column, [*call.args[1:], *call.keywords])):
-        _refuse(design, call)
-    if name in _SPLINES:
-        given = {word.arg for word in call.keywords if ast.unparse(word.value) != "None"}
-        is_fixed = given >= {"knots", "lower_bound", "upper_bound"} and len(call.args) == 1
-        if not is_fixed or given & {"df", "constraints"}:
-            _refuse(design, call, "Give knots=, lower_bound= and upper_bound= in place of df.")
-    elif name not in AGREED and not any(function is known for known in _ON_FIRST):
-        _refuse(design, call)
-
-
-def _has_column(node: ast.AST) -> bool:
-    return any(isinstance(n, ast.Name) and ALIAS.fullmatch(n.id) for n in ast.walk(node))
-
-
-def _refuse(design: Design, node: ast.AST, remedy: str = "") -> NoReturn:
-    remedy = remedy or "Make it a column of the table, or use center(), scale() or poly()."
+def _refuse(node: Node, remedy: str = "") -> NoReturn:
+    remedy = remedy or "Make it a column of the table, or use mean(), sd(), scale() or poly()."
     raise ModelError(
-        f"{design.as_typed(ast.unparse(node))!r} may depend on other rows than its own, so it "
-        f"cannot be worked out one partition at a time. {remedy}"
+        f"{node.text!r} may depend on other rows than its own, so it cannot be worked out one "
+        f"partition at a time. {remedy}"
     )

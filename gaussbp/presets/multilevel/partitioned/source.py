@@ -1,6 +1,5 @@
 """The `Source` for a table in partitions."""
 
-import ast
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,12 +12,16 @@ from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.digest import Digest
 from gaussbp.presets.multilevel.encoding import Encoding, changed_error, no_rows_error
+from gaussbp.presets.multilevel.formulas.syntax import Node
+from gaussbp.presets.multilevel.formulas.values import as_labels, kind_of
 from gaussbp.presets.multilevel.layout import Layout
 from gaussbp.presets.multilevel.partitioned import rowwise, survey
 from gaussbp.presets.multilevel.partitioned.moments import Rule, Transform
 from gaussbp.presets.multilevel.partitioned.partitions import BATCH, Partitions
 
 T = TypeVar("T")
+Rules = list[Rule | None]
+Made = list[tuple[Design, Node]]
 
 _NUMBERS = 2**24  # in one batch of encoded rows
 _FEWEST = 2**10  # rows in a batch, however wide
@@ -41,7 +44,6 @@ class Partitioned:
             raise no_rows_error(gaps, dropped, encoding.scales)
         self._used, self.dropped, witnesses = found.used, found.dropped, found.witnesses
         self._witnesses = rows = witnesses.categorical(witnesses.covariates)
-        self._objects = [str(name) for name in rows if rows[name].dtype == object]
         for design in encoding.designs:
             design.learn_levels(rows, witnesses.counts)
         for depth in range(max(len(own) for _, own in rounds)):
@@ -77,23 +79,33 @@ class Partitioned:
         self, summarise: Callable[..., T], merge: Callable[[T, T], T], purpose: str, width: int = 1
     ) -> T:
         """Over the rows without a missing value, and their scales."""
-        of_batch = partial(_of_complete, self._encoding, self._objects, summarise)
+        of_batch = partial(_of_complete, self._encoding, summarise)
         rows = min(max(_NUMBERS // width, _FEWEST), BATCH)
         result: T | None = self._partitions.fold(of_batch, merge, purpose, rows)
         if result is None:
             raise changed_error()
         return result
 
-    def _learn_states(self, calls: Sequence[tuple[Design, ast.Call]]) -> None:
+    def _learn_states(self, calls: Sequence[tuple[Design, Node]]) -> None:
         every = (Transform(design, call, self._witnesses) for design, call in calls)
         if wanted := [transform for transform in every if transform.needs_state]:
-            rules = self._fold(partial(_rules, wanted), partial(_merge_rules, wanted), "moments")
+            summarise, merge = (
+                partial(_rules, self._encoding, wanted),
+                partial(_merge_rules, wanted),
+            )
+            if (rules := self._partitions.fold(summarise, merge, "moments")) is None:
+                raise changed_error()
             for transform, rule in zip(wanted, rules, strict=True):
-                transform.learn(rule, self._used)
+                transform.learn(rule)
 
     def _add_made_levels(self) -> None:
         """A row for each level of a factor that is an expression, such as `factor(x > 0)`."""
-        made = [(d, code) for d in self._encoding.parts for code in d.made_factors(self._witnesses)]
+        made = [
+            (design, variable)
+            for design in self._encoding.parts
+            for variable in design.variables
+            if _is_made(design, variable, self._witnesses)
+        ]
         if made:
             names = list(self._witnesses)
             more = self._fold(
@@ -102,13 +114,8 @@ class Partitioned:
             self._witnesses = pd.concat([survey.plain(self._witnesses), more])
 
 
-def _of_complete(
-    encoding: Encoding, objects: list[str], summarise: Callable[..., T], batch: pd.DataFrame
-) -> T | None:
+def _of_complete(encoding: Encoding, summarise: Callable[..., T], batch: pd.DataFrame) -> T | None:
     rows, given, _, _ = encoding.complete(batch)
-    # Truth values with gaps are objects, which add as numbers. Then they must do so everywhere.
-    if logical := {name: object for name in objects if rows[name].dtype.kind == "b"}:
-        rows = rows.astype(logical)
     return summarise(rows, given) if len(rows) else None
 
 
@@ -123,29 +130,44 @@ def _digest(
     return Digest.of(encoding.encode(rows, given), layout)
 
 
-def _rules(transforms: list[Transform], rows: pd.DataFrame, _: object) -> list[Rule]:
-    return [transform.rule(rows) for transform in transforms]
+def _rules(encoding: Encoding, transforms: list[Transform], batch: pd.DataFrame) -> Rules:
+    used = encoding.complete(batch).rows
+    return [transform.rule(batch, used) for transform in transforms]
 
 
-def _merge_rules(transforms: list[Transform], a: list[Rule], b: list[Rule]) -> list[Rule]:
+def _merge_rules(transforms: list[Transform], a: Rules, b: Rules) -> Rules:
     return list(map(Transform.merge, transforms, a, b))
 
 
-def _first_made(made: list[tuple[Design, str]], rows: pd.DataFrame) -> pd.DataFrame:
+def _is_made(design: Design, variable: Node, rows: pd.DataFrame) -> bool:
+    """Whether it is a factor whose levels are not just a column's."""
+    if (labels := list(rowwise.labels(variable))) != [variable] or variable.kind == "column":
+        return [label.kind for label in labels] != ["column"]
+    return kind_of(design.evaluator.value(variable, rows)) in ("factor", "text")
+
+
+def _first_made(made: Made, rows: pd.DataFrame) -> pd.DataFrame:
     keep = np.zeros(len(rows), bool)
-    for design, code in made:
-        what = f"The factor {design.as_typed(code)!r}"
-        _, first = survey.firsts(np.asarray(design.values([code], rows)[0]), what)
+    for design, variable in made:
+        what, codes, first = (
+            f"The factor {variable.text!r}",
+            np.zeros(len(rows), int),
+            np.zeros(0, int),
+        )
+        for node in rowwise.labels(variable):
+            values = (
+                rows[node.value] if node.kind == "column" else design.evaluator.value(node, rows)
+            )
+            own, its_first = survey.firsts(np.ravel(as_labels(values)), what)
+            codes, first = survey.firsts(codes * len(its_first) + own, what)
         survey.require_few(len(first), what)
         keep[first] = True
     return rows[keep]
 
 
-def _made_levels(
-    made: list[tuple[Design, str]], names: list[str], rows: pd.DataFrame, _: object
-) -> pd.DataFrame:
+def _made_levels(made: Made, names: list[str], rows: pd.DataFrame, _: object) -> pd.DataFrame:
     return survey.placed(_first_made(made, rows[names]))
 
 
-def _merge_made(made: list[tuple[Design, str]], a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
+def _merge_made(made: Made, a: pd.DataFrame, b: pd.DataFrame) -> pd.DataFrame:
     return _first_made(made, pd.concat([a, b]))
