@@ -114,7 +114,7 @@ class Design:
             if kind_of(value) in ("factor", "text") or np.shape(value)[1:] not in ((), (1,)):
                 raise ModelError(f"{self.text!r} must give one number for each row.")
             return Numbers(self.text)
-        coding = coding_of(_name(node), value, is_column=node.kind == "column")
+        coding = coding_of(_name(node), node, value)
         if isinstance(coding, Levels) and len(coding.levels) == 1:  # it would get no column
             raise ModelError(
                 f"The factor {coding.name!r} has a single level, {coding.levels.tolist()[0]!r}, in "

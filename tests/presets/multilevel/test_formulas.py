@@ -126,7 +126,7 @@ def test_one_stray_row_makes_factors_cross():
         ("1 ~ x", "names no column"),
         ("y ~ txet + (1 | c)", "no column 'txet'. Did you mean 'text'?"),
         ("y ~ sqr(x)", "no function 'sqr'. Did you mean 'sqrt'?"),
-        ("y ~ x z", "Cannot evaluate 'x z'"),
+        ("y ~ x z", '"z" cannot come after "x"'),
         ("y ~ log(s)", "Cannot evaluate 'log(s)'"),
         ("y ~ log(z)", "'log(z)' must be finite, but is nan in row"),
         ("s ~ x", "'s' must hold numbers"),

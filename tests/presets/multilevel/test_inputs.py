@@ -146,7 +146,7 @@ def test_a_known_group_brings_its_ancestors():
         (FORMULA, {}, DATA.assign(s="t"), {}, "'s' has the level 't', which the fitted data lack"),
         ("y ~ factor(a)", {}, DATA.assign(a=77), {}, "'a' has the level 77"),
         ("y ~ factor(round(z))", {}, DATA.assign(z=77), {}, "77"),
-        ("y ~ I(x - np.mean(x))", {}, DATA[:3], {}, "depend on the other rows"),
+        ("y ~ np.cumsum(x)", {}, DATA[:3], {}, "depend on the other rows"),
         (FORMULA, {}, DATA.drop(columns="c"), {}, "no column 'c'"),
         (FORMULA, {}, DATA.astype({"c": str}), {}, "where the fitted data have"),
         (FORMULA, {}, DATA, {"interval": True}, "interval must be"),

@@ -221,7 +221,8 @@ WHERE = f"in row {DEEP} of partition 5"
         ("y ~ I(x - x[0])", cut(DATA), {}, "may depend on other rows"),
         ("y ~ lag(x)", cut(DATA), {}, "may depend on other rows"),
         ("y ~ np.add.accumulate(x)", cut(DATA), {}, "may depend on other rows"),
-        ("y ~ I(scale(x) * scale(x))", cut(DATA), {}, "only once"),
+        ("y ~ I(x - median(x))", cut(DATA), {}, "'median(x)' may depend on other rows"),
+        ("y ~ I(x - mean(x))", spoilt("x", np.nan), {}, "add na.rm = TRUE"),
         ("y ~ bs(x, df=4)", cut(DATA), {}, "Give knots="),
     ],
 )

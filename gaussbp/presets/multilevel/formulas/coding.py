@@ -8,7 +8,9 @@ import pandas as pd
 from gaussbp._util.arrays import Floats
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
+from gaussbp.presets.multilevel.formulas.dependence import is_python
 from gaussbp.presets.multilevel.formulas.factors import as_factor, occurring
+from gaussbp.presets.multilevel.formulas.syntax import Node
 from gaussbp.presets.multilevel.formulas.values import (
     Basis,
     BasisWithIntercept,
@@ -30,11 +32,12 @@ class Coding(Protocol):
         """The (columns, rows) table."""
 
 
-def coding_of(name: str, value: Any, *, is_column: bool) -> Coding:
+def coding_of(name: str, variable: Node, value: Any) -> Coding:
+    """R takes a logical expression for a factor, and formulaic for a number."""
     kind = kind_of(value)
-    if kind in ("factor", "text") or (kind == "logical" and is_column):
+    if kind in ("factor", "text") or (kind == "logical" and variable.kind == "column"):
         return Levels(name, as_factor(value, {}))
-    if kind == "logical" and np.ndim(value) == 1:
+    if kind == "logical" and np.ndim(value) == 1 and not is_python(variable):
         return Logical(name)
     return Numbers(name, value)
 

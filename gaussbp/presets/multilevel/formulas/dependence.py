@@ -6,6 +6,7 @@ from gaussbp.presets.multilevel.formulas.functions import function
 from gaussbp.presets.multilevel.formulas.syntax import Node
 
 _PYTHON_KINDS = ("list", "tuple", "dict", "attribute", "apply", "if")
+_PYTHON_SIGNS = {"%", "//", "@", "in", "not in", "and", "or"}
 _MIXING = {"%*%", "@", ":"}
 _AMONG = {"%in%", "in", "not in"}
 
@@ -18,6 +19,8 @@ def is_python(node: Node) -> bool:
     """Whether it has a spelling that R lacks, so that R cannot say what it means."""
     return any(
         part.kind in _PYTHON_KINDS
+        or _PYTHON_SIGNS.intersection(part.signs)
+        or (part.kind in ("name", "unary") and part.text.startswith(("np.", "~", "not")))
         or (part.kind == "call" and not function(part.value).is_r)
         or (part.kind == "slice" and any(end.kind == "empty" for end in part.parts))
         for part in node.walk()

@@ -6,7 +6,7 @@ levels, and any statistic of a column. So a variable means the same in new data.
 
 import inspect
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -72,13 +72,7 @@ class Evaluator:
         """R evaluates a variable before it drops rows, so `scale(x)` sees every x that is there."""
         for node in filter(dependence.learns, variable.walk()):
             if not dependence.is_python(node):
-                # If the fault lies in rows that are used, it comes up again with them.
-                with suppress(ModelError):
-                    self.value(node, self.rows_to_learn_from(node, table), is_first=True)
-
-    def rows_to_learn_from(self, call: Node, table: pd.DataFrame) -> pd.DataFrame:
-        gaps = reduce(np.logical_or, (self.gaps(part, table) for part in call.parts))
-        return table.loc[~gaps, call.columns()]
+                self.value(node, table, is_first=True)
 
     def gaps(self, node: Node, table: pd.DataFrame) -> Bools:
         """The rows in which R's value is NA for want of a column's. Nothing need be learnt yet."""
@@ -112,10 +106,10 @@ class Evaluator:
                 return np.asarray(parts[0] | np.where(truth > 0, parts[1], parts[2]))
             undecided = ~parts[0] & (parts[1] != parts[2])
         if undecided.any():
+            row = tables.row_name(rows.index, int(undecided.argmax()))
             raise ModelError(
-                f"{node.text!r} lacks a value in {tables.row_name(rows.index, undecided.argmax())}, "
-                "and whether it needs that value depends on the other rows. Drop such rows first, "
-                "or make this a column of the table."
+                f"{node.text!r} lacks a value in {row}, and whether it needs that value depends on "
+                "the other rows. Drop such rows first, or make this a column of the table."
             )
         return some
 
@@ -182,6 +176,8 @@ class _Pass:
             return categories[name]._replace(labels=labels)
         if use == "label":
             return labels
+        if column.dtype.kind in "iuf":  # infinity too, as `pmin(x, 9)` may be finite
+            return pd.Series(column.to_numpy(float, copy=True, na_value=np.nan), copy=False)
         if tables.is_text(column):
             return labels.astype(object)
         if pd.api.types.infer_dtype(column) == "boolean":

@@ -102,7 +102,7 @@ def ordered(x: Any, levels: Any = None, labels: Any = None, *, _state: State) ->
 
 
 def with_contrasts(
-    data: Any,
+    x: Any,
     contrasts: Any = None,
     *,
     levels: Any = None,
@@ -111,7 +111,7 @@ def with_contrasts(
     _state: State,
 ) -> Factor:
     """`C`. R's `base` is a level's position, and formulaic's `contr.treatment(base)` a level."""
-    result = factor(data, levels, _state=_state)
+    result = factor(x, levels, _state=_state)
     if base is not None:
         if contrasts not in (None, TreatmentContrasts):
             raise ValueError("base= goes with treatment contrasts.")

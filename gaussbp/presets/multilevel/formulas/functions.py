@@ -55,7 +55,7 @@ class Function(NamedTuple):
             return dict(given)
         known, found = list(inspect.signature(self.call).parameters), {}
         for word, value in given.items():
-            start = word.replace(".", "_").lower()
+            start = "x" if word == "data" else word.replace(".", "_").lower()  # formulaic's name
             names = [name for name in known if name.lower().startswith(start)]
             found[names[0] if len(names) == 1 else start] = value
         return found
@@ -125,6 +125,13 @@ def _as_numeric(x: Any) -> Any:
     return like(np.asarray(_as_vector(as_number(x))), x)
 
 
+def _as_factor(x: Any, *args: Any, _state: factors.State, **options: Any) -> Factor:
+    """R's has one argument, and keeps levels that do not occur."""
+    if args or options:
+        return factors.factor(x, *args, _state=_state, **options)
+    return factors.as_factor(x, _state)
+
+
 def _as_vector(x: Any) -> Any:
     if isinstance(x, Factor):
         return pd.Series(as_text(x), dtype=object)
@@ -146,21 +153,23 @@ def _cbind(*values: Any) -> Any:
     return np.column_stack([a if a.ndim else np.full(rows, a) for a in arrays]).view(Basis)
 
 
-def _pooled(values: tuple[Any, ...], na_rm: bool) -> Floats:
+def pooled(values: tuple[Any, ...], na_rm: bool) -> Floats:
     pool = np.hstack([np.asarray(as_number(value)).ravel() for value in values])
-    return pool[~np.isnan(pool)] if na_rm else pool
+    if (is_missing := np.isnan(pool)).any() and not na_rm:
+        raise ValueError("some values are missing. To leave them out, add na.rm = TRUE.")
+    return pool[~is_missing]
 
 
 def _of_one(function: Callable[[Floats], Any]) -> Callable[..., Any]:
-    return lambda x, *, na_rm=False: like(function(_pooled((x,), na_rm)))
+    return lambda x, *, na_rm=False: like(function(pooled((x,), na_rm)))
 
 
 def _of_all(function: Callable[[Floats], Any]) -> Callable[..., Any]:
-    return lambda *values, na_rm=False: like(function(_pooled(values, na_rm)))
+    return lambda *values, na_rm=False: like(function(pooled(values, na_rm)))
 
 
 def _quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False) -> Any:
-    return like(np.quantile(_pooled((x,), na_rm), as_number(probs)))
+    return like(np.quantile(pooled((x,), na_rm), as_number(probs)))
 
 
 def _python(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -218,7 +227,7 @@ _R: Mapping[Kind, Mapping[str, Callable[..., Any]]] = {
     "first": {"c": _combined},
     "factor": {
         "factor": factors.factor,
-        "as.factor": lambda x, *, _state: factors.as_factor(x, _state),
+        "as.factor": _as_factor,
         "ordered": factors.ordered,
         "as.ordered": lambda x, *, _state: factors.as_ordered(x, _state),
         "droplevels": lambda x, *, _state: factors.factor(x, _state=_state),
@@ -266,6 +275,7 @@ _PYTHON = ("np", "contr", "lag", "Treatment", "Sum", "Helmert", "Poly", "Diff")
 _ADVICE = {
     "is.na": " Fill the gaps in the table first, as rows that lack a value are dropped.",
     "offset": " An offset is a term of its own, as in x + offset(z).",
+    "paste": " To combine factors, use interaction(a, b) or a:b.",
     "Q": " Put an awkward name between backticks.",
     "s": " For a smooth term, use ns(x, df) or bs(x, df).",
 }

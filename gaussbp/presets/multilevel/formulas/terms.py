@@ -35,7 +35,7 @@ class Terms(NamedTuple):
         """For each variable of each term, whether it has contrasts, or a column for every level.
 
         A factor has contrasts if the rest of its term is within an earlier term. Without an
-        intercept, the first factor that would have them stands in for the intercept instead.
+        intercept, the first factor of all has a column for every level instead.
         """
         earlier, result, needs_intercept = {frozenset[int]()}, [], not self.has_intercept
         for term in self.terms:
@@ -43,7 +43,7 @@ class Terms(NamedTuple):
             for k in sorted(term):
                 rest = whole - {k}
                 found[k] = is_factor[k] and (rest in earlier or any(map(rest.issubset, earlier)))
-                if found[k] and needs_intercept:
+                if is_factor[k] and needs_intercept:
                     found[k] = needs_intercept = False
             result.append([found[k] for k in term])
             earlier.add(whole)

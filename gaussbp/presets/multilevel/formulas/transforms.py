@@ -16,6 +16,7 @@ from gaussbp.presets.multilevel.formulas.values import (
     as_count,
     as_labels,
     as_number,
+    is_missing,
 )
 
 _BEYOND = ("extend", "raise", "clip", "zero", "na")
@@ -45,6 +46,8 @@ def scale(x: Any, center: Any = True, scale: Any = True, ddof: Any = 1, *, _stat
     if any(np.size(option) not in (1, x[0].size) for option in options):
         raise ValueError("center and scale are single numbers, or TRUE or FALSE.")
     if not _state:
+        if (np.isnan(x).T != np.isnan(x).T[0]).any() and x.ndim == 2:
+            raise ValueError("its columns have gaps in different rows. Scale each by itself.")
         TRANSFORMS["scale"](_finite(x), *options, _state=_state)
     return TRANSFORMS["scale"](x, *options, _state=_state).view(type(x))
 
@@ -63,6 +66,8 @@ def poly(x: Any, degree: Any = 1, raw: Any = False, *, simple: Any = False, _sta
     """R's `simple` only leaves out attributes."""
     x, degree = _vector(x), as_count(degree, "The degree", 1)
     require_columns(degree, len(x), "poly()")
+    if np.ndim(raw):
+        raise ValueError("it takes one column. For two, write poly(x, 2) * poly(z, 2).")
     if raw:
         return TRANSFORMS["poly"](x, degree, raw=True)
     if not _state:
@@ -184,7 +189,9 @@ def ave(x: Any, *groups: Any, fun: Any = np.mean, _state: State) -> Any:
     keys = pd.MultiIndex.from_arrays([np.zeros(len(x)), *map(as_labels, groups)])
     labels = pd.Series(keys.droplevel(0).to_flat_index() if groups else np.zeros(len(x)))
     if not _state:
+        if any(is_missing(value).any() for value in (x, *groups)):  # R would drop whole groups
+            raise ValueError("some values are missing. Drop those rows first.")
         codes, found = pd.factorize(labels)
         values = pd.Series(x).groupby(codes).agg(lambda own: fun(own.to_numpy()))
-        _state.update(levels=found, values=np.append(values[values.index >= 0], np.nan))
+        _state.update(levels=found, values=np.append(values, np.nan))
     return pd.Series(_state["values"][Factor(labels, _state["levels"]).codes()])

@@ -13,10 +13,10 @@ import pandas as pd
 from gaussbp._util.arrays import Floats
 from gaussbp.errors import ModelError
 from gaussbp.messages.rows import ROUNDING
-from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.formulas.dependence import is_python
 from gaussbp.presets.multilevel.formulas.evaluation import explained
+from gaussbp.presets.multilevel.formulas.functions import pooled
 from gaussbp.presets.multilevel.formulas.syntax import Node
 from gaussbp.presets.multilevel.formulas.values import as_count, as_number
 
@@ -77,7 +77,7 @@ class Transform:
     def rule(self, table: pd.DataFrame, used: pd.DataFrame) -> Rule | None:
         """Of the rows that a table in memory would learn from; None if there are none."""
         call, evaluator = self._call, self._evaluator
-        if not len(rows := used if is_python(call) else evaluator.rows_to_learn_from(call, table)):
+        if not len(rows := used if is_python(call) else table):
             return None
         values = evaluator.value(call.parts[0], rows)
         with explained(call):
@@ -85,7 +85,9 @@ class Transform:
         if x.shape != (len(rows),):
             raise ModelError(f"On a table in partitions, {call.text!r} must take a single column.")
         if call.value in _STATISTICS:
-            tables.require_finite(x, rows.index, f"The argument of {call.text!r}")
+            with explained(call):
+                if np.isinf(pooled((x,), self._options["na_rm"])).any():
+                    raise ValueError("some values are infinite.")
         if not len(x := x[np.isfinite(x)]):
             return None
         centre = float(x.mean())

@@ -46,7 +46,8 @@ class Witnesses(NamedTuple):
             if (tables.positions(rows[name], levels) < 0).any():  # from a partition without any
                 own = tables.as_levels(rows[name], f"The column {name!r}").categories
                 levels = self.orders[name].merged(Order(own, False), name).levels
-            rows[name] = pd.Categorical.from_codes(tables.positions(rows[name], levels), levels)
+            codes = tables.positions(rows[name], levels)
+            rows[name] = pd.Categorical.from_codes(codes, levels, self.orders[name].is_meant)
         return rows
 
 
