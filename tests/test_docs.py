@@ -140,7 +140,7 @@ def test_scripts(command, words):
 def test_every_call_in_the_table_for_lme4_users_runs():
     page, namespace = (ROOT / "docs/lme4.md").read_text("utf-8"), {}
     exec(BLOCK.search(page)[4], namespace)
-    calls = re.findall(r" \| `(.*)` \|$", page.partition("## Differences")[0], re.M)
+    calls = re.findall(r" \| `(.*)` \|$", page.partition("## Formulas")[0], re.M)
     assert len(calls) > 20
     assert all(eval(call, namespace) is not None for call in calls)
     pyplot.close("all")

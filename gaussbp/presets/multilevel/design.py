@@ -2,7 +2,7 @@
 
 import ast
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from itertools import product
 from typing import Any
@@ -14,15 +14,14 @@ from gaussbp._util.arrays import Bools, Floats
 from gaussbp._util.pieces import for_each
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
-from gaussbp.presets.multilevel.formula import Use, uses_in
 from gaussbp.presets.multilevel.formulas.coding import Coding, Levels, Numbers, coding_of
 from gaussbp.presets.multilevel.formulas.dependence import is_all_rowwise
 from gaussbp.presets.multilevel.formulas.evaluation import Evaluator, explained, is_lenient
+from gaussbp.presets.multilevel.formulas.probes import Probe
 from gaussbp.presets.multilevel.formulas.syntax import Node
 from gaussbp.presets.multilevel.formulas.terms import Terms, require_columns
-from gaussbp.presets.multilevel.formulas.values import Factor, as_number, kind_of
-
-_PROBES = 12  # rows on which Python's code must give the same alone as among the others
+from gaussbp.presets.multilevel.formulas.uses import Use, uses_in
+from gaussbp.presets.multilevel.formulas.values import Factor, kind_of
 
 
 class Design:
@@ -46,9 +45,9 @@ class Design:
         self.evaluator = Evaluator()
         self._factors: set[str] = set()
         self._codings: dict[int, Coding] = {}
-        self._contrasted: list[list[bool]] = []
+        self._coded: list[list[tuple[int, bool]]] = []
         self._widths: list[int] = []
-        self._probes: list[tuple[Node, pd.DataFrame, Any]] = []
+        self._probes: list[Probe] = []
         self.names: list[str] = []
         self.keys: list[Hashable] = []
 
@@ -95,18 +94,14 @@ class Design:
             values[k] = value = self._value(node, rows, is_first=True)
             with explained(node):
                 self._codings[k] = self._coding(node, value)
-            if not is_all_rowwise(node, self.evaluator.held):
-                self._probes.append(_probe(node, rows, value))
+            if not is_all_rowwise(node):
+                self._probes.append(Probe.of(node, rows, value))
         self._name_columns(len(rows))
         return self._table(rows, values)
 
     def encode(self, rows: pd.DataFrame) -> Floats:
-        for node, known, expected in self._probes:
-            if not self._is_rowwise_on(node, known, expected):
-                raise ModelError(
-                    f"{node.text!r} makes a row depend on the other rows, so it would mean "
-                    "something else on new data. Make it a column of the table."
-                )
+        for probe in self._probes:
+            probe.require_rowwise(self._value)
         return self._table(rows, {})
 
     def _coding(self, node: Node, value: Any) -> Coding:
@@ -126,8 +121,7 @@ class Design:
         """They are counted first, as a product of factors can have more than any memory holds."""
         terms, codings, variables = self._terms, self._codings, self._terms.variables
         is_factor = [k in codings and codings[k].is_factor for k in range(len(variables))]
-        self._contrasted = terms.contrasted(is_factor)
-        coded = [list(zip(*pair, strict=True)) for pair in self._coded_terms()]
+        self._coded = coded = terms.coded(is_factor)
         names = {}
         for k, contrasted in {pair for term in coded for pair in term}:
             with explained(variables[k]):
@@ -143,9 +137,6 @@ class Design:
             own = [":".join(words[::-1]) for words in product(*(names[p] for p in term[::-1]))]
             self.names += own
             self.keys += [(key, j) for j in range(len(own))]
-
-    def _coded_terms(self) -> Iterable[tuple[tuple[int, ...], list[bool]]]:
-        return zip(self._terms.terms, self._contrasted, strict=True)
 
     def _value(self, node: Node, rows: pd.DataFrame, *, is_first: bool = False) -> Any:
         value = self.evaluator.value(node, rows, is_first=is_first)
@@ -166,18 +157,13 @@ class Design:
         """In a product, the first variable's columns vary fastest, as in R."""
         table, at = np.empty((len(self.names), len(rows))), int(self._terms.has_intercept)
         table[:at], copies = 1.0, list[tuple[tables.Column, Floats]]()
-        for (term, contrasted), width in zip(self._coded_terms(), self._widths, strict=True):
-            out, first = table[at : (at := at + width)], self._terms.variables[term[0]]
-            if (
-                len(term) == 1
-                and first.kind == "column"
-                and type(self._codings[term[0]]) is Numbers
-            ):
-                copies.append((rows[first.value], out[0]))
+        for term, width in zip(self._coded, self._widths, strict=True):
+            out, k = table[at : (at := at + width)], term[0][0]
+            node = self._terms.variables[k]
+            if len(term) == 1 and node.kind == "column" and isinstance(self._codings[k], Numbers):
+                copies.append((rows[node.value], out[0]))
                 continue
-            block, *others = (
-                self._columns(k, own, rows, values) for k, own in zip(term, contrasted, strict=True)
-            )
+            block, *others = (self._columns(*pair, rows, values) for pair in term)
             with np.errstate(over="ignore", invalid="ignore"):
                 for other in others:
                     block = (other[:, None] * block).reshape(-1, len(rows))
@@ -206,40 +192,6 @@ class Design:
             values[k] = self._value(node, rows)
         with explained(node):
             return coding.columns(values[k], contrasted, rows.index)
-
-    def _is_rowwise_on(self, node: Node, known: pd.DataFrame, expected: Any) -> bool:
-        """Whether these rows give what they gave in the fit, both backwards and one by one."""
-        for at in (np.arange(len(known))[::-1], *np.arange(len(known))[:, None]):
-            try:
-                found = _as_array(self._value(node, known.iloc[at]))
-            except ModelError:
-                return False
-            slack = 0 if expected.dtype == object else 1e-9 * abs(expected).max(axis=0)
-            if (
-                found.shape != expected[at].shape
-                or (
-                    abs(found - expected[at]) > slack if np.any(slack) else found != expected[at]
-                ).any()
-            ):
-                return False
-        return True
-
-
-def _as_array(value: Any) -> Any:
-    if kind_of(value) in ("factor", "text"):
-        return np.asarray(value.labels if isinstance(value, Factor) else value, object)
-    return np.asarray(as_number(value))
-
-
-def _probe(node: Node, rows: pd.DataFrame, value: Any) -> tuple[Node, pd.DataFrame, Any]:
-    """Some rows from all over the table, and those with the extreme values."""
-    values, at = _as_array(value), np.linspace(0, len(rows) - 1, _PROBES).astype(int)
-    values = np.broadcast_to(values, (len(rows), *values.shape[1:]))
-    order = (
-        pd.factorize(values)[0] if values.dtype == object else values.reshape(len(rows), -1)[:, 0]
-    )
-    at = np.unique([*at, order.argmin(), order.argmax()])
-    return node, rows[node.columns()].iloc[at], values[at]
 
 
 def _name(node: Node) -> str:

@@ -2,22 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel.formulas.syntax import FormulaError, Node, sides
 from gaussbp.presets.multilevel.formulas.terms import Terms, as_column, expand, is_bar
-
-Use = Literal["bare", "label", "value"]
-"""How a column appears: as a term, as the levels of a factor, or inside any other call."""
-
-_FACTORS = ("factor", "as.factor", "ordered", "as.ordered", "C")
-_LABELS = {
-    **dict.fromkeys((*_FACTORS, "relevel", "droplevels", "dummy"), slice(1)),
-    "interaction": slice(None),
-    "ave": slice(1, None),
-}
-"""The arguments that each of these functions takes as labels."""
+from gaussbp.presets.multilevel.formulas.uses import FACTORS, Use, uses_in
 
 _CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")  # R lets "contr." be left off
 _FLAGS = {"center", "scale", "raw", "simple", "intercept", "na.rm", "drop", "lex.order"}
@@ -75,19 +65,6 @@ def require_no_column_pi(formula: Formula, data: Any) -> None:
         raise ModelError("The data have a column 'pi'. Write `pi` for it, or np.pi for the number.")
 
 
-def uses_in(node: Node, use: Use = "bare") -> Iterator[tuple[str, Use]]:
-    if node.kind == "column":
-        yield node.value, use
-    for part, own in zip(node.parts, uses_of_parts(node), strict=True):
-        yield from uses_in(part, own)
-
-
-def uses_of_parts(node: Node) -> list[Use]:
-    places = range(len(node.parts))
-    labels = places[_LABELS.get(node.value, slice(0))] if node.kind == "call" else ()
-    return ["label" if k in labels else "value" for k in places]
-
-
 def _formula(left: Node, right: Node) -> Formula:
     response = as_column(left)
     if not response.columns():
@@ -114,7 +91,7 @@ def _with_options(node: Node) -> Node:
         key, given = (part.value, part.parts[0]) if part.kind == "keyword" else (None, part)
         if given.kind != "column" or given.text[0] == "`" or not k or key in ("x", "data"):
             continue
-        is_setting = node.value in _FACTORS or key == "FUN"
+        is_setting = node.value in FACTORS or key == "FUN"
         is_flag = is_setting or key in _FLAGS or node.value == "scale"
         if is_flag and given.value in ("T", "F"):
             given = replace(given, kind="flag", value=given.value == "T")
@@ -147,7 +124,7 @@ def _group_columns(node: Node, bar: Node) -> Iterator[str]:
         name = factor.value if factor.kind == "call" else None
         if factor.kind == "column":
             yield factor.value
-        elif (name in _FACTORS and len(factor.parts) == 1) or (
+        elif (name in FACTORS and len(factor.parts) == 1) or (
             name == "interaction" and factor.parts
         ):
             for part in factor.parts:

@@ -213,7 +213,7 @@ WHERE = f"in row {DEEP} of partition 5"
         ("y ~ s", cut(DATA.assign(s="p")), {}, "single level"),
         ("y ~ (1 | c)", cut(DATA.assign(y=0.1)), {}, "'y' is constant"),
         ("y ~ x + (1 | c)", cut(DATA.assign(y=0.3 * DATA.x + 0.1 * DATA.c)), {}, "fit 'y' exactly"),
-        ("y ~ (x | c)", cut(DATA.assign(c=np.arange(len(DATA)) // 2)), {}, "more random effects"),
+        ("y ~ (1 | c)", cut(DATA.assign(c=np.arange(len(DATA)))), {}, "more random effects"),
         ("y ~ x", cut(DATA.assign(y=DATA.y * 1e200)), {}, "floating-point range"),
         ("y ~ poly(a, 6)", cut(DATA), {}, "more distinct values"),
         ("y ~ I(x > np.median(x))", cut(DATA), {}, "'np.median(x)' may depend on other rows"),

@@ -58,10 +58,10 @@ def is_rowwise(node: Node, held: Container[Node] = ()) -> bool:
     return node.kind in ("column", "unary", "keyword", "()", "{}")
 
 
-def is_all_rowwise(node: Node, held: Container[Node]) -> bool:
-    if kind_of_call(node) == "statistic" or node in held:
+def is_all_rowwise(node: Node) -> bool:
+    if kind_of_call(node) == "statistic":
         return True
-    return is_rowwise(node, held) and all(is_all_rowwise(part, held) for part in node.parts)
+    return is_rowwise(node) and all(map(is_all_rowwise, node.parts))
 
 
 def may_fill_gaps(node: Node) -> bool:

@@ -16,12 +16,12 @@ import pandas as pd
 from gaussbp._util.arrays import Bools
 from gaussbp.errors import GaussBPError, ModelError
 from gaussbp.presets.multilevel import tables
-from gaussbp.presets.multilevel.formula import Use, uses_in, uses_of_parts
 from gaussbp.presets.multilevel.formulas import dependence
 from gaussbp.presets.multilevel.formulas.factors import State
 from gaussbp.presets.multilevel.formulas.functions import Function, function, named, of_python
 from gaussbp.presets.multilevel.formulas.operators import BINARY, UNARY, sequence
 from gaussbp.presets.multilevel.formulas.syntax import Node
+from gaussbp.presets.multilevel.formulas.uses import Use, uses_in, uses_of_parts
 from gaussbp.presets.multilevel.formulas.values import (
     Factor,
     UnseenLevelError,
@@ -81,15 +81,17 @@ class Evaluator:
             return missing
         for name in node.columns():
             missing |= table[name].isna().to_numpy()
-        nodes = list(node.walk())
         if not missing.any() or not is_lenient(node):
             return missing
         rows = table.loc[missing, node.columns()]
-        if all(dependence.is_rowwise(own) and not dependence.learns(own) for own in nodes):
+        if all(dependence.is_rowwise(own) and self._is_learnt(own) for own in node.walk()):
             missing[missing] = is_missing(self.value(node, rows)).reshape(len(rows), -1).any(axis=1)
         else:
             missing[missing] = self._gaps_by_part(node, rows)
         return missing
+
+    def _is_learnt(self, node: Node) -> bool:
+        return not dependence.learns(node) or node in self.held or node in self.states
 
     def _gaps_by_part(self, node: Node, rows: pd.DataFrame) -> Bools:
         """For a node that cannot be evaluated before it is known which rows count."""

@@ -77,10 +77,9 @@ def _special(name: str) -> Callable[[Floats], Any]:
 def _log(x: Any, base: Any = None) -> Any:
     if base is None:
         return arithmetic(np.log, x)
-    exact = {2: np.log2, 10: np.log10}.get(base) if np.isscalar(base) else None
-    return (
-        arithmetic(exact, x) if exact else arithmetic(lambda a, b: np.log(a) / np.log(b), x, base)
-    )
+    if np.isscalar(base) and base in (2, 10):  # exact at their powers
+        return arithmetic(np.log2 if base == 2 else np.log10, x)
+    return arithmetic(lambda a, b: np.log(a) / np.log(b), x, base)
 
 
 def _round(x: Any, digits: Any = 0, *, decimals: Any = None) -> Any:

@@ -75,7 +75,7 @@ def _compare(function: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
 
 def _is_among(a: Any, b: Any) -> Any:
     a, b = _comparable(a, b)
-    found = pd.Series(a.ravel()).isin(b.ravel()).to_numpy(float)
+    found = np.asarray(pd.Series(a.ravel()).isin(b.ravel()), float)
     return logical(found.reshape(a.shape))
 
 

@@ -31,8 +31,8 @@ class Terms(NamedTuple):
     def single(cls, variable: Node) -> "Terms":
         return cls(variable.text, (variable,), ((0,),), has_intercept=False)
 
-    def contrasted(self, is_factor: Sequence[bool]) -> list[list[bool]]:
-        """For each variable of each term, whether it has contrasts, or a column for every level.
+    def coded(self, is_factor: Sequence[bool]) -> list[list[tuple[int, bool]]]:
+        """Each term's variables, and whether each has contrasts or a column for every level.
 
         A factor has contrasts if the rest of its term is within an earlier term. Without an
         intercept, the first factor of all has a column for every level instead.
@@ -45,7 +45,7 @@ class Terms(NamedTuple):
                 found[k] = is_factor[k] and (rest in earlier or any(map(rest.issubset, earlier)))
                 if is_factor[k] and needs_intercept:
                     found[k] = needs_intercept = False
-            result.append([found[k] for k in term])
+            result.append([(k, found[k]) for k in term])
             earlier.add(whole)
         return result
 

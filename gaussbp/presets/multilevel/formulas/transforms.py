@@ -46,7 +46,7 @@ def scale(x: Any, center: Any = True, scale: Any = True, ddof: Any = 1, *, _stat
     if any(np.size(option) not in (1, x[0].size) for option in options):
         raise ValueError("center and scale are single numbers, or TRUE or FALSE.")
     if not _state:
-        if (np.isnan(x).T != np.isnan(x).T[0]).any() and x.ndim == 2:
+        if (np.isnan(x).T[0] != np.isnan(x).T).any() and x.ndim == 2:
             raise ValueError("its columns have gaps in different rows. Scale each by itself.")
         TRANSFORMS["scale"](_finite(x), *options, _state=_state)
     return TRANSFORMS["scale"](x, *options, _state=_state).view(type(x))

@@ -40,7 +40,8 @@ class Factor(NamedTuple):
     def of_codes(cls, codes: Ints, levels: Any) -> "Factor":
         """Levels with the same name are merged."""
         merged, distinct = pd.factorize(pd.Index(levels))
-        labels = pd.Categorical.from_codes(np.append(merged, -1)[codes], pd.Index(distinct))
+        kind = pd.CategoricalDtype(pd.Index(distinct))
+        labels = pd.Categorical.from_codes(np.append(merged, -1)[codes], dtype=kind)
         return cls(pd.Series(labels), labels.categories)
 
     def codes(self) -> Ints:
