@@ -5,14 +5,16 @@ import re
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
+
 from gaussbp._util.text import printable
 from gaussbp.cli.clumping import model_in
 from gaussbp.cli.covariances import covariance_values
 from gaussbp.errors import ModelError, NotATreeError
+from gaussbp.graph.factors import FactorNode
 from gaussbp.graph.model import FactorGraph, flatten
-from gaussbp.graph.names import Names
+from gaussbp.graph.names import Names, NodeLike
 from gaussbp.graph.tree import check_tree
-from gaussbp.graph.variables import Members
 from gaussbp.inference.passing import MessagePassing, TwoPass
 from gaussbp.inference.posterior import infer
 from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, Residual
@@ -106,7 +108,7 @@ def run_explain(args: argparse.Namespace) -> str:
         _schedule(args.schedule, args, args.draws),
         covariances=covariance_values(graph, args.covariance),
         root=args.root,
-        part=args.part and [_members(graph, text) for text in args.part],
+        part=args.part and [key for text in args.part for key in _nodes(graph, text)],
         damping=args.damping,
         draws=args.draws,
         rng=args.seed,
@@ -139,11 +141,17 @@ def _position(text: str) -> tuple[str, tuple[float, float]]:
     return name, (x, y)
 
 
-def _members(graph: FactorGraph, text: str) -> Members:
-    """A name, or else a slice of a plate. A label such as "1:2" goes first."""
+def _nodes(graph: FactorGraph, text: str) -> list[NodeLike]:
+    """A name, or else a slice of a plate or of a factor. A label such as "1:2" goes first."""
+    names = Names(flatten(graph, clumped=False))
     try:
-        return Names(flatten(graph)).members(text)
+        return [text if names.factor_nodes(text) else names.members(text)]
     except ModelError:
         if not (match := _SLICE.fullmatch(text)):
             raise
-    return graph[match[1]][slice(*(end and int(end) for end in match.groups()[1:]))]
+    span = slice(*(end and int(end) for end in match.groups()[1:]))
+    if (found := names.factor_nodes(match[1])) is None:
+        return [graph[match[1]][span]]
+    factor = found[0]
+    numbers = np.intersect1d(factor._kept, np.arange(factor._written._count)[span])
+    return [FactorNode(factor, number) for number in numbers.tolist()]

@@ -80,7 +80,7 @@ class MessagePassing:
 
     def __init__(self, graph: FactorGraph, covariances: Values = None) -> None:
         check_tree(graph)
-        flat = flatten(graph._spelt_out())
+        self._source = flat = flatten(graph._spelt_out())  # with its gaps, for pictures
         values = resolve(flat.covariances, covariances)
         flat = without_hidden_gaps(flat, values)
         self._open(flat, values, Board(flat, values))

@@ -27,7 +27,7 @@ def _graph(graph: FactorGraph) -> str:
 
 @markup.register
 def _passing(passing: MessagePassing) -> str:
-    snapshot: Any = passing._graph
+    snapshot: Any = passing._source
     return draw(snapshot, messages=passing).to_svg()
 
 
@@ -50,7 +50,7 @@ def _posterior(posterior: Posterior) -> str:
         if more := len(places) - len(shown):
             rows.append(_row(_name(f"… {more:,} more of {variable.name}"), "", ""))
         listed += len(places)
-    if rest := int(np.isnan(graph.value).sum()) - listed:
+    if rest := int(np.isnan(graph.value[: graph.start[graph.shown]]).sum()) - listed:
         rows.append(_row(f"… {rest:,} more", "", ""))
     head = element("tr", *(element("th", word) for word in ("variable", "mean", "sd")))
     caption = element("caption", text(repr(posterior)[1:-1]))

@@ -65,3 +65,28 @@ def nested(*sizes):
         g.add_factor(level, mean=mean, var=1)
         above, count = level, count * size
     return g
+
+
+def poses(size, *, closed=False):
+    """A chain that is written with `observe` alone."""
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", size=size)
+    g.observe(x[0], 0.0, var=0, name="start")
+    g.observe(x[1:] - x[:-1], np.ones(size - 1), var=1, name="step")
+    g.observe(x, np.where(np.arange(size) == 1, np.nan, np.arange(size) + 0.5), var=2, name="gps")
+    if closed:
+        g.observe(x[-1] - x[0], size, var=1, name="loop")
+    return g
+
+
+def readings():
+    """A value with a gap, a constraint on a sum, and messages with and without a constraint."""
+    g = gbp.FactorGraph()
+    p, q = g.add_variable("p", dim=2), g.add_variable("q", size=3)
+    g.add_factor(q, var=[1, 2, 3])
+    g.observe(p, gbp.Message(0.7, [[2, 1], [1, 3]], [1, -1]), name="belief")
+    g.observe(p + 1, [[np.nan, 4], [np.nan] * 2, [1, 2]], cov=[[1, 0.5], [0.5, 3]], name="fix")
+    g.observe(q.sum() - p.coords[0], 2.0, var=0, name="total")
+    pair = gbp.stack([q[0], g.add_variable("r")])
+    g.observe(pair, gbp.Message.gaussian([1, 2], np.ones((2, 2))), name="tie")
+    return g

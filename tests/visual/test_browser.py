@@ -65,7 +65,7 @@ def click_edge(page, a, b):
     page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
 
 
-@pytest.mark.parametrize("model", [schools, models.tracking])
+@pytest.mark.parametrize("model", [schools, models.tracking, models.readings])
 @pytest.mark.parametrize("schedule", [TwoPass(), Random(1), Residual()], ids=repr)
 def test_every_step_shows_the_numbers_of_the_library(visit, model, schedule):
     g = model()

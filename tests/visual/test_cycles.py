@@ -64,7 +64,7 @@ def test_what_is_drawn_is_a_forest(seed):
     flat = gbp.clump(build(cyclic_graph(seed)[0]))._flat()
     outline, drawn = Merged(flat, flat.clumps, Labeller(flat)), nx.MultiGraph()
     for child, parent in zip(outline.skeleton.child, outline.skeleton.parent, strict=True):
-        if "observed" not in outline.variable(int(parent)).marks:
+        if "observed" not in outline.glyph(int(parent)).marks:
             drawn.add_edge(child, parent)
     assert nx.is_forest(drawn)
 

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterable, Mapping
 from itertools import islice
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import as_count, as_floats
+from gaussbp._util.arrays import Bools, as_count, as_floats
 from gaussbp._util.text import counted, plus_minus
 from gaussbp.errors import ModelError, NotATreeError
 from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
-from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
+from gaussbp.graph.names import Names, Node, NodeLike
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior
 from gaussbp.visual.figure.annotations import Traffic, add_legend, add_messages
@@ -44,12 +44,14 @@ def draw(
     highlight: NotATreeError | NodeLike | Iterable[NodeLike] | None = None,
     positions: Mapping[Any, ArrayLike] | None = None,
     direction: Direction = "down",
-    around: VariableLike | None = None,
+    around: NodeLike | None = None,
     max_nodes: int = MOST_NODES,
     typeset: bool = True,
     legend: bool = True,
 ) -> Drawing:
     """Draw any graph, tree or not: circles for variables, shaded if observed; squares for factors.
+
+    A factor from `observe` has no child, so it is a square alone, also in the directed view.
 
     Parameters
     ----------
@@ -70,10 +72,11 @@ def draw(
         (x, y) for some nodes, or an (n, 2) array for a plate, in any units. The rest follow.
     direction : "down", "right", "left" or "up"
         From parents to children.
-    around : variable node, optional
+    around : node, optional
         Where a folded picture is centred. By default it starts from the first roots.
     max_nodes : int
-        A graph with more variable nodes is folded, with "… 9,997 more" for what is left out.
+        A graph with more variable nodes, or more `observe` nodes, is folded, with "… 9,997 more"
+        for what is left out.
     typeset : bool
         Set `theta[3]` as θ₃, and `beta_0` as β₀. If false, names stay as typed.
     legend : bool
@@ -106,19 +109,15 @@ def draw(
     lit = [Node(outline.vertex(n.number), n.is_factor) for n in _lit(flat, highlight, most)]
     seeds = [node.number for node in lit]
     if around is not None:
-        seeds.insert(0, outline.vertex(names.variable_node(around)))
+        seeds.insert(0, outline.vertex(names.node(around).number))
     piece = fold(outline.skeleton, most, seeds, grow=around is not None or not lit)
     scene = compose(outline, piece, labels, directed=view == "directed", lit=set(lit))
 
-    size = counted(len(flat.dim), "variable node")
+    size = counted(flat.shown, "variable node")
     scene.title = f"{'A factor' if view == 'factor' else 'A directed'} graph of {size}"
     remarks = [] if flat.clumps is None else report(flat, listing=False)
     if piece.stubs:
-        count = len(outline.skeleton.family)
-        whole = (
-            counted(len(flat.variables), "variable") if plates else counted(count, "variable node")
-        )
-        remarks.append(f"{len(piece.shown):,} of {whole} shown")
+        remarks.append(_share(flat, outline.skeleton.is_observation, piece.shown, plates))
     if posterior is not None:
         _write_moments(scene, posterior, labels)
         remarks.append("posterior mean ± sd")
@@ -143,12 +142,23 @@ def _outline(graph: FlatGraph, labels: Labeller, plates: bool) -> Outline:
     return Unrolled(graph, labels) if graph.clumps is None else Merged(graph, graph.clumps, labels)
 
 
+def _share(graph: FlatGraph, is_observation: Bools, shown: list[int], plates: bool) -> str:
+    """How much of the graph a folded picture shows."""
+    seen, observations = int(is_observation[shown].sum()), int(is_observation.sum())
+    whole = counted(len(is_observation) - observations, "variable node")
+    words = f"{len(shown) - seen:,} of {counted(len(graph.named), 'variable') if plates else whole}"
+    if observations:
+        words += f" and {seen:,} of {counted(observations, 'observation')}"
+    return f"{words} shown"
+
+
 def _require_made_from(value: Any, kind: type, what: str, call: str, graph: FlatGraph) -> None:
     if value is None:
         return
     if not isinstance(value, kind):
         raise ModelError(f"{what}= takes the result of {call}, not {type(value).__name__}.")
-    if value._graph.written is not graph.written:  # type: ignore[attr-defined]
+    source = value._source if isinstance(value, MessagePassing) else cast(Posterior, value)._graph
+    if source.written is not graph.written:
         raise ModelError(
             f"{what}= was made from another graph, or before this one last changed. "
             f"Call {call} again."
@@ -201,7 +211,8 @@ def _hints(scene: Scene, graph: FlatGraph, positions: Any, plates: bool) -> dict
         what = f"The position of {key if isinstance(key, str) else repr(key)!r}"
         points = as_floats(value, what)
         if plates:
-            name = names.members(key)._variable.name
+            factor = names.factor_nodes(key)
+            name = factor[0].name if factor else names.members(key)._variable.name
             rows = {glyph: 0 for glyph in scene.glyphs if glyph.name == name}
             count = 1
         else:

@@ -26,9 +26,12 @@ class Fold(NamedTuple):
 
 
 def fold(skeleton: Skeleton, most: int, seeds: Sequence[int] = (), *, grow: bool = True) -> Fold:
-    """At most `most` vertices: the `seeds` or else the first roots, then their surroundings."""
-    count = len(skeleton.family)
-    if count <= most:
+    """At most `most` vertices: the `seeds` or else the first roots, then their surroundings.
+
+    A graph stays whole if neither its observations nor its other vertices are more than that.
+    """
+    count, observations = len(skeleton.family), int(skeleton.is_observation.sum())
+    if max(observations, count - observations) <= most:
         return Fold(list(range(count)), [])
     walker = _Walker(skeleton, most)
     shown = list(dict.fromkeys(seeds))[:most]
@@ -90,7 +93,14 @@ class _Walker:
             whole = len(group) <= breadth + 1  # a stub takes as much room as one more vertex
             cut += not whole
             found.update(dict.fromkeys((group if whole else group[:breadth]).tolist()))
+        # A bridge is no step of its own: it comes with the vertex at its far end.
+        if bridges := [vertex for vertex in found if self._is_bridge(vertex)]:
+            for _, _, _, ends in _boundary(self._skeleton, bridges, mask, side):
+                found.update(dict.fromkeys(ends.tolist()))
         return list(found), cut
+
+    def _is_bridge(self, vertex: int) -> bool:
+        return bool(self._skeleton.is_observation[vertex] and self._children[vertex])
 
 
 def _mask(count: int, chosen: Sequence[int] | Ints) -> Bools:

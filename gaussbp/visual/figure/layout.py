@@ -148,11 +148,12 @@ def _ranked(scene: Scene, direction: Direction, gaps: Gaps) -> Any:
     fan = Counter(link.tail for link in scene.links if not link.level)
     meeting = Counter(link.head for link in scene.links if not link.level)
     shared = {link.head for link in scene.links if fan[link.tail] > 1 and not link.level}
+    crossed = {head for head in shared if meeting[head] > 1}
     for link in scene.links:
         ends = names[link.tail], names[link.head]
         # An only child hangs straight below. Edges that spread or cross need more height.
         weight = 8 if fan[link.tail] == meeting[link.head] == 1 else 1
-        crosses = link.head in shared and meeting[link.head] > 1
+        crosses = link.head in crossed and len(crossed) > 2
         ranks = 1 if link.level else 3 if crosses else 1 + min(4, fan[link.tail] // gaps.fan)
         top.edge(*ends, weight=str(weight), minlen=str(ranks))
         if link.level:

@@ -18,7 +18,7 @@ class Merged:
     """The clumps come first, then the nodes that are in none.
 
     A clump's square stands for its copies and for the factors that define its nodes. A junction
-    has no circle: it is the one square of all its factors.
+    has no circle: it is the one square of all its factors, those of `observe` among them.
     """
 
     def __init__(self, graph: FlatGraph, clumps: Clumps, labels: Labeller) -> None:
@@ -28,12 +28,14 @@ class Merged:
         merges = ~clumps.is_junction[clumps.holder]
         self._vertex = np.full(len(graph.dim), -1)
         self._vertex[clumps.member[is_home & merges]] = clumps.holder[is_home & merges]
+        at_junction = clumps.is_junction[clumps.clump]
+        absorbed = at_junction & (clumps.factor >= graph.shown)
+        self._vertex[clumps.factor[absorbed]] = clumps.clump[absorbed]
         self._rest = np.flatnonzero(self._vertex < 0)
         self._vertex[self._rest] = count + np.arange(len(self._rest))
 
         # Where each factor node is drawn: with its child, unless a clump took it.
-        owner, at_junction = self._vertex.copy(), clumps.is_junction[clumps.clump]
-        taken = at_junction | (clumps.factor == clumps.node)
+        owner, taken = self._vertex.copy(), at_junction | (clumps.factor == clumps.node)
         owner[clumps.factor[taken]] = clumps.clump[taken]
         self._owner, self._factors = owner, np.bincount(owner[graph.defined], minlength=count)
         self._nodes = np.bincount(self._vertex, minlength=count)
@@ -55,15 +57,16 @@ class Merged:
         self.families = [*self._plain.families, "clump"]
         own = np.where(clumps.is_junction, 0, len(self.families) - 1)
         family = np.append(own, self._plain.skeleton.family[self._rest])
-        self.skeleton = Skeleton(keys >> 32, keys & 0xFFFFFFFF, family)
+        is_observation = np.append(np.zeros(count, bool), self._rest >= graph.shown)
+        self.skeleton = Skeleton(keys >> 32, keys & 0xFFFFFFFF, family, is_observation).bridged()
 
     def vertex(self, node: int) -> int:
         return int(self._vertex[node])
 
-    def variable(self, vertex: int) -> Glyph:
+    def glyph(self, vertex: int) -> Glyph:
         clumps = self._clumps
         if vertex >= len(clumps.above):
-            return self._plain.variable(int(self._rest[vertex - len(clumps.above)]))
+            return self._plain.glyph(int(self._rest[vertex - len(clumps.above)]))
         if clumps.is_junction[vertex]:
             factors = np.unique(clumps.factor[clumps.clump == vertex])
             name = self._listed(factors, is_factor=True, typeset=False)

@@ -28,16 +28,21 @@ class Plated:
     def __init__(self, graph: FlatGraph, labels: Labeller) -> None:
         self._graph, self._labels, self.families = graph, labels, [""]
         self._factors: defaultdict[str, list[Factor]] = defaultdict(list)
+        self._variables = dict(graph.named)  # and then the plates of observations, with their gaps
         terms: defaultdict[tuple[str, str], list[tuple[Ints, Ints]]] = defaultdict(list)
         for factor in graph.factors:
             child, members = factor.child._variable.name, factor.child._members
+            if factor.child._variable._is_hidden and len(members):
+                self._variables[child], members = factor._written.child._variable, factor._kept
             self._factors[child].append(factor)
             for term in factor._mean.terms if len(members) else ():
-                terms[child, term.variable.name].append((members, term.members))
+                lengths, (parent, parents, _) = term.spelt_out(len(members))
+                if len(children := members if lengths is None else members.repeat(lengths)):
+                    terms[child, parent.name].append((children, parents))
         lags = {pair: self._lags(*pair, parts) for pair, parts in terms.items()}
         self._home = self._homes([pair for pair in lags if _ELSEWHERE not in lags[pair]])
 
-        self._vertices: list[tuple[str, int | None]] = [(name, 0) for name in graph.variables]
+        self._vertices: list[tuple[str, int | None]] = [(name, 0) for name in self._variables]
         self._number = {vertex: number for number, vertex in enumerate(self._vertices)}
         pairs, self._series = [], set()
         for (child, parent), found in lags.items():
@@ -50,17 +55,21 @@ class Plated:
                     self._series.add(self._home[child])
                 pairs.append((self._number[child, 0], self._number[parent, lag]))
         ends = np.array(pairs, np.int32).reshape(-1, 2).T
-        self.skeleton = Skeleton(ends[0], ends[1], np.zeros(len(self._vertices), np.int8))
+        hidden = np.array([name not in graph.named for name, _ in self._vertices], bool)
+        self.skeleton = Skeleton(ends[0], ends[1], np.zeros(len(hidden), np.int8), hidden)
         self._outer = self._nesting(terms)
         self._plates: dict[str, tuple[Plate, str]] = {}
 
     def vertex(self, node: int) -> int:
         return self._number[self._graph.member(node)[0].name, 0]
 
-    def variable(self, vertex: int) -> Glyph:
+    def glyph(self, vertex: int) -> Glyph:
         name, lag = self._vertices[vertex]
-        marks = variable_marks(self._graph, self._graph.variables[name], slice(None))
-        if any(other != 0 for variable, other in self._vertices if variable == name) and lag == 0:
+        if self.skeleton.is_observation[vertex]:
+            return self._square(name)
+        marks = variable_marks(self._graph, self._variables[name], slice(None))
+        has_lags = any(other != 0 for variable, other in self._vertices if variable == name)
+        if has_lags and lag == 0 and self._factors[name]:
             marks.discard("flat")  # it has a parent; the flat start shows on the earlier member
         plate, index = self._plate(name)
         if lag != 0:
@@ -70,8 +79,10 @@ class Plated:
 
     def factor(self, vertex: int) -> Glyph | None:
         name, lag = self._vertices[vertex]
-        if lag != 0 or not self._factors[name]:
-            return None
+        is_defined = lag == 0 and self._factors[name] and name in self._graph.named
+        return self._square(name) if is_defined else None
+
+    def _square(self, name: str) -> Glyph:
         factors = self._factors[name]
         main = max(factors, key=lambda factor: len(factor._mean.terms))
         marks: set[Mark] = {"singular"} if any(map(is_singular, factors)) else set()
@@ -83,8 +94,8 @@ class Plated:
 
     def _lags(self, child: str, parent: str, parts: list[tuple[Ints, Ints]]) -> list[int | None]:
         """How many places before its child each parent stands, if that is regular."""
-        variables = self._graph.variables
-        if variables[child].size is None or variables[child].size != variables[parent].size:
+        own, size = self._variables[child], self._variables[parent].size
+        if own.size is None or size is None or (own.size != size and not own._is_hidden):
             return [_ELSEWHERE]
         found: set[int] = set()
         for children, parents in parts:
@@ -95,11 +106,14 @@ class Plated:
         # Members added one call at a time have a single gap each, and yet may form any tree.
         if len(found) > _MOST_LAGS:
             return [_ELSEWHERE]
+        # Observations of x[1:] - x[:-1] are one fewer than the members that they span.
+        if own.size != size and (own.size < 2 or size - own.size != max(found) - min(found)):
+            return [_ELSEWHERE]
         return [*sorted(found, reverse=True)]
 
     def _homes(self, paired: list[tuple[str, str]]) -> dict[str, str]:
         """For each variable, the one that stands for its plate."""
-        groups = {name: [name] for name in self._graph.variables}
+        groups = {name: [name] for name in self._variables}
         for child, parent in paired:
             small, large = sorted([groups[child], groups[parent]], key=len)
             if small is not large:
@@ -110,7 +124,7 @@ class Plated:
 
     def _nesting(self, terms: dict[tuple[str, str], list[tuple[Ints, Ints]]]) -> dict[str, str]:
         """The plate that each lies within: the finest of its parents', unless they cross."""
-        variables, above = self._graph.variables, defaultdict[str, set[str]](set)
+        variables, above = self._variables, defaultdict[str, set[str]](set)
         for (child, parent), parts in terms.items():
             inner, outer = variables[child], variables[parent]
             if outer.size is None or inner._count <= outer._count:
@@ -130,7 +144,7 @@ class Plated:
 
     def _plate(self, name: str) -> tuple[Plate | None, str]:
         """A variable's plate and its index, lettered in the order in which they are asked for."""
-        if self._graph.variables[name].size is None:
+        if self._variables[name].size is None:
             return None, ""
         chain = [self._home[name]]
         while chain[-1] in self._outer:
@@ -141,7 +155,7 @@ class Plated:
                 taken = {letter for _, letter in self._plates.values()}
                 letters = "t" * (home in self._series) + _LETTERS
                 index = next((c for c in letters if c not in taken), f"i{len(taken)}")
-                text = _range(self._graph.variables[home], index, outer is not None)
+                text = _range(self._variables[home], index, outer is not None)
                 self._plates[home] = Plate(text, outer), index
             outer = self._plates[home][0]
         return self._plates[chain[0]]

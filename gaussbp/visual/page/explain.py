@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Seed, as_count, as_generator
+from gaussbp._util.arrays import Ints, Seed, as_count, as_generator
 from gaussbp._util.text import counted
 from gaussbp.errors import ModelError, TooLargeError
 from gaussbp.graph.clumping.graph import Clumped, clump
 from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.gaps import without_hidden_gaps
 from gaussbp.graph.model import FactorGraph, flatten
-from gaussbp.graph.names import Names, Node, VariableLike
+from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
 from gaussbp.graph.parts import ancestry, submodel
 from gaussbp.graph.tree import has_cycle, require_well_founded
 from gaussbp.inference.loopy.run import as_damping
@@ -43,7 +44,7 @@ def explain(
     *,
     covariances: Values = None,
     root: VariableLike | None = None,
-    part: VariableLike | Iterable[VariableLike] | None = None,
+    part: NodeLike | Iterable[NodeLike] | None = None,
     damping: float = 0.0,
     draws: int = 5,
     rng: Seed = 0,
@@ -55,7 +56,7 @@ def explain(
 
     On a tree it goes message by message. With cycles it goes through the iterations of `loopy`,
     beside the exact marginals. It takes up to 50 variable nodes, with latent ones of up to 6
-    coordinates.
+    coordinates, and up to 50 nodes of `observe` factors.
 
     Parameters
     ----------
@@ -66,8 +67,9 @@ def explain(
         A value for each `Covariance` in the graph, by name.
     root : variable node, optional
         Where the evidence gathers and sampling starts. By default, the schedule's root.
-    part : members, or a list of them, optional
-        Explain the smaller model of these nodes and their ancestors. All other data are left out.
+    part : members or `observe` factors, or a list of them, optional
+        Explain the smaller model of these nodes and their ancestors. An `observe` factor that is
+        not named brings its nodes that involve nothing else. All other data are left out.
     damping : float
         For a graph with cycles, the one to open on. 0 and 0.5 are always there.
     draws : int
@@ -104,11 +106,16 @@ def explain(
         nodes = _part(flat, part, top)
         graph, top = submodel(flat, nodes), None if top is None else nodes.index(top)
         covariances = _used(graph, covariances)
+        whole, flat = flat, flatten(graph)
+        share = f"{flat.shown} of its {counted(whole.shown, 'variable node')}"
+        if observations := len(whole.dim) - whole.shown:
+            share += (
+                f", and {len(nodes) - flat.shown} of its {counted(observations, 'observation')}"
+            )
         remarks.append(
-            f"A part of the model: {len(nodes)} of its {counted(len(flat.dim), 'variable node')}. "
+            f"A part of the model: {share}. "
             "The other data are left out, so these numbers differ from the whole model's."
         )
-        flat = flatten(graph)
     _require_small(flat)
     if limit is not None and (tree := flatten(graph := clump(graph, limit))).clumps is not None:
         graph = graph._spelt_out()
@@ -120,9 +127,8 @@ def explain(
     request = Request(schedule, root, as_generator(rng), Labeller(flat, typeset), direction)
     if has_cycle(flat):
         kind, remarks = "loopy", [_CYCLES, *remarks]
-        parts, data = LoopyStory(flat, resolve(flat.covariances, covariances), request).page(
-            damping
-        )
+        values = resolve(flat.covariances, covariances)
+        parts, data = LoopyStory(without_hidden_gaps(flat, values), values, request).page(damping)
     else:
         kind, (parts, data) = "tree", tree_page(graph, covariances, request, int(draws))
     parts |= {"title": text(str(title)), "remark": text(" ".join(remarks))}
@@ -139,20 +145,43 @@ def _holdings(graph: FlatGraph, clumps: Clumps) -> str:
 
 
 def _part(graph: FlatGraph, part: Any, root: int | None) -> list[int]:
-    keys = [part] if isinstance(part, VariableLike) or not isinstance(part, Iterable) else part
-    names = Names(graph)
-    chosen = [
-        node for key in keys for node in graph.nodes(names.members(key))[: MOST_NODES + 1].tolist()
-    ]
-    nodes = ancestry(graph, chosen, MOST_NODES)
-    if len(nodes) > MOST_NODES:
+    keys = [part] if isinstance(part, NodeLike) or not isinstance(part, Iterable) else part
+    names, chosen = Names(graph), list[int]()
+    for key in keys:
+        own = names.numbers(key)[0] if names.factor_nodes(key) else graph.nodes(names.members(key))
+        chosen += own[: MOST_NODES + 1].tolist()
+    nodes = ancestry(graph, chosen, 2 * MOST_NODES)
+    variables = sum(node < graph.shown for node in nodes)
+    if max(variables, len(nodes) - variables) > MOST_NODES:
         raise TooLargeError(
             f"With their ancestors, the nodes in the part are more than the {MOST_NODES} that a "
             "page has room for. Pick fewer, or ones nearer the start of the model."
         )
     if root is not None and root not in nodes:
         raise ModelError(f"The root {names.variable(root)!r} is not in the part.")
-    return nodes
+    within = _observations_within(graph, nodes)
+    if (count := len(nodes) - variables + len(within)) > MOST_NODES:
+        raise TooLargeError(
+            f"A page has room for {MOST_NODES} observations, and the part has {count:,}. Name "
+            f"those to keep, as in part={_first_observations(graph, within)}."
+        )
+    return sorted(nodes + within.tolist())
+
+
+def _observations_within(graph: FlatGraph, nodes: list[int]) -> Ints:
+    """Those that involve only `nodes`, from the `observe` factors that have none among them."""
+    links, is_outside = graph.parents, np.ones(len(graph.dim), bool)
+    is_outside[nodes] = False
+    is_within = ~np.isin(graph.factor_of, graph.factor_of[nodes])
+    is_within[: graph.shown] = is_within[links.factor[is_outside[links.node]]] = False
+    return np.flatnonzero(is_within)
+
+
+def _first_observations(graph: FlatGraph, nodes: Ints) -> list[str]:
+    """The names of a few, from the factor that has most of them."""
+    factors = graph.factor_of[nodes]
+    first = nodes[factors == np.bincount(factors).argmax()][:3]
+    return list(map(Names(graph).factor, first.tolist()))
 
 
 def _used(graph: FactorGraph, covariances: Values) -> Values:
@@ -160,20 +189,28 @@ def _used(graph: FactorGraph, covariances: Values) -> Values:
     return {key: value for key, value in given if getattr(key, "name", key) in graph.covariances}
 
 
+def _example(graph: FlatGraph) -> str:
+    """A part that holds a few of the data."""
+    variables = [v for v in graph.named.values() if v._count]
+    leaf = next((v for v in variables if v.observed is not None), variables[-1])
+    observations = np.arange(graph.shown, len(graph.dim))
+    if len(observations) > (1 if leaf.observed is None else MOST_NODES):
+        return repr(_first_observations(graph, observations))
+    return repr(leaf.name) if leaf.size is None else f"g[{leaf.name!r}][:5]"
+
+
 def _require_small(graph: FlatGraph) -> None:
-    if len(graph.dim) > MOST_NODES:
-        variables = [v for v in graph.variables.values() if v._count]
-        leaf = next((v for v in variables if v.observed is not None), variables[-1])
-        example = repr(leaf.name) if leaf.size is None else f"g[{leaf.name!r}][:5]"
-        raise TooLargeError(
-            f"A page has room for {MOST_NODES} variable nodes, and this graph has "
-            f"{len(graph.dim):,}. Explain a few nodes and their ancestors, as in "
-            f"gbp.explain(g, part={example}), or with --part on the command line. "
-            "gbp.draw takes a graph of any size."
-        )
-    if not graph.latent.any():
+    observations = np.arange(graph.shown, len(graph.dim))
+    for count, kind in ((graph.shown, "variable nodes"), (len(observations), "observations")):
+        if count > MOST_NODES:
+            raise TooLargeError(
+                f"A page has room for {MOST_NODES} {kind}, and this graph has {count:,}. Explain a "
+                f"few nodes and their ancestors, as in gbp.explain(g, part={_example(graph)}), or "
+                "with --part on the command line. gbp.draw takes a graph of any size."
+            )
+    if not graph.latent[: graph.shown].any():
         raise ModelError("There is nothing to explain: the graph has no latent variable.")
-    widest = int(np.argmax(graph.dim * graph.latent))
+    widest = int(np.argmax((graph.dim * graph.latent)[: graph.shown]))
     if graph.dim[widest] > MOST_DIM:
         raise TooLargeError(
             f"A page has room for latent nodes of dim {MOST_DIM}, and "

@@ -32,7 +32,7 @@ class Story:
     def __init__(self, done: MessagePassing, root: str | None, labels: Labeller) -> None:
         """`done` has sent every final message."""
         self._done, self._board, graph = done, done._board, done._graph
-        self.rules = Rules(graph, done._values, labels)
+        self.rules = Rules(done._source, done._values, labels)
         self._panels, self.pieces = Panels(graph, self.rules), dict[str, int]()
         self.edges = {edge: number for number, edge in enumerate(self._board.edges)}
         self.cards = {

@@ -49,7 +49,7 @@ def tree_page(
         card.markup(done._name[Node(node)], math(story.rules.name(Node(node))))
         for node, card in story.cards.items()
     )
-    picture, keys = stage(done._graph, labels, story.edges, direction)
+    picture, keys = stage(done._source, labels, story.edges, direction)
     parts = {
         "options": request.options([*plans, "Do it yourself"]),
         "graph": picture,
