@@ -80,13 +80,15 @@ class MessagePassing:
 
     def __init__(self, graph: FactorGraph, covariances: Values = None) -> None:
         check_tree(graph)
-        self._source = flat = flatten(graph._spelt_out())  # with its gaps, for pictures
-        values = resolve(flat.covariances, covariances)
-        flat = without_hidden_gaps(flat, values)
+        source = flatten(graph._spelt_out())
+        values = resolve(source.covariances, covariances)
+        flat = without_hidden_gaps(source, values)
         self._open(flat, values, Board(flat, values))
+        self._source = source
 
     def _open(self, graph: FlatGraph, values: Mapping[str, Noise], board: Board) -> None:
         self._graph, self._values, self._board = graph, values, board
+        self._source = graph  # for pictures: the graph before any gaps were filled
         self._names = Names(self._graph)
         self._name = self._names.distinct()
         self._edges = {self._pair(edge): edge for edge in self._board.edges}

@@ -77,7 +77,7 @@ def test_a_chain_runs_across_and_a_cycle_lights_up():
     g = poses(4, closed=True)
     with pytest.raises(gbp.NotATreeError) as error:
         gbp.check_tree(g)
-    picture = Picture(gbp.draw(g, highlight=error.value))
+    picture = Picture(gbp.draw(g, highlight=error.value, legend=False))
     assert picture.marked("highlight") == set(error.value.cycle)
     assert len(picture.edges("#d55e00")) == 8
     across, up = np.transpose([picture.at(n) for n in ("x[0]", "step[0]", "x[1]", "x[3]")])
@@ -93,7 +93,7 @@ def test_plates_hold_the_observations_of_their_members():
     assert picture.plates() == [{"x", "x[t+1]", "step", "gps"}]
     assert picture.edges() == {("x", "step"), ("x[t+1]", "step"), ("x", "gps")}
     picture = Picture(gbp.draw(readings().given({"fix": np.nan}), plates=True, legend=False))
-    assert picture.plates() == [{"q"}]
+    assert picture.plates() == [{"q", "f_q"}]
     assert ("q", "total") in picture.edges()
     assert "fix" not in picture.nodes
 
@@ -135,6 +135,7 @@ def test_a_noise_through_a_matrix_is_singular_if_it_has_too_few_sources(R, is_si
         assert bool(Picture(gbp.draw(g, plates=plates)).marked("singular")) == is_singular
 
 
+@pytest.mark.thorough
 @settings(max_examples=12)
 @given(seeds)
 def test_any_graph_gets_a_page_with_its_evidence(seed):

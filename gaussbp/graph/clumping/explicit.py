@@ -11,7 +11,7 @@ from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Names
 from gaussbp.graph.parts import factor_node, unused_name
 from gaussbp.graph.terms import Term
-from gaussbp.graph.variables import Variable
+from gaussbp.graph.variables import Hidden, Variable
 
 _NUMBERS_PER_EDGE = 300  # of Python objects
 _ONLY = np.zeros(1, np.int64)
@@ -80,6 +80,10 @@ def spelt_out(graph: FlatGraph, clumps: Clumps) -> FactorGraph:
                 factor.child = tree.add_variable(name, factor.child.dim, observed=zero)
             if factor.name or clump >= 0:
                 factor.name = unused_name(tree, names.factor(node), taken - {factor.name})
+            if (values := factor.child._variable)._is_hidden:  # each node now holds its own
+                value = graph.value[graph.start[node] : graph.start[node + 1]]
+                value = value.reshape(factor.child.shape)
+                factor.child = Hidden(str(factor.name), values.dim, None, value, None)
             terms += [Term(held[clump][0], _ONLY, coef) for clump, coef in moved.items()]
             factor._mean = Expression(None, factor.child.dim, tuple(terms), factor._mean.offset)
             tree._attach(factor)

@@ -145,7 +145,9 @@ def _holdings(graph: FlatGraph, clumps: Clumps) -> str:
 
 
 def _part(graph: FlatGraph, part: Any, root: int | None) -> list[int]:
-    keys = [part] if isinstance(part, NodeLike) or not isinstance(part, Iterable) else part
+    keys: Iterable[Any] = (
+        [part] if isinstance(part, NodeLike) or not isinstance(part, Iterable) else part
+    )
     names, chosen = Names(graph), list[int]()
     for key in keys:
         own = names.numbers(key)[0] if names.factor_nodes(key) else graph.nodes(names.members(key))
