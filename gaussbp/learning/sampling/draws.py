@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,13 +15,16 @@ from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.variables import Members
-from gaussbp.learning.sampling import report
+from gaussbp.learning.sampling import pointwise, report
 from gaussbp.learning.sampling.export import to_arviz
+from gaussbp.learning.sampling.pointwise import Pointwise
 from gaussbp.learning.sampling.stored import Stored
 from gaussbp.learning.summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_UNASKED = 62_500_000  # numbers in a log-likelihood that nobody asked for: 0.5 GB
 
 
 class Draws(Stored):
@@ -79,13 +84,36 @@ class Draws(Stored):
 
         return replicates(self._run.model, self._run, self._spaced(draws), as_generator(rng))
 
-    def to_arviz(self, *, predictive: bool = False, rng: Seed = None) -> Any:
+    def to_arviz(
+        self, *, predictive: bool = False, log_likelihood: bool | None = None, rng: Seed = None
+    ) -> Any:
         """An `xarray.DataTree` for ArviZ, with plates' labels and columns' names as coordinates.
 
-        It has the groups "posterior" and "observed_data"; with `predictive`, also
-        "posterior_predictive". A diagonal covariance comes as its vector of variances.
+        It has the groups "posterior" and "observed_data". A diagonal covariance comes as its
+        vector of variances. For ArviZ 0.23, pass the result to `arviz.from_datatree`.
+
+        Parameters
+        ----------
+        predictive : bool
+            Add the group "posterior_predictive".
+        log_likelihood : bool, optional
+            Add the group "log_likelihood", for `arviz.loo`: the log density of each observed node
+            given its parents. By default it is added if those were kept and it takes at most
+            0.5 GB. True adds it at any size, or says why it cannot.
+        rng : int or numpy.random.Generator, optional
+            For the predictive draws.
         """
-        return to_arviz(self, self.posterior_predictive(rng=rng) if predictive else None)
+        points: dict[str, Pointwise] = {}
+        if log_likelihood is None:
+            with suppress(ModelError):
+                points = self._log_likelihood(_UNASKED)
+        elif log_likelihood and not (points := self._log_likelihood(math.inf)):
+            raise ModelError("There is no log-likelihood, as nothing is observed with noise.")
+        return to_arviz(self, self.posterior_predictive(rng=rng) if predictive else {}, points)
+
+    def _log_likelihood(self, most: float) -> dict[str, Pointwise]:
+        """`TooLargeError` if it has more than `most` numbers."""
+        return pointwise.log_likelihood(self, most)
 
     def _names(self, names: object, default: Any) -> Any:
         if names is None:

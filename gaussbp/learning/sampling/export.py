@@ -3,18 +3,23 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from gaussbp._util.arrays import Floats
 from gaussbp.learning.sampling.model import Axis
+from gaussbp.learning.sampling.pointwise import Pointwise
 from gaussbp.learning.sampling.stored import Stored
 
 _SAMPLE = ["chain", "draw"]
 
 
-def to_arviz(draws: Stored, predictive: Mapping[str, Floats] | None) -> Any:
+def to_arviz(
+    draws: Stored, predictive: Mapping[str, Floats], log_likelihood: Mapping[str, Pointwise]
+) -> Any:
     import xarray
 
-    model, outputs = draws._run.model, {**draws._run.model.outputs, **draws._run.outputs}
-    taken = {*outputs, *draws}
+    model, data = draws._run.model, draws._run.model.data
+    taken = {*model.outputs, *data, *draws}
     own_names = {
         name: _unused(name, taken) if name in _SAMPLE or "/" in name else name
         for name in sorted(taken)
@@ -33,6 +38,15 @@ def to_arviz(draws: Stored, predictive: Mapping[str, Floats] | None) -> Any:
         counts = {dim: range(length) for dim, length in zip(dims, values.shape, strict=True)}
         return xarray.DataArray(values, counts | coords, dims)
 
+    def points(name: str, own: Pointwise) -> Any:
+        """The axis of a plate keeps its name, and the labels of the members that have a point."""
+        observed, axes = data[name]
+        if not axes or axes[0].name == f"{name}_coordinate":
+            return array(own.values[:, :, 0], [])
+        members = array(np.empty(len(observed)), axes[:1], sampled=False)[own.members]
+        coords = {**array(own.values[:, :, 0], []).coords, **members.coords}
+        return xarray.DataArray(own.values, coords, [*_SAMPLE, *members.dims])
+
     posterior = {}
     for name, unknown in model.blocks.covariances.items():
         rows = [
@@ -47,14 +61,9 @@ def to_arviz(draws: Stored, predictive: Mapping[str, Floats] | None) -> Any:
             posterior[name] = array(draws[name], own.axes)
     groups = {
         "posterior": posterior,
-        "observed_data": {
-            name: array(own.observed, own.axes, sampled=False)
-            for name, own in model.outputs.items()
-            if own.observed is not None
-        },
-        "posterior_predictive": {
-            name: array(values, outputs[name].axes) for name, values in (predictive or {}).items()
-        },
+        "observed_data": {name: array(*own, sampled=False) for name, own in data.items()},
+        "posterior_predictive": {n: array(values, data[n][1]) for n, values in predictive.items()},
+        "log_likelihood": {name: points(name, own) for name, own in log_likelihood.items()},
     }
     attributes = {"inference_library": "gaussbp", "method": draws.method}
     return xarray.DataTree.from_dict(

@@ -13,7 +13,6 @@ from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, VariableLike
-from gaussbp.graph.shocks import with_shocks
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.inference.posterior import Posterior
 from gaussbp.learning.priors.choice import Priors, sorted_out
@@ -105,7 +104,7 @@ def mcmc(
     values = resolve(flat.covariances, blocks.values(blocks.identity()))
     _ = Posterior(flat, values, None, "auto").log_evidence
 
-    model = Model(with_shocks(flat), subsets)
+    model = Model(flat, subsets)
     outputs = {members._describe(): model.output(members) for members in kept}
     given |= dict(zip(shown, normal.values(), strict=True))
     return Draws(run(model, given, outputs, settings))

@@ -13,6 +13,8 @@ from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.choice import Solver
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.observations import Observation
+from gaussbp.graph.shocks import with_shocks
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.learning.sampling.noises import Noises, noises_of
 from gaussbp.learning.sampling.subsets import Subsets, partition
@@ -50,20 +52,26 @@ class Model:
 
     Attributes
     ----------
+    written, graph : as it was given; and with the variables of `with_shocks`, which come last
     has_subsets : whether `update` spares the cost of a whole upward pass
     outputs : each variable as users see it
+    observations : by name, the `observe` factors that have a value rather than a message
     units : if a preset has changed them, each block's matrix that takes its root to the user's
     columns : the names of a covariance's coordinates, where a preset has given some
     """
 
     def __init__(self, graph: FlatGraph, subsets: Subsets = None) -> None:
+        self.written, graph = graph, with_shocks(graph)
         self.graph, self._solver = graph, Solver(graph, "compiled")
         self.units: Floats | None = None
         self.columns: Mapping[str, Sequence[str]] = {}
         self.blocks, self.score = self._solver.blocks, self._solver.score
-        self.outputs = {name: self.output(v) for name, v in graph.variables.items()}
+        self.outputs = {name: self.output(v) for name, v in graph.named.items()}
+        self.observations = {
+            str(f.name): f for f in graph.factors if isinstance(f, Observation) and f._has_value
+        }
         self._drawn = [_latent_part(v) for v in graph.variables.values() if v._is_latent]
-        at = np.concatenate([np.zeros(0, int), *(self.output(m).at.ravel() for m in self._drawn)])
+        at = np.concatenate([np.zeros(0, int), *(self.coordinates(m).ravel() for m in self._drawn)])
         self._at, self._is_latent = at, np.isnan(graph.value[at])
         self.has_subsets = subsets is not None
         if self.has_subsets:
@@ -73,16 +81,25 @@ class Model:
                 for number in np.unique(part[np.isnan(graph.value)])
             ]
 
+    def coordinates(self, members: Members) -> Ints:
+        """Their places in x, as (members, dim)."""
+        first = self.graph.start[self.graph.nodes(members)]
+        return np.asarray(first[:, None] + np.arange(members._variable._width))
+
     def output(self, members: Members) -> Output:
         """For a whole variable, or one member of it."""
-        variable, name = members._variable, members._variable.name
-        first = self.graph.start[self.graph.nodes(members)]
-        at = (first[:, None] + np.arange(variable._width)).reshape(members.shape)
-        labels = None if variable.labels is None else variable.labels.tolist()
-        axes = [Axis(f"{name}_member", labels)] * (members.size is not None)
-        axes += [Axis(f"{name}_coordinate")] * (members.dim is not None)
-        observed = None if variable.observed is None else np.asarray(self.graph.value[at])
-        return Output(at, tuple(axes), observed)
+        at = self.coordinates(members).reshape(members.shape)
+        observed = None if members._variable.observed is None else np.asarray(self.graph.value[at])
+        return Output(at, _axes(members), observed)
+
+    @property
+    def data(self) -> dict[str, tuple[Floats, tuple[Axis, ...]]]:
+        """The values and axes of the observed variables, and of `observations`."""
+        variables = {
+            n: (o.observed, o.axes) for n, o in self.outputs.items() if o.observed is not None
+        }
+        factors = {n: (f._values, _axes(f._written.child)) for n, f in self.observations.items()}
+        return variables | factors
 
     @cached_property
     def noises(self) -> Noises:
@@ -117,6 +134,13 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_sweep"}
+
+
+def _axes(members: Members) -> tuple[Axis, ...]:
+    variable, name = members._variable, members._variable.name
+    labels = None if variable.labels is None else variable.labels.tolist()
+    axes = [Axis(f"{name}_member", labels)] * (members.size is not None)
+    return (*axes, *[Axis(f"{name}_coordinate")] * (members.dim is not None))
 
 
 def _latent_part(variable: Variable) -> Members:

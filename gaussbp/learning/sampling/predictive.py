@@ -8,7 +8,6 @@ from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
-from gaussbp.graph.observations import Observation
 from gaussbp.learning.sampling.model import Model
 from gaussbp.learning.sampling.run import Run
 
@@ -17,19 +16,18 @@ def replicates(model: Model, run: Run, which: Ints, rng: np.random.Generator) ->
     """For the draws `which` of each chain. A member that no factor defines keeps its value."""
     graph, noises = model.graph, model.noises
     wanted = {
-        name: model.outputs[name].at
-        for name, variable in graph.variables.items()
-        if variable.observed is not None and graph.defined[graph.nodes(variable)].any()
+        name: model.coordinates(variable).reshape(variable.shape)
+        for name in model.data
+        if graph.defined[graph.nodes(variable := graph.variables[name])].any()
     }
-    observations = {str(f.name): f for f in graph.factors if isinstance(f, Observation)}
-    wanted = {n: at for n, at in wanted.items() if not (f := observations.get(n)) or f._has_value}
     rows = np.concatenate([np.zeros(0, int), *(at.ravel() for at in wanted.values())])
     parents, lift, offset = noises.parents[rows], noises.lift[rows], graph.offsets()[rows]
     inputs = ~graph.defined[noises.node[rows]]
     # A hidden parent is a factor's own noise, which a replicate draws afresh.
     shocks = np.unique(parents.indices[parents.indices >= graph.start[graph.shown]])
     lift += parents[:, shocks] @ noises.lift[shocks]
-    _require_kept(model, run, np.setdiff1d(np.append(parents.indices, rows[inputs]), shocks))
+    needed = np.setdiff1d(np.append(parents.indices, rows[inputs]), shocks)
+    require_kept(run, needed, "A prediction needs")
     shape = len(run.roots), len(which)
     require_memory(
         math.prod(shape) * len(rows),
@@ -47,19 +45,18 @@ def replicates(model: Model, run: Run, which: Ints, rng: np.random.Generator) ->
     parts = np.split(result, np.cumsum([at.size for at in wanted.values()], dtype=int), axis=2)
     pairs = zip(wanted.items(), parts, strict=False)
     draws = {name: part.reshape(shape + at.shape) for (name, at), part in pairs}
-    for name in draws.keys() & observations.keys():
-        draws[name] = observations[name]._in_full(draws[name], axis=2)
+    for name in draws.keys() & model.observations.keys():
+        draws[name] = model.observations[name]._in_full(draws[name], axis=2)
     return draws
 
 
-def _require_kept(model: Model, run: Run, needed: Ints) -> None:
-    lacking = np.zeros(len(model.graph.value), bool)
+def require_kept(run: Run, needed: Ints, subject: str) -> None:
+    model, lacking = run.model, np.zeros(len(run.model.graph.value), bool)
     lacking[needed] = np.isnan(model.graph.value[needed])
     for own in run.outputs.values():
         lacking[own.at] = False
     if lacking.any():
         names = [name for name, own in model.outputs.items() if lacking[own.at].any()]
         raise ModelError(
-            f"Predictive draws need those of {listed(names)}, which were not kept. "
-            "Name them in keep=."
+            f"{subject} the draws of {listed(names)}, which were not kept. Name them in keep=."
         )

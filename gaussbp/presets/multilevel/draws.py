@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from gaussbp._util.arrays import Floats, Seed, as_generator
 from gaussbp.errors import ModelError
 from gaussbp.learning.sampling.draws import Draws
+from gaussbp.learning.sampling.pointwise import Pointwise
 from gaussbp.learning.sampling.run import Run
 from gaussbp.presets.multilevel.summary import data_notes, sizes
 
@@ -73,6 +74,11 @@ class MultilevelDraws(Draws):
         scales = None if data is None else self._spec.scales.for_new_rows(given)
         values = responses(self, self._spec, (data, scales), self._spaced(draws), as_generator(rng))
         return {self._spec.response: values}
+
+    def _log_likelihood(self, most: float) -> dict[str, Pointwise]:
+        from gaussbp.presets.multilevel.replication import log_likelihood
+
+        return {self._spec.response: log_likelihood(self, self._spec, most)}
 
     def _title(self) -> Sequence[str]:
         return ["Linear mixed model, posterior draws", self._formula, sizes(self._spec)]

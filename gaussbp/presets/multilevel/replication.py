@@ -1,6 +1,7 @@
-"""Posterior predictive draws of the response, for the model's own rows or for new ones."""
+"""The response at each posterior draw: new values, or the density of those that were observed."""
 
 import math
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp.learning.sampling.draws import Draws
+from gaussbp.learning.sampling.pointwise import Pointwise, normal_log_density, require_room
 from gaussbp.presets.multilevel import prediction, tables
 from gaussbp.presets.multilevel.groups import Grouping
 from gaussbp.presets.multilevel.noise import Scales
 from gaussbp.presets.multilevel.prediction import Cases
 from gaussbp.presets.multilevel.specification import Columns, Specification
+
+_BATCH = 2**20  # numbers in a temporary array
 
 
 def responses(
@@ -42,7 +46,7 @@ def responses(
         new = max(group.max(initial=0) + 1 - known, 0)
         terms.append((term, table, group, effects, new))
     fixed = draws[spec.root_name] if spec.fixed.names else np.zeros((draws.chains, draws.draws, 0))
-    noise = np.array([blocks.places[c.name].item() for c in spec.noise] or [-1])[cases.stratum]
+    noise = _noise_places(draws, spec)[cases.stratum]
 
     result = np.full((*shape, len(cases.rows)), np.nan)
     for chain, draw in np.ndindex(shape):
@@ -58,6 +62,38 @@ def responses(
         sd = np.append(roots, 1.0)[noise] / np.sqrt(cases.weights)
         result[chain, draw, cases.complete] = y + sd * rng.standard_normal(len(y))
     return result
+
+
+def log_likelihood(draws: Draws, spec: Specification, most: float) -> Pointwise:
+    """Of each of the model's own rows, given the fixed and random effects."""
+    y = spec.rows.y
+    require_room(draws, len(y), most)
+    cases, noise = prediction.fitted_cases(spec, random=True), _noise_places(draws, spec)
+    parts = [
+        (term.columns, draws[spec.effect_names[term.name]], table, group)
+        for term, table, group in prediction.by_term(spec, cases)
+    ]
+    result = np.empty((draws.chains, draws.draws, len(y)))
+    batches = min(math.ceil(draws.draws * len(y) / _BATCH), draws.draws)
+    for chain, batch in product(range(draws.chains), np.array_split(range(draws.draws), batches)):
+        residual = np.tile(y - cases.offset, (len(batch), 1))
+        if count := len(spec.fixed.names):
+            fixed = _centred(spec.fixed, draws[spec.root_name][chain, batch])
+            residual -= fixed @ cases.table[-count:]
+        for columns, values, table, group in parts:
+            effects = _centred(columns, values[chain, batch].reshape(-1, len(table)))
+            for own, column in zip(effects.T, table, strict=True):
+                residual -= own.reshape(len(batch), -1)[:, group] * column
+        sd = np.pad(draws._run.roots[chain, batch], [(0, 0), (0, 1)], constant_values=1.0)[:, noise]
+        result[chain, batch] = normal_log_density(
+            residual, sd[:, cases.stratum] ** 2 / cases.weights
+        )
+    return Pointwise(result, np.arange(len(y)))
+
+
+def _noise_places(draws: Draws, spec: Specification) -> Ints:
+    """Of each stratum's sd among the roots; −1 if the variances are known."""
+    return np.array([draws._blocks.places[c.name].item() for c in spec.noise] or [-1])
 
 
 def _centred(columns: Columns, coefficients: Floats) -> Floats:

@@ -192,7 +192,7 @@ def crossed():
         (lambda: brief(keep=True), "keep must be a list of names"),
         (lambda: brief(g := eight_schools(), keep=g["theta"][:3]), "List the members one by one"),
         (lambda: brief(keep="mu")["theta"], "'theta' were not kept"),
-        (lambda: brief(keep="mu").posterior_predictive(), "need those of 'theta'"),
+        (lambda: brief(keep="mu").posterior_predictive(), "needs the draws of 'theta'"),
         (lambda: brief().posterior_predictive(draws=31), "only 30 draws"),
         (lambda: brief().sd("mu"), "'mu' is a variable"),
         (lambda: brief().table(level=95), "level must be"),
