@@ -210,7 +210,7 @@ def positions(column: Column, levels: "pd.Index[Any]") -> Ints:
             'Give them as integers, with dtype="Int64" if some are missing.'
         )
     # An index builds its hash table on first use, which threads must not share.
-    return np.asarray(levels.copy(deep=True).get_indexer(pd.Index(column)))
+    return np.asarray(levels.copy(deep=True).get_indexer(pd.Index(column, dtype=column.dtype)))
 
 
 def row_name(index: "pd.Index[Any]", at: int) -> str:

@@ -233,6 +233,16 @@ def test_errors(formula, data, options, words):
     assert "gaussbp_" not in str(caught.value)
 
 
+def test_a_dask_that_gives_wrong_values_is_refused(monkeypatch):
+    frame, in_memory = cut(DATA), fit("y ~ x", DATA)
+    monkeypatch.setattr(dask, "__version__", "2025.4.1")
+    for use in (partial(fit, "y ~ x"), in_memory.predict):
+        with pytest.raises(gbp.ModelError, match=r"Dask 2025\.4\.1 is too old"):
+            use(frame)
+    monkeypatch.setattr(dask, "__version__", "2025.10.0+3.gabc")
+    assert_allclose(in_memory.predict(frame).compute(), in_memory.fitted)
+
+
 def test_data_that_change_between_passes_are_refused():
     sizes = iter([100, 90])
     frame = dd.from_map(lambda _: DATA[: next(sizes)], [0], meta=DATA[:0])

@@ -1,11 +1,13 @@
 """One pass over a table's partitions, as a Dask graph."""
 
+import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
+from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
 
 T = TypeVar("T")
@@ -80,9 +82,15 @@ def narrowed(frame: Any, names: list[str]) -> Any:
 
 def shared(value: object) -> Any:
     """Sent once to each worker. As part of the graph, it outlives any of them."""
-    from dask import delayed
+    import dask
 
-    return delayed(value, name=f"model-{uuid.uuid4().hex}", traverse=False)
+    # Dask is optional, so pip does not hold one that came separately to the extra's version.
+    if [int(part) for part in re.findall("[0-9]+", dask.__version__)[:2]] < [2025, 5]:
+        raise ModelError(
+            f"Dask {dask.__version__} is too old: before 2025.5 it gives wrong fitted values or "
+            'fails. Run pip install --upgrade "dask[dataframe,distributed]".'
+        )
+    return dask.delayed(value, name=f"model-{uuid.uuid4().hex}", traverse=False)
 
 
 class _Job:
