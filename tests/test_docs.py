@@ -126,6 +126,7 @@ def test_the_reference_lists_every_public_name():
         ("examples/benchmarks/beyond_memory.py --rows 99 --groups 9 --way 'Python, threads'", "MB"),
         ("examples/benchmarks/bayes.py --alone --draws 20 --repeats 1", "smallest bulk ESS"),
         ("examples/benchmarks/cycles.py --steps 100 --repeats 1 --no-insteval", "gbp.solve"),
+        ("examples/benchmarks/questions.py --nodes 100 --steps 5 --repeats 1", "leave_one_out"),
         ("examples/benchmarks/pictures.py --nodes 4 --repeats 1", "explain a star"),
     ],
 )

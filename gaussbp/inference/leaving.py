@@ -10,15 +10,13 @@ from gaussbp._util.arrays import Bools, Floats, Ints, some
 from gaussbp.engines.choice import for_expressions
 from gaussbp.engines.interface import Solution
 from gaussbp.engines.questions.leaving import LeftOut, left_out
+from gaussbp.engines.questions.predictions import predicted
 from gaussbp.engines.tree import Passes
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, NodeLike
 from gaussbp.graph.variables import Members
-from gaussbp.messages.noise import Noise, decorrelate, unwhitening
-from gaussbp.messages.rows import drop_rounding, log_normal
-
-_CANCELLED = 2.0**-20  # a precision this far below its terms is left to a more careful pass
+from gaussbp.messages.noise import Noise, unwhitening
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +59,8 @@ def leave_one_out(
     if len(nodes):
         at = slice(None) if len(wanted) == count else place[wanted]
         for found in _attempts(graph, values, nodes, solution, lambda: passes_with(members)):
-            if predicted := _predicted(found):
-                residual[at], variance[at], log_density[at] = (own[order] for own in predicted)
+            if moments := predicted(found):
+                residual[at], variance[at], log_density[at] = (own[order] for own in moments)
                 break
         else:
             raise ModelError(
@@ -132,48 +130,3 @@ def _from_moments(
     weight = np.broadcast_to(1 / variance, noise.shape)
     K = weight[:, :, None] * (np.eye(dim) - cov * weight[:, None])
     return LeftOut(weight * noise, K, None if whiten is None else unwhitening(whiten), weight)
-
-
-@np.errstate(all="ignore")
-def _predicted(found: LeftOut) -> tuple[Floats, Floats, Floats] | None:
-    """The residuals, their variances and log densities. None if rounding would decide."""
-    r, K, unwhiten, terms = found
-    if not np.isfinite(r.sum() + K.sum()):
-        return None
-    if K.shape[1] == 1:
-        weight, loading = K[:, 0], np.ones((1, 1, 1))
-    else:
-        try:
-            whiten, weight = decorrelate(K, str)
-        except ModelError:
-            return None
-        r, loading = np.vecdot(whiten, r[:, None]), whiten.mT
-        terms = None if terms is None else np.vecdot(whiten**2, terms[:, None])
-    if terms is not None and not (weight >= _CANCELLED * terms).all():
-        return None
-    # Now residual = loading·x, where the xₖ are independent, of precision `weight`.
-    if unwhiten is not None:
-        loading = drop_rounding(unwhiten @ loading, abs(unwhiten) @ abs(loading))
-    is_flat = weight <= 0
-    spread = np.where(is_flat, 0.0, 1 / weight)
-    residual = np.vecdot(loading, (x := r * spread)[:, None])
-    variance, log_density = (
-        np.vecdot(loading**2, spread[:, None]),
-        log_normal(x, spread).sum(axis=1),
-    )
-    if len(some_flat := np.flatnonzero(is_flat.any(axis=1))):
-        loading = np.broadcast_to(loading, K.shape)[some_flat]
-        is_open = ((loading != 0) & is_flat[some_flat, None]).any(axis=2)
-        root = loading * np.sqrt(spread[some_flat, None]) * ~is_open[:, :, None]
-        log_density[some_flat] = _of_the_rest(residual[some_flat], root, is_open)
-        residual[some_flat] += np.where(is_open, np.nan, 0.0)
-        variance[some_flat] += np.where(is_open, np.inf, 0.0)
-    return residual, variance, log_density
-
-
-def _of_the_rest(residual: Floats, root: Floats, is_open: Bools) -> Floats:
-    """The log density of the coordinates that are predicted. N(0; 0, 1/2π) fills in the others."""
-    cov = root @ root.mT + is_open[:, None] * np.eye(root.shape[1]) / math.tau
-    whiten, variance = decorrelate(cov, lambda _: "The covariance of a residual")
-    total = log_normal(np.vecdot(whiten, (residual * ~is_open)[:, None]), variance).sum(axis=1)
-    return np.where(is_open.all(axis=1), np.nan, total)

@@ -120,9 +120,9 @@ class Covariances:
 
     def _by_sweeps(self, forms: Forms, rows: int) -> Floats:
         """The covariance of each run of so many rows, by a sweep or two for each row."""
-        if not self._amplifies and forms.rows == rows and rows * self._columns < 16 * _BATCH:
-            root = self._loadings(forms.dense(0, rows, self._columns))
-            return np.asarray(root @ root.T)[None]
+        if not self._amplifies and (rows == 1 or fits(16 * rows * self._columns)):
+            runs = (forms.dense(at, at + rows, self._columns) for at in range(0, forms.rows, rows))
+            return np.array([root @ root.T for root in map(self._loadings, runs)])
         table, sd = np.empty((forms.rows, rows)), np.sqrt(self._solution.moments.variance)
         for row, column in self._with_all(forms):
             table[row] = forms.times(column, row - row % rows, row - row % rows + rows)
