@@ -1,6 +1,6 @@
-"""The steps that dominate a layer of very many nodes, compiled. Subscripts are those of `passes`.
+"""The step that dominates a layer of very many nodes, compiled. Subscripts are those of `passes`.
 
-They take a tile of nodes at a time, so that their short loops run on vectors in the cache.
+It takes a tile of nodes at a time, so that its short loops run on vectors in the cache.
 """
 
 import numpy as np
@@ -55,49 +55,6 @@ def whiten(
                     _add_product(own, -1.0, lower[i, j], table[c, j, start:stop])
                 _multiply(own, inverse[i])
     return float(log_det + np.log(det))
-
-
-@kernel
-def spreads(
-    table: Floats,
-    residuals: Floats,
-    at: tuple[int, int],
-    out: tuple[Floats, Floats, Floats],
-    scratch: Floats,
-) -> None:
-    """`score._of_layer`, from the (i, m, g) residuals of some nodes.
-
-    `at` has the first of those nodes, and how many weights count. `out` has `Sums`, with the
-    spreads as (3, q, q, tile) partial sums of their lower halves. `scratch` is (q + 1, q, tile).
-    """
-    (first, count), (sums, each, r), (_, q, tile) = at, out, scratch.shape
-    left, loading = scratch[:q], scratch[q]
-    for start in range(0, residuals.shape[2], tile):
-        stop = min(start + tile, residuals.shape[2])
-        n, low, high = stop - start, first + start, first + stop
-        for i in range(q):
-            for j in range(i + 1):
-                own = left[i, j, :n]
-                _fill(own, 1.0 if i == j else 0.0)
-                for m in range(count):
-                    _add_product(
-                        own, -1.0, residuals[i, m, start:stop], residuals[j, m, start:stop]
-                    )
-        for a in range(q):
-            _fill(r[a, low:high], 0.0)
-            _fill(each[a, low:high], 0.0)
-            for i in range(q):
-                R, own = table[a, i, low:high], loading[i, :n]
-                _add_product(r[a, low:high], 1.0, R, residuals[i, -1, start:stop])
-                _fill(own, 0.0)
-                for j in range(q):
-                    _add_product(own, 1.0, table[a, j, low:high], left[max(i, j), min(i, j)])
-                _add_product(each[a, low:high], 1.0, own, R)
-                _add_product(sums[2, a, a, :n], 1.0, R, R)
-                for b in range(a + 1):
-                    _add_product(sums[1, a, b, :n], 1.0, own, table[b, i, low:high])
-            for b in range(a + 1):
-                _add_product(sums[0, a, b, :n], 1.0, r[a, low:high], r[b, low:high])
 
 
 @step

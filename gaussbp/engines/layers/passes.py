@@ -36,9 +36,10 @@ class Conditional(NamedTuple):
     log_det: float
 
     @classmethod
-    def of(cls, rows: Floats, sd: float, F: Floats) -> "Conditional":
+    def of(cls, rows: Floats, sd: float, F: Floats, *, keep: bool) -> "Conditional":
+        """Unless the rows are to `keep`, the table takes their place."""
         rows, F = np.ascontiguousarray(rows), np.ascontiguousarray(F)
-        table, R = np.empty(rows.shape), rows[: len(F)]
+        table, R = np.empty(rows.shape) if keep else rows, rows[: len(F)]
 
         def fill(at: slice) -> float:
             if rows.shape[2] >= orthogonal.COMPILED:
@@ -107,7 +108,7 @@ class Passes:
     ) -> tuple[list[Conditional], list[Floats]]:
         """Takes the piles' tables, which may have other columns for z, off the list.
 
-        Unless they are to `keep`, no conditionals come back, and their memory is freed early.
+        Unless they are to `keep`, no conditionals come back, and the tables are used up.
         """
         conditionals, loose, nodes, sd = [], list[Floats](), list[Ints](), self.noise_sd
         for k, (parent, count) in enumerate(self.layers):
@@ -118,7 +119,7 @@ class Passes:
                 scale, loose, nodes = 1.0, [rest], [parent[node]]
             else:
                 own, scale = tables.pop(0).reshape(-1, count, len(parent)), sd[0]
-            conditionals.append(Conditional.of(own, scale, self.prior_roots[k]))
+            conditionals.append(Conditional.of(own, scale, self.prior_roots[k], keep=keep))
             loose.append(conditionals[-1].table[count:].reshape(-1, count * len(parent)))
             del own, conditionals[: 0 if keep else 1]
             nodes += [parent] * count

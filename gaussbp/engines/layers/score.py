@@ -11,7 +11,6 @@ from gaussbp._util.pieces import in_pieces
 from gaussbp.engines.interface import Score
 from gaussbp.engines.layers.passes import Passes, combined
 from gaussbp.messages.rows import ROUNDING
-from gaussbp.planning import orthogonal
 
 _WORN = 1e-8  # of its terms: a smaller sum of K has lost too many digits, if the tree can take over
 
@@ -74,16 +73,6 @@ def _of_layer(passes: Passes, layer: int, held: int) -> Sums:
     def of_nodes(at: slice) -> Floats:
         R, belief = table[:count, :, at], above.take(parent[at], axis=2) if len(above) else above
         residuals = passes.residuals(table[count:, :, at], belief)
-        if len(parent) >= orthogonal.COMPILED:
-            from gaussbp.engines.layers.kernels import TILE, spreads
-
-            sums, scratch = np.zeros((3, count, count, TILE)), np.empty((count + 1, count, TILE))
-            by_row, place = (
-                np.ascontiguousarray(residuals.swapaxes(0, 1)),
-                (at.start, len(residuals) - 1 - held),
-            )
-            spreads(table, by_row, place, (sums, each, r), scratch)
-            return np.asarray((lower := sums.sum(axis=3)) + np.tril(lower, -1).mT)
         own = np.einsum("aig,ig->ag", R, residuals[-1], out=r[:, at])
         # The rows have variance 1, of which the ancestors and the root can explain a part.
         left = np.eye(count)[:, :, None] - np.einsum("mig,mjg->ijg", *[residuals[: -1 - held]] * 2)

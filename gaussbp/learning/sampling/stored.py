@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
@@ -15,9 +15,6 @@ from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.variables import Members
 from gaussbp.learning.priors.kinds import Prior
 from gaussbp.learning.sampling.run import Run
-
-if TYPE_CHECKING:
-    pass
 
 ROWS = 20
 """More rows than this would bury the rest of a summary."""
