@@ -1,6 +1,7 @@
 """What follows from each node's conditional given the one above it, in NumPy."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -68,16 +69,23 @@ class Conditionals(NamedTuple):
             pool[square[node] : square[node + 1]].reshape(len(root), -1)[:, : root.shape[1]] = root
         return square, pool
 
+    def substituted(self, values: Floats) -> Floats:
+        """From the roots down, each node's `values` gain what it inherits from above, in place."""
+        parts = [values[first:stop] for first, stop in pairwise(self.tree.start.tolist())]
+        for part, own, above in zip(parts, self.of, self.tree.above.tolist(), strict=True):
+            part += own.gain.dot(parts[above])
+        return values
+
+    def means(self) -> Floats:
+        """(coordinates, sides)."""
+        return self.substituted(np.concatenate([own.offset for own in self.of]))
+
     @np.errstate(over="ignore", invalid="ignore")
     def amplify(self, mean: Floats, sd: Floats) -> bool:
         """Put an error of each value's own size on it, and see whether the sum outgrows it."""
         size = abs(mean) + sd + SMALLEST_SD
-        error = size * np.random.default_rng(0).uniform(-1, 1, len(size))
-        for node, conditional in enumerate(self.of):
-            own, above = self.span(node), self.span(self.tree.above[node])
-            error[own] += conditional.gain @ error[above]
-            # A known value may be a difference of large terms, and is judged beside them.
-            terms = np.where(sd[own] > 0, 0.0, abs(conditional.gain) @ size[above])
-            if (abs(error[own]) > GROWTH * (size[own] + terms)).any():
-                return True
-        return False
+        error = self.substituted(size * np.random.default_rng(0).uniform(-1, 1, len(size)))
+        # A known value may be a difference of large terms, and is judged beside them.
+        pairs = zip(self.of, self.tree.above, strict=True)
+        terms = np.concatenate([abs(own.gain) @ size[self.span(above)] for own, above in pairs])
+        return bool((abs(error) > GROWTH * (size + np.where(sd > 0, 0.0, terms))).any())

@@ -17,10 +17,11 @@ from gaussbp._util.threads import cached_property
 from gaussbp.engines.interface import Plan, Score
 from gaussbp.engines.scoring import score_of
 from gaussbp.graph.clumping.fill import Fill, fill_of
-from gaussbp.graph.flat import FlatGraph, Links
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.variables import Members
 from gaussbp.planning.blocks import Blocks
 from gaussbp.planning.unknowns import UnknownNoise
+from gaussbp.planning.whitening import whitening_matrix
 
 _ACCURACY = 1e-9  # the relative error in a variance or in K at which the plan gives up
 _STRETCH = 2**28  # operations between chances for Ctrl-C
@@ -41,21 +42,18 @@ class SparsePlan:
 
         self.graph, self.blocks, self.fill = graph, blocks, fill
         self.noise = UnknownNoise(graph, blocks, lambda equations, _: equations)
-        self.is_row, base = np.repeat(graph.defined, graph.dim), self.noise.equations
+        self.is_row = np.repeat(graph.defined, graph.dim)
         matrix = eye_array(len(graph.value), format="csr") - graph.matrix(graph.parents)
         self.coef = matrix[:, fill.order]
         self._target = graph.offsets() - matrix @ np.nan_to_num(graph.value)
-        # Where W is the identity, its diagonal is a run of ones after all the others.
-        nodes, at = np.arange(len(graph.dim)), base.whiten_at[: len(graph.dim)]
-        self._whiten = Links.of(nodes, nodes, np.where(at < 0, len(base.whiten), at), at < 0)
 
     @np.errstate(all="ignore")
     def sweep(self, roots: Floats) -> "SparseSweep | None":
         base, coef, target = self.noise.equations, self.coef, self._target
-        pool = np.append(base.whiten, np.ones(self.graph.dim.max()))
-        self.noise.refill(own := replace(base, whiten=pool, variance=base.variance.copy()), roots)
-        if not self._whiten.diagonal.all():
-            whiten = self.graph.matrix(self._whiten, pool)
+        own = replace(base, whiten=base.whiten.copy(), variance=base.variance.copy())
+        self.noise.refill(own, roots)
+        if len(own.whiten):
+            whiten = whitening_matrix(self.graph, own.whiten_at, own.whiten)
             coef, target = whiten @ coef, whiten @ target
         if not (variance := np.where(self.is_row, own.variance[: len(target)], np.inf)).all():
             return None

@@ -3,17 +3,18 @@
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, ranges
+from gaussbp._util.arrays import Floats, Ints, starts
 from gaussbp._util.threads import cached_property, in_parallel
 from gaussbp.engines.passes import CarefulPass, Moments, Pass, Upward
-from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.graph.variables import Members
-from gaussbp.planning.equations import observed_directly
-from gaussbp.planning.tree import GROUND, Tree, hang
+from gaussbp.planning.equations import Extension
+from gaussbp.planning.tree import GROUND, Tree
 
 T = TypeVar("T")
 
@@ -195,14 +196,21 @@ class TreeSolution:
         node = np.array([position])
         cov = self._pass.covariances(node, node)[0]
         noise = cov.diagonal()
-        equations, rows = observed_directly(
-            self.tree.equations, int(self.tree.node[position]), np.where(noise > 0, noise, 1.0)
+        return self.moved_by(node, np.where(noise > 0, noise, 1.0), cov + np.diag(noise))
+
+    def moved_by(self, positions: Ints, noise: Floats, values: Floats) -> Floats:
+        """(coordinates, k): how all means move if these nodes are seen at k sets of `values`.
+
+        The values are distances from their means, and have the variances `noise`.
+        """
+        tree, new = self.tree, Extension(self.tree.equations)
+        first, dims = new.rows(np.zeros(len(noise)), noise), tree.dim[positions]
+        factors = new.factors(first + starts(dims)[:-1], dims)
+        new.link(
+            Links.of(factors, tree.node[positions], new.coef(np.ones(dims.max(initial=0))), True)
         )
-        targets = np.zeros((len(equations.target), len(cov)))
-        targets[rows] = cov + np.diag(noise)
-        tree = hang(equations)
-        means = self.passes.kind(tree).means_for(targets)
-        return means[ranges(tree.start[tree.position[self.tree.node[1:]]], self.tree.dim[1:])]
+        observed = replace(tree, equations=new.done(), kept={})
+        return self.passes.kind(observed).means_for(np.pad(values, ((first, 0), (0, 0))))
 
 
 def _taken(values: Floats, places: Ints) -> Floats:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.blas import one_blas_thread
-from gaussbp.engines.conditionals import Conditionals
 from gaussbp.engines.passes import SMALLEST_SD, Moments, Pass, Residuals, Upward
 from gaussbp.planning.dense import dense_factors
 from gaussbp.planning.tree import Tree
@@ -67,12 +65,12 @@ class WidePass:
         for own, above in zip(conditionals.of[1:], tree.above[1:].tolist(), strict=True):
             marginals.append(own.gain.dot(marginals[above]).dot(own.gain.T))
             marginals[-1] += own.root.dot(own.root.T)
-        mean, variance = _means(conditionals)[:, 0], np.concatenate([*map(np.diagonal, marginals)])
+        mean, variance = conditionals.means()[:, 0], np.concatenate([*map(np.diagonal, marginals)])
         # Put errors of each value's own size on it, and see how large their sums grow.
         sd = np.sqrt(variance) + SMALLEST_SD
         sizes = np.stack([sd, sd, sd, sd + abs(mean)], axis=1)
         errors = sizes * np.random.default_rng(0).uniform(-1, 1, sizes.shape)
-        if not (abs(_substituted(conditionals, errors)) / sizes <= _GROWTH).all():
+        if not (abs(conditionals.substituted(errors)) / sizes <= _GROWTH).all():
             return None
         return Moments(mean, variance, False)
 
@@ -103,7 +101,7 @@ class WidePass:
         if (upward := self._upward(targets, asked := np.diff(wanted) > 0)) is None:
             return None
         with one_blas_thread():
-            mean = _means(upward.conditionals)
+            mean = upward.conditionals.means()
             r, K, lost = _backward(upward.steps, wanted, mean.shape[1], targets is None)
         # The data may well say nothing of a row. But r divides the rounding in its residual by √v.
         variance = self._tree.equations.variance * asked
@@ -111,20 +109,6 @@ class WidePass:
         if (lost & is_stiff).any() or not np.isfinite(r.sum() + K.sum()):
             return None
         return Residuals(upward.log_evidence, r * asked[:, None], K, mean)
-
-
-def _means(conditionals: Conditionals) -> Floats:
-    return _substituted(conditionals, np.concatenate([own.offset for own in conditionals.of]))
-
-
-def _substituted(conditionals: Conditionals, values: Floats) -> Floats:
-    """From the roots down, each node's `values` gain what it inherits from those above it."""
-    parts = [values[first:stop] for first, stop in pairwise(conditionals.tree.start.tolist())]
-    for part, own, above in zip(
-        parts, conditionals.of, conditionals.tree.above.tolist(), strict=True
-    ):
-        part += own.gain.dot(parts[above])
-    return values
 
 
 def _backward(

@@ -9,11 +9,10 @@ from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp.errors import ImproperPosteriorError, ModelError
 from gaussbp.graph.covariances import Values, resolve
-from gaussbp.graph.flat import FlatGraph, FlatNoise
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.tree import parents_first, require_well_founded
-from gaussbp.messages.noise import unwhitening
+from gaussbp.planning.whitening import unwhitening_matrix
 
 
 def simulate(
@@ -78,7 +77,10 @@ def simulate(
     )
 
     # x = A x + b + noise is a triangular system once parents come before children.
-    draws = _noise(flat, flat.noise(values), n, generator)
+    whiten_at, whiten, variance = flat.noise(values)
+    draws = generator.standard_normal((n, count)) * np.sqrt(variance)
+    if len(whiten):
+        draws = np.ascontiguousarray(draws @ unwhitening_matrix(flat, whiten_at, whiten).T)
     draws += np.where(np.repeat(flat.defined, flat.dim), flat.offsets(), flat.value)
     if draws.size:
         nodes = parents_first(flat)
@@ -88,15 +90,3 @@ def simulate(
         system.indices, system.indptr = safely_cast_index_arrays(system, np.intc)
         draws[:, order] = spsolve_triangular(system, draws[:, order].T, unit_diagonal=True).T
     return flat.by_variable(draws)
-
-
-def _noise(graph: FlatGraph, noise: FlatNoise, n: int, rng: np.random.Generator) -> Floats:
-    draws = rng.standard_normal((n, len(noise.variance))) * np.sqrt(noise.variance)
-    mixed = noise.whiten_at >= 0
-    for dim in np.unique(graph.dim[mixed]).tolist():
-        nodes = np.flatnonzero(mixed & (graph.dim == dim))
-        at, which = np.unique(noise.whiten_at[nodes], return_inverse=True)
-        lower = unwhitening(noise.whiten[at[:, None] + np.arange(dim**2)].reshape(-1, dim, dim))
-        own = graph.start[nodes, None] + np.arange(dim)
-        draws[:, own] = sum(lower[which, :, j] * draws[:, own[:, j], None] for j in range(dim))
-    return draws

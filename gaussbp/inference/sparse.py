@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp._util.arrays import Bools, Ints
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import InconsistentObservationsError, ModelError
 from gaussbp.graph.covariances import Values, resolve
-from gaussbp.graph.flat import FlatGraph, FlatNoise, Links
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.gaps import without_hidden_gaps
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.tree import require_well_founded
 from gaussbp.messages.rows import ROUNDING, drop_rounding
+from gaussbp.planning.whitening import whitening_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ def sparse_form(graph: FactorGraph, covariances: Values = None) -> SparseForm:
     has_row = np.repeat(flat.defined, flat.dim)
 
     # Each factor says that W (x − Ax − b) has independent entries, of known variances.
-    W = _whitening(flat, noise)
+    W = whitening_matrix(flat, noise.whiten_at, noise.whiten)
     residual = diags_array(has_row.astype(float), format="csr") - flat.matrix(flat.parents)
     known, offsets = np.where(is_latent, 0.0, flat.value), flat.offsets()
     coef, target = residual[:, is_latent], W @ (offsets - residual @ known)
@@ -88,14 +89,6 @@ def sparse_form(graph: FactorGraph, covariances: Values = None) -> SparseForm:
     places = np.where(is_latent, np.cumsum(is_latent) - 1, -1)
     index = {name: flat.view(places, v).reshape(v.shape) for name, v in flat.named.items()}
     return SparseForm(precision, csr_array(information), index)
-
-
-def _whitening(graph: FlatGraph, noise: FlatNoise) -> Any:
-    """Every factor's W, along the diagonal of one matrix."""
-    nodes, is_plain = np.arange(len(graph.dim)), noise.whiten_at < 0
-    links = Links.of(nodes, nodes, np.where(is_plain, len(noise.whiten), noise.whiten_at), is_plain)
-    pool: Floats = np.append(noise.whiten, np.ones(graph.dim.max(initial=0)))
-    return graph.matrix(links, pool)
 
 
 def _require_idle(graph: FlatGraph, rows: Ints, binds: Bools, is_broken: Bools) -> None:

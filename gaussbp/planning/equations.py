@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats, Ints, ranges, some
+from gaussbp._util.arrays import Bools, Floats, Ints, some
 from gaussbp.graph.flat import FlatGraph, Links
 from gaussbp.messages.noise import Noise
 from gaussbp.messages.rows import Rows
@@ -171,12 +171,3 @@ def pinned(equations: Equations, graph: FlatGraph, seen: Ints, values: Floats) -
     one = extension.coef(np.eye(1, 2 * width, width)) + width
     extension.link(Links.of(pins, node, one - (seen - graph.start[node])))
     return extension.done()
-
-
-def observed_directly(equations: Equations, node: int, noise: Floats) -> tuple[Equations, Ints]:
-    """The equations plus one observation of a node with these variances, and its rows."""
-    extension = Extension(equations)
-    at = extension.rows(np.zeros(len(noise)), noise)
-    factor = extension.factors(at, np.array([len(noise)]))
-    extension.link(Links.of(factor, node, extension.coef(np.ones(len(noise))), True))
-    return extension.done(), ranges(at, np.array([len(noise)]))

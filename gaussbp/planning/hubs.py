@@ -7,9 +7,10 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats
 from gaussbp._util.memory import fits
-from gaussbp.graph.flat import FlatGraph, Links
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.planning.equations import Equations
 from gaussbp.planning.rewrite import LONG
+from gaussbp.planning.whitening import whitening_matrix
 
 _WIDEST = 64  # coordinates of all hubs
 
@@ -55,13 +56,10 @@ class WithoutHubs:
 
     def whitened(self, equations: Equations) -> Floats:
         """W·[X, z]."""
-        (nodes,), table = np.nonzero(equations.whiten_at >= 0), self._table.copy()
-        if len(nodes):
-            W = self._graph.matrix(
-                Links.of(nodes, nodes, equations.whiten_at[nodes]), equations.whiten
-            )
-            (rows,) = np.nonzero(np.diff(W.indptr))
-            table[rows] = (W @ table[: W.shape[1]])[rows]
+        table, rows = self._table.copy(), slice(len(self._graph.value))
+        if len(equations.whiten):
+            W = whitening_matrix(self._graph, equations.whiten_at, equations.whiten)
+            table[rows] = W @ table[rows]
         return table
 
     def hold(self, equations: Equations, beta: Floats) -> None:

@@ -16,7 +16,6 @@ from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.pieces import in_pieces
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.layers.algebra import mixed, root_beside_identity, solve_lower
-from gaussbp.planning import orthogonal
 from gaussbp.planning.blocks import inverse_lower
 from gaussbp.planning.layers import Layered
 from gaussbp.planning.orthogonal import split_off, triangle
@@ -38,15 +37,9 @@ class Conditional(NamedTuple):
     @classmethod
     def of(cls, rows: Floats, sd: float, F: Floats, *, keep: bool) -> "Conditional":
         """Unless the rows are to `keep`, the table takes their place."""
-        rows, F = np.ascontiguousarray(rows), np.ascontiguousarray(F)
         table, R = np.empty(rows.shape) if keep else rows, rows[: len(F)]
 
         def fill(at: slice) -> float:
-            if rows.shape[2] >= orthogonal.COMPILED:
-                from gaussbp.engines.layers.kernels import TILE, whiten
-
-                scratch = np.empty((3 * len(F) + 1, len(F), TILE))
-                return whiten(rows, sd, F, (at.start, at.stop), table, scratch)
             lower = root_beside_identity(F.T / sd, R[:, :, at])
             log_det = np.log(lower.diagonal()).sum()
             solve_lower(np.multiply(lower, sd, out=lower), rows[:, :, at], table[:, :, at])

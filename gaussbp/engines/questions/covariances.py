@@ -1,7 +1,6 @@
 """The posterior covariance of an expression, wherever its nodes lie in the tree."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -12,11 +11,9 @@ from gaussbp.engines.questions import loops
 from gaussbp.engines.questions.forms import Forms, forms_of
 from gaussbp.engines.tree import TreeSolution
 from gaussbp.graph.expressions import Expression
-from gaussbp.graph.flat import Links
 from gaussbp.graph.stacking import joined
 from gaussbp.graph.terms import Term, ones
 from gaussbp.messages.rows import drop_rounding
-from gaussbp.planning.equations import Extension
 from gaussbp.planning.tree import GROUND, Tree
 
 _BATCH = 2**21  # numbers
@@ -161,15 +158,9 @@ class Covariances:
         tree, variance = self._tree, self._solution.moments.variance
         weights = weights * (variance > 0)
         used = np.unique(self._meetings.owner[weights.any(axis=0)])
-        at, new = ranges(tree.start[used], dims := tree.dim[used]), Extension(tree.equations)
+        at = ranges(tree.start[used], tree.dim[used])
         noise = _VAGUE * np.where(variance[at] > 0, variance[at], variance.max(initial=1.0))
-        first = new.rows(np.zeros(len(at)), noise)
-        factors = new.factors(first + starts(dims)[:-1], dims)
-        new.link(Links.of(factors, tree.node[used], new.coef(np.ones(tree.widest_node)), True))
-        targets = np.zeros((first + len(at), len(weights)))
-        targets[first:] = (weights[:, at] * noise).T
-        tilted = replace(tree, equations=new.done(), kept={})
-        return self._solution.passes.kind(tilted).means_for(targets).T
+        return self._solution.moved_by(used, noise, (weights[:, at] * noise).T).T
 
     @cached_property
     def _gains(self) -> loops.Gains:

@@ -7,11 +7,12 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats, Ints, ranges
 from gaussbp._util.threads import cached_property
-from gaussbp.graph.flat import FlatGraph, Links
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.reduced import ReducedGraph
 from gaussbp.graph.tree import parents_first
-from gaussbp.messages.noise import Noise, unwhitening
+from gaussbp.messages.noise import Noise
 from gaussbp.planning.blocks import Blocks
+from gaussbp.planning.whitening import unwhitening_matrix, whitening_matrix
 
 
 class Pairs(NamedTuple):
@@ -101,14 +102,8 @@ def noises_of(graph: FlatGraph, blocks: Blocks) -> Noises:
     sd, node = np.sqrt(known.variance), np.repeat(np.arange(len(graph.dim)), graph.dim)
     place[sd == 0] = -1
 
-    mixed, inverses = np.flatnonzero(known.whiten_at >= 0), np.zeros_like(known.whiten)
-    for dim in np.unique(graph.dim[mixed]).tolist():
-        at = np.unique(known.whiten_at[mixed[graph.dim[mixed] == dim]])[:, None] + np.arange(dim**2)
-        inverses[at] = unwhitening(known.whiten[at].reshape(-1, dim, dim)).reshape(at.shape)
-    links = Links.of(mixed, mixed, known.whiten_at[mixed], np.zeros(len(mixed), bool))
-    plain = diags_array((known.whiten_at < 0)[node].astype(float))
-    whiten, unwhiten = (graph.matrix(links, pool) + plain for pool in (known.whiten, inverses))
-
+    whiten = whitening_matrix(graph, known.whiten_at, known.whiten)
+    unwhiten = unwhitening_matrix(graph, known.whiten_at, known.whiten)
     parents, defined = graph.matrix(graph.parents), graph.defined[node]
     standardise = diags_array(defined / np.where(sd > 0, sd, 1.0)) @ whiten
     held = np.isin(node, node[~np.isnan(graph.value)])

@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gaussbp as gbp
 from gaussbp._util import pieces
-from gaussbp.engines.layers import kernels
 from gaussbp.learning import curvature, start
 from gaussbp.planning import orthogonal
 from tests.presets.multilevel.data import fit
@@ -25,7 +24,6 @@ def as_if_large(monkeypatch):
         monkeypatch.setattr(pieces, name, value)
     monkeypatch.setattr(orthogonal, "_LONG", 8)
     monkeypatch.setattr(orthogonal, "COMPILED", 10)
-    monkeypatch.setattr(kernels, "TILE", 4)
     monkeypatch.setenv("GAUSSBP_NUM_THREADS", "1")
 
 
