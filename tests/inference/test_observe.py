@@ -157,3 +157,28 @@ def test_an_unknown_through_a_known_matrix(tmp_path):
     assert found.log_likelihood == pytest.approx(expected.log_likelihood, rel=1e-9)
     assert_allclose(found.covariances["q"], [[expected.covariances["q"]]], rtol=1e-4)
     assert_allclose(found.posterior.mean("x"), expected.posterior.mean("x"), rtol=1e-3)
+
+
+@pytest.mark.parametrize("shape", ["chain", "random tree"])
+@pytest.mark.parametrize("total", [np.sum, sum])
+def test_a_long_sum_on_cycles_becomes_a_running_sum(shape, total, tmp_path):
+    rng, g, n = np.random.default_rng(0), gbp.FactorGraph(), 150
+    later, label, y = np.arange(1, n), rng.permutation(n), rng.normal(size=n)
+    child, parent = label[later], label[later - 1 if shape == "chain" else rng.integers(later)]
+    x, B = g.add_variable("x", size=n), np.kron(np.eye(3), np.ones(n // 3))
+    g.observe(x[child] - x[parent], var=0.5)
+    g.observe(x, y, var=2.0)
+    g.observe(total(x), var=0, name="zero")
+    thirds = g.observe(B @ x, [5, np.nan, 1], var=1.0)
+    gbp.save(tree := gbp.clump(g, max_dim=40), tmp_path / "g.json")
+
+    D = np.eye(n)[child] - np.eye(n)[parent]
+    P = np.linalg.inv(2 * D.T @ D + np.eye(n) / 2 + B[::2].T @ B[::2])
+    P -= np.outer(P.sum(0), P.sum(0)) / P.sum()
+    for graph in (tree, gbp.load(tmp_path / "g.json")):
+        assert_allclose(gbp.infer(graph).var("x"), P.diagonal())
+        assert_allclose(gbp.infer(graph).mean("x"), P @ (y / 2 + [5, 1] @ B[::2]), atol=1e-12)
+    post, plain = (gbp.infer(h.given({thirds: [5, 2, 1]})) for h in (tree, gbp.clump(g)))
+    assert post.log_evidence == pytest.approx(plain.log_evidence)
+    assert_allclose(post.leave_one_out(thirds).z, plain.leave_one_out(thirds).z)
+    assert list(g) == ["x"]

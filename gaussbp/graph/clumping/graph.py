@@ -6,7 +6,9 @@ import numpy as np
 
 from gaussbp._util.arrays import as_count
 from gaussbp._util.text import counted, printable
+from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.explicit import spelt_out
+from gaussbp.graph.clumping.running import with_running_sums
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.flat import FlatGraph
@@ -49,7 +51,14 @@ def clump(graph: FactorGraph, max_dim: int = MAX_DIM) -> "Clumped":
     """
     flatten(graph, clumped=False)
     tree = Clumped(graph, as_count(max_dim, "max_dim", 1))
-    tree._flat()
+    try:
+        tree._flat()
+    except TooLargeError:
+        if (grown := with_running_sums(graph)) is None:
+            raise
+    else:
+        return tree
+    (tree := Clumped(grown, tree._max_dim))._flat()
     return tree
 
 
