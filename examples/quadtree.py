@@ -12,7 +12,6 @@ import gaussbp as gbp
 DEPTH = 9
 SIDE = 2**DEPTH
 CENTRED = np.eye(4) - 1 / 4
-SPREAD = np.eye(4)[:, None, :].repeat(4, axis=1)  # SPREAD[k] copies cell k to four children
 
 # In Z order, the children of cell c are the cells 4c to 4c + 3 of the next level.
 BITS = np.arange(2 * DEPTH).reshape(2, DEPTH).T.ravel()
@@ -36,14 +35,15 @@ def model(image):
     finest = np.nanmean(pixels.var(axis=1, ddof=1))  # from the blocks without a gap
 
     g = gbp.FactorGraph()
-    mean = g.add_variable("level 0")
+    cells = [g.add_variable("level 0")]
     for depth in range(1, DEPTH + 1):
         observed = pixels if depth == DEPTH else None
         level = g.add_variable(f"level {depth}", dim=4, size=4 ** (depth - 1), observed=observed)
         # On a Brownian surface, the details' variance doubles with the width of a cell.
-        g.add_factor(level, mean=mean, cov=finest * 2 ** (DEPTH - depth) * CENTRED)
-        cell = np.arange(4**depth if depth < DEPTH else 0)
-        mean = SPREAD[cell % 4] @ level[cell // 4]
+        details = finest * 2 ** (DEPTH - depth) * CENTRED
+        for k, cell in enumerate(cells):  # the k-th cell of every node above
+            g.add_factor(level[k::4], mean=cell, cov=details)
+        cells = [level.coords[k] for k in range(4)]
     return g
 
 

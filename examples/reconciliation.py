@@ -20,9 +20,8 @@ def model():
     g = gbp.FactorGraph()
     sales = g.add_variable("sales", labels=FORECASTS)  # the shops keep their flat priors
     for whole, parts in PARTS.items():
-        g.add_factor(sales.loc[whole], mean=sum(sales.loc[parts]), var=0)
-    forecast = g.add_variable("forecast", labels=FORECASTS, observed=BASE)
-    g.add_factor(forecast, mean=sales, var=SE**2)
+        g.add_factor(sales.loc[whole], mean=sales.loc[parts].sum(), var=0)
+    g.observe(sales, BASE, var=SE**2, name="forecast")
     return g
 
 

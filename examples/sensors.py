@@ -1,4 +1,4 @@
-"""Locate three robots with sensors whose readings have several parents.
+"""Locate three robots with sensors whose readings involve several variables.
 
 Writes sensors.svg and sensors.png. Only the scout has a satellite fix. A radar on the scout sees
 the rover, with an unknown bias that a calibration also measures. The rover's camera sees the
@@ -14,30 +14,24 @@ SIGHT = np.array([4.0, 6.0]) / np.hypot(4, 6)
 CAMERA = 0.02 * np.eye(2) + 3.0 * np.outer(SIGHT, SIGHT)
 
 
-def model(with_height):
+def model():
     g = gbp.FactorGraph()
     bias = g.add_variable("bias", dim=2)
     g.add_factor(bias, var=4.0)
     scout, rover, drone = (g.add_variable(name, dim=2) for name in TRUTH)  # flat priors
-
-    def reading(name, value, **factor):
-        dim = len(value) if np.ndim(value) else None
-        g.add_factor(g.add_variable(name, dim, observed=value), **factor)
-
-    reading("calibration", [0.9, -0.6], mean=bias, var=0.1)
-    reading("fix", [0.4, -0.5], mean=scout, var=0.5)
-    reading("radar", [9.1, 2.3], mean=rover - scout + bias, var=0.1)
-    reading("camera", [4.9, 7.2], mean=drone - rover, cov=CAMERA)
-    if with_height:
-        reading("altimeter", 9.1, mean=[0, 1] @ drone, var=0.04)
+    g.observe(bias, [0.9, -0.6], var=0.1, name="calibration")
+    g.observe(scout, [0.4, -0.5], var=0.5, name="fix")
+    g.observe(rover - scout + bias, [9.1, 2.3], var=0.1, name="radar")
+    g.observe(drone - rover, [4.9, 7.2], cov=CAMERA, name="camera")
+    g.observe(drone.coords[1], 9.1, var=0.04, name="altimeter")
     return g
 
 
 if __name__ == "__main__":
-    ax = None
+    g, ax = model(), None
     for with_height in (False, True):
-        g = model(with_height)
-        post, words = gbp.infer(g), f"{'with' if with_height else 'without'} the altimeter"
+        post = gbp.infer(g if with_height else g.without("altimeter"))
+        words = f"{'with' if with_height else 'without'} the altimeter"
         print(words)
         for name in TRUTH:
             print(f"  {name} {post.mean(name).round(1)}, sd {np.sqrt(post.var(name)).round(2)}")

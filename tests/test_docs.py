@@ -1,5 +1,6 @@
 """Every example in the README, the docs and examples/ runs, and prints what the page says."""
 
+import copy
 import inspect
 import os
 import re
@@ -145,3 +146,20 @@ def test_every_call_in_the_table_for_lme4_users_runs():
     assert len(calls) > 20
     assert all(eval(call, namespace) is not None for call in calls)
     pyplot.close("all")
+
+
+def test_the_tables_for_gtsam_and_pgmpy_users(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, namespace, sums = (ROOT / "docs/migrating.md").read_text("utf-8"), {}, []
+    for section in page.split("\n## ")[1:]:
+        setup = [body for _, language, _, body in BLOCK.findall(section) if language == "python"]
+        exec("\n".join(setup), namespace)
+        for call in re.findall(r" \| `(.*)` \|$", section, re.M):
+            g = copy.copy(namespace["g"])
+            eval(call, namespace | {"g": g})
+            if len(g.factors) > len(namespace["g"].factors):
+                sums.append(gbp.infer(gbp.clump(g)).mean("x[1]").sum())
+    # From GTSAM 4.3, with each factor added in turn: the sum of the coordinates of X(1).
+    expected = [2.35316, 1.963468, 2.486064, 2.620184, 2.247329, 2.427031, 2.140859]
+    expected += [2.340491, 1.947683, 2.043024, 2.423917, 1.558282, 3.0]
+    assert sums == pytest.approx(expected, abs=1e-6)

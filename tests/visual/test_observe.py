@@ -174,6 +174,9 @@ def test_the_rule_shows_the_factor_as_it_was_written():
     x = g.add_variable("x", dim=2, size=9)
     g.observe(x.sum(), [1, 2], cov=R @ gbp.Covariance("S", 1) @ R.T)
     assert rule(g, "obs1", {"S": [[3]]})[:2] == ["N(value;x0+x1+⋯+x7+x8,Σ)", "Σ=3 6 6 12"]
+    g.add_factor(x, var=1)
+    page, post = gbp.explain(g, covariances={"S": [[3]]}), gbp.infer(g, {"S": [[3]]})
+    assert float(headline(page).split()[-1]) == pytest.approx(post.log_evidence, rel=1e-5)
 
 
 def test_a_clumped_cycle_with_gaps_has_both_pages():
