@@ -79,6 +79,7 @@ class Solver:
         """False if the reduced rows show that `fits_exactly` never holds."""
         return not (isinstance(plan := self._quick, LayeredPlan) and plan.has_residuals)
 
+    @np.errstate(all="ignore")
     def fits_exactly(self, zero: Bools) -> bool:
         """Whether, with these blocks at zero, some of the data hold by necessity."""
         if not self.may_fit_exactly:

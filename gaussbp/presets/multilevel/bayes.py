@@ -9,19 +9,25 @@ import numpy as np
 from gaussbp._util.arrays import Floats, Ints, suggest
 from gaussbp._util.text import listed, rounded
 from gaussbp.errors import ModelError
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.learning.priors.choice import default, lacks_scale
 from gaussbp.learning.priors.kinds import HuangWand, Normal, Prior
 from gaussbp.learning.sampling.draws import as_names
 from gaussbp.learning.sampling.model import Axis, Model, Output
 from gaussbp.messages.noise import decorrelate
 from gaussbp.presets.multilevel.estimation import Estimation
+from gaussbp.presets.multilevel.exact import ExactRows
 from gaussbp.presets.multilevel.specification import Specification
 
 
 class _Reduced(Model):
     """No sweep of reduced rows takes a noise of zero, but `Leftover` shows the exact fits."""
 
-    exact: list[int]
+    def __init__(self, graph: FlatGraph, estimation: Estimation) -> None:
+        super().__init__(graph)
+        tied = zip(estimation.spec.noise, estimation.leftover.is_exact, strict=False)
+        places = [self.blocks.places[noise.name].item() for noise, is_tied in tied if is_tied]
+        self.exact = self.blocks.block[places]
 
     def fitted_exactly(self, suspects: Ints) -> Ints:
         return suspects[np.isin(suspects, self.exact)]
@@ -31,11 +37,7 @@ def model_of(estimation: Estimation, priors: Mapping[Any, Normal]) -> Model:
     estimation.diagnose(allow_ties=True)
     spec, blocks = estimation.spec, estimation.blocks
     graph = estimation.graph_for(_prior_rows(estimation, priors)) if priors else estimation.graph
-    model = _Reduced(graph)
-    tied = zip(spec.noise, estimation.leftover.is_exact, strict=False)
-    model.exact = [
-        blocks.block[blocks.places[noise.name].item()] for noise, is_tied in tied if is_tied
-    ]
+    model = Model(graph) if isinstance(estimation, ExactRows) else _Reduced(graph, estimation)
     units, outputs = np.append(blocks.identity(), 0.0), {}
     if spec.fixed.names:
         axes = (Axis(f"{spec.root_name}_column", spec.fixed.names),)

@@ -64,12 +64,7 @@ def centred_graph(
     prior : further rows on the fixed effects and z, with variance 1
     with_fixed : False leaves the fixed effects out, which is the same as knowing them
     """
-    graph, count = FactorGraph(), len(spec.fixed.names)
-    beta = graph.add_variable(spec.root_name, count) if count and with_fixed else None
-    for term in spec.terms:
-        name, cov = spec.effect_names[term.name], term.covariance
-        graph.add_factor(graph.add_variable(name, cov.dim, len(term.grouping)), cov=cov)
-
+    (graph, beta), count = effects_graph(spec, with_fixed=with_fixed), len(spec.fixed.names)
     omitted = dict[str | None, Omitted]()
     for k, (table, leaf) in enumerate(_by_stratum(data, len(totals[0]))):
         terms = list(_random_terms(spec, graph, table, leaf))
@@ -78,10 +73,24 @@ def centred_graph(
         y = graph.add_variable(_unused(graph), size=len(leaf), observed=table[-1])
         graph.add_factor(y, sum_of(terms, len(leaf)), var=noise or 1.0)
         omitted[noise.name if noise else None] = Omitted(totals[0][k] - len(leaf), totals[1][k])
+    add_prior(graph, beta, prior)
+    return ReducedGraph(flatten(graph), omitted)
+
+
+def effects_graph(spec: Specification, *, with_fixed: bool) -> tuple[FactorGraph, Variable | None]:
+    """A graph of the effects alone, and its fixed ones."""
+    graph, count = FactorGraph(), len(spec.fixed.names)
+    beta = graph.add_variable(spec.root_name, count) if count and with_fixed else None
+    for term in spec.terms:
+        name, cov = spec.effect_names[term.name], term.covariance
+        graph.add_factor(graph.add_variable(name, cov.dim, len(term.grouping)), cov=cov)
+    return graph, beta
+
+
+def add_prior(graph: FactorGraph, beta: Variable | None, prior: Floats | None) -> None:
     if beta and prior is not None and (rows := prior.shape[1]):
         y = graph.add_variable(_unused(graph), size=rows, observed=prior[-1])
         graph.add_factor(y, sum_of([term_of(beta, 0, prior[:-1])], rows), var=1.0)
-    return ReducedGraph(flatten(graph), omitted)
 
 
 def term_of(variable: Variable, members: Ints | int, table: Floats) -> Term:

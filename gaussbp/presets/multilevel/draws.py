@@ -78,7 +78,8 @@ class MultilevelDraws(Draws):
     def _log_likelihood(self, most: float) -> dict[str, Pointwise]:
         from gaussbp.presets.multilevel.replication import log_likelihood
 
-        return {self._spec.response: log_likelihood(self, self._spec, most)}
+        points = log_likelihood(self, self._spec, most)
+        return {self._spec.response: points} if len(points.members) else {}
 
     def _title(self) -> Sequence[str]:
         return ["Linear mixed model, posterior draws", self._formula, sizes(self._spec)]

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 
     Attributes
     ----------
-    weights : known noise variances are held as their inverses
+    weights : known noise variances are held as their inverses, so a zero is infinite
     tables : the (columns, rows) table of each of `Encoding.parts`
     groups : by a grouping's columns, each row's group
     """
@@ -42,6 +42,11 @@ class Rows(NamedTuple):
     tables: Sequence[Floats]
     groups: dict[tuple[str, ...], Ints]
     stratum: Ints
+
+    @property
+    def has_exact(self) -> bool:
+        """Whether a row has a known variance of zero."""
+        return bool(self.weights.max(initial=0) == np.inf)
 
 
 class Encoding:

@@ -61,7 +61,8 @@ class Estimates(Fit):
     @cached_property
     def fixed_df(self) -> pd.Series[float]:
         """Satterthwaite's degrees of freedom for each."""
-        back = self._spec.fixed.basis.back / self.fixed_se.to_numpy()[:, None]
+        se = self.fixed_se.to_numpy()  # zero, if rows without noise determine the effect
+        back = self._spec.fixed.basis.back / np.where(se > 0, se, np.inf)[:, None]
 
         def relative_variance(roots: Floats) -> Floats:
             return _cov(self._estimation.fitted(roots), back).diagonal()

@@ -10,7 +10,7 @@ from gaussbp._util.text import counted, listed
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import too_costly
-from gaussbp.graph.reduced import ReducedGraph
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.learning.climb import Optimum
 from gaussbp.learning.estimate import Solver, estimate, require_identifiable
 from gaussbp.learning.likelihood import MANY, Method
@@ -96,21 +96,25 @@ class Estimation:
             _change(term.columns, layout, digest, wide=False)[:, own] @ root for term in spec.terms
         ]
 
-    def graph_for(self, prior: Floats | None = None, *, with_fixed: bool = True) -> ReducedGraph:
+    def graph_for(self, prior: Floats | None = None, *, with_fixed: bool = True) -> FlatGraph:
         """See `centred_graph`."""
         totals = self.totals.rows, np.sqrt(self.totals.z_squares)
         return centred_graph(self.spec, self._data, totals, prior, with_fixed=with_fixed)
 
     def fitted(self, roots: Floats, *, with_fixed: bool = True) -> Fitted:
-        solver = self.solver if with_fixed else Solver(self.graph_for(with_fixed=False))
-        spec, variables, names = self.spec, solver.graph.variables, self.spec.effect_names
+        moments, graph = self._moments(roots, with_fixed=with_fixed)
+        spec, variables, names = self.spec, graph.variables, self.spec.effect_names
         return Fitted(
-            cast(Moments, solver.sweep(roots)),
+            moments,
             variables.get(spec.root_name),
             self.shift,
             {term: variables[name] for term, name in names.items()},
             dict(zip(names, self.blocks.matrices(roots, names), strict=True)),
         )
+
+    def _moments(self, roots: Floats, *, with_fixed: bool) -> tuple[Moments, FlatGraph]:
+        solver = self.solver if with_fixed else Solver(self.graph_for(with_fixed=False))
+        return cast(Moments, solver.sweep(roots)), solver.graph
 
     def offset(self, method: Method) -> float:
         """What the weights and the change of columns add to the log-likelihood."""

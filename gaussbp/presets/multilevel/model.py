@@ -162,8 +162,10 @@ class Multilevel:
     @cached_property
     def _estimation(self) -> "Estimation":
         from gaussbp.presets.multilevel.estimation import Estimation
+        from gaussbp.presets.multilevel.exact import ExactRows
 
-        return Estimation(self._spec)
+        rows = self._spec.source.rows
+        return (ExactRows if rows is not None and rows.has_exact else Estimation)(self._spec)
 
     def __repr__(self) -> str:
         return f"<Multilevel {printable(self.formula)}, on {counted(self._spec.count, 'row')}>"

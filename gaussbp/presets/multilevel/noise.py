@@ -72,10 +72,11 @@ class Scales(NamedTuple):
     def precisions(self, column: tables.Column) -> Floats:
         what = self.argument + "".join(f" ({name!r})" for name in self.inputs)
         values = tables.as_numbers(column, what)
-        if (values <= 0).any():
-            at = int((values <= 0).argmax())
+        if (values < 0).any():
+            at = int((values < 0).argmax())
             raise ModelError(
                 f"{what} must be positive, but is {values[at]:g} in "
                 f"{tables.row_name(column.index, at)}. To leave a row out, make it missing."
             )
-        return 1 / values if self.are_known else values
+        with np.errstate(divide="ignore"):
+            return 1 / abs(values) if self.are_known else values  # -0.0 is a zero too

@@ -88,7 +88,8 @@ def log_likelihood(draws: Draws, spec: Specification, most: float) -> Pointwise:
         result[chain, batch] = normal_log_density(
             residual, sd[:, cases.stratum] ** 2 / cases.weights
         )
-    return Pointwise(result, np.arange(len(y)))
+    noisy = np.flatnonzero(np.isfinite(cases.weights))  # the others have no density
+    return Pointwise(result[:, :, noisy] if len(noisy) < len(y) else result, noisy)
 
 
 def _noise_places(draws: Draws, spec: Specification) -> Ints:

@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol
 
+import numpy as np
+
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.digest import Digest
 from gaussbp.presets.multilevel.encoding import Encoding, Rows, no_rows_error
@@ -52,4 +54,9 @@ class InMemory:
         return bool(len(table) and (table[0] == 1).all())
 
     def digest(self, layout: Layout) -> Digest:
-        return Digest.of(self.rows, layout)
+        rows = self.rows
+        if rows.has_exact:  # see `ExactRows`
+            is_exact = np.isinf(rows.weights)
+            largest = rows.weights[~is_exact].max(initial=0) or 1.0
+            rows = rows._replace(weights=np.where(is_exact, largest, rows.weights))
+        return Digest.of(rows, layout)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
 from gaussbp.presets.multilevel.design import Design
 from gaussbp.presets.multilevel.digest import Digest
@@ -127,7 +128,13 @@ def _has_ones(design: Design, rows: pd.DataFrame, _: object) -> bool:
 def _digest(
     encoding: Encoding, layout: Layout, rows: pd.DataFrame, given: "tables.Column | None"
 ) -> Digest:
-    return Digest.of(encoding.encode(rows, given), layout)
+    if (own := encoding.encode(rows, given)).has_exact:
+        raise ModelError(
+            f"noise_var is zero in {tables.row_name(own.labels, int(own.weights.argmax()))}, and "
+            "only a table in memory may have rows without noise. Give it a positive variance, "
+            "or make that missing to leave it out."
+        )
+    return Digest.of(own, layout)
 
 
 def _rules(encoding: Encoding, transforms: list[Transform], batch: pd.DataFrame) -> Rules:
