@@ -10,6 +10,7 @@ _MONTH = (
     "(?:jan|jän|ene|gen|feb|f[ée]v|m[aä]r|mrz|mrt|maa|a[pbv]r|ma[yigj]|mei|ju[nli]|giu|lug|aug|ago"
     r"|ao[uû]|se[pt]|o[cktu]t|nov|d[eé][cz]|dic)[^\W\d]*"
 )
+_WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?)"
 _TRUTH = "true|false|wahr|falsch|vrai|faux|verdadei?ro|falso|vero|waar|onwaar"
 _MONEY = "$€£¥₹₩"
 _NOT_TEXT = re.compile(
@@ -19,7 +20,7 @@ _NOT_TEXT = re.compile(
     | (?!(?:0|[1-9][0-9]{{0,10}})\Z)  # a short integer survives
       [\s(.,%{_MONEY}]*\d[-+\d\s.,:/%'e){_MONEY}年月日]*(?:\s[ap]|[ap]m)?\s*\Z  # a number or time
     | \s*\d+-\d+-\d+t\d  # an ISO date and time
-    | (?=.*\d)[\d\s./-]*{_MONTH}[\d\s.,:/-]*(?:[ap]m)?\Z
+    | (?=.*\d){_WEEKDAY}?[\d\s./-]*{_MONTH}[\d\s.,:/-]*(?:[ap]m)?\Z
     """,
     re.IGNORECASE | re.VERBOSE,
 )

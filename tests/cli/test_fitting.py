@@ -93,6 +93,7 @@ def test_the_output_folder_keeps_labels_as_text(run):
     ("labels", "mark"),
     [
         (["2-Mar", "2 March 2020", "Mar 2, 2020", "SEPT2", "1. Okt", "3-déc", "2-Mar 9:30"], "'"),
+        (["Monday, March 2, 2020", "Mon 2 Mar 2020"], "'"),
         (["TRUE", "false", "WAHR", "#N/A", "#DIV/0!", "1 PM", "9:30am", "1 a", "5 €", "¥5"], "'"),
         (["2020-01-31T09:30:00", "1'000", "1 1/2", "(5)", "123456789012", "2020年1月"], "'"),
         (["March", "true north", "1a", "T1", "a#", "308", "0", "Sex[T.Male]", "5 kg"], ""),

@@ -154,3 +154,19 @@ def test_an_error_is_one_line_and_a_failing_status(run, words, message):
     status, out, err = run(*words)
     assert (status, out, err.count("\n")) == (1, "", 1)
     assert message in err
+
+
+def test_the_values_of_observe_are_no_variables(run):
+    g = gbp.FactorGraph()
+    x, through = g.add_variable("x", 2), np.array([[1.0], [0.5]])
+    g.add_factor(x, cov=through @ gbp.Covariance("shock", 1) @ through.T)
+    g.observe(x, [[1, np.nan], [np.nan, np.nan]], var=2, name="seen")
+    gbp.save(g, "g.json")
+    infer = "infer", "g.json", "--covariance", "shock=2"
+    assert "1 variable node and 2 factor nodes" in run("check", "g.json")[1]
+    assert [line.split()[:2] for line in run(*infer)[1].splitlines()[1:-2]] == [
+        ["x[0]", "0.5"],
+        ["x[1]", "0.25"],
+    ]
+    assert list(json.loads(run(*infer, "--json")[1])["variables"]) == ["x"]
+    assert "no variable 'seen'" in run(*infer, "--variable", "seen")[2]

@@ -444,3 +444,21 @@ def test_damage_gives_a_table_or_a_model_error(read):
                 damaged[rng.randrange(len(damaged))] = rng.choice(b'\0\n\r",; 1\xd8\xff')
             with suppress(ModelError), warnings.catch_warnings(action="ignore"):
                 assert read(damaged, {"y": "number"})["y"].dtype == float
+
+
+@pytest.mark.parametrize("delimiter", " \t,")
+@pytest.mark.parametrize(
+    ("cell", "label"),
+    [
+        (r"5\" tall", '5" tall'),
+        ('say \\"a\\",\nb', 'say "a",\nb'),
+        ("C:\\", "C:\\"),
+        (r'a\""', r"a\""),
+    ],
+)
+def test_a_backslash_before_a_quote(tmp_path, delimiter, cell, label):
+    rows = [['"g"', '"y"'], ['"1"', '"p"', "1"], ['"2"', f'"{cell}"', "2"], ['"3"', '"q"', "3"]]
+    lines = (delimiter.join([*row, '"other"']) + "\n" for row in rows)
+    (path := tmp_path / "data").write_text("".join(lines))
+    frame = read_table(str(path), {"g": "label", "y": "number"})
+    assert frame.to_numpy().tolist() == [["p", 1], [label, 2], ["q", 3]]

@@ -1,4 +1,4 @@
-"""What only an xlsx file's XML shows: formulas without values, and cells far from all others."""
+"""What only a workbook's XML shows: formulas without values, and cells far from all others."""
 
 import io
 import zipfile
@@ -78,3 +78,32 @@ def test_far_cells_beside_the_table_keep_the_numbers_of_its_rows(read):
     cells = {"XFD1": "x", "A900000": "d", "B900000": 5, "B900002": 6}
     more = {900000: ["d", 5], 900002: ["d", 6]}
     assert read(cells, merge="A900000:A900002") == WANT | more
+
+
+def opendocument(path, **sheets):
+    """A sheet is a list of rows, each with its repeats, its leading empty cells, and its values."""
+
+    def row(repeats, skipped, cells):
+        gap = f'<table:table-cell table:number-columns-repeated="{skipped}"/>' * bool(skipped)
+        start = '<table:table-cell office:value-type="string">'
+        body = "".join(f"{start}<text:p>{cell}</text:p></table:table-cell>" for cell in cells)
+        return (
+            f'<table:table-row table:number-rows-repeated="{repeats}">{gap}{body}</table:table-row>'
+        )
+
+    tables = "".join(
+        f'<table:table table:name="{title}">{"".join(row(*own) for own in rows)}</table:table>'
+        for title, rows in sheets.items()
+    )
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f"<office:spreadsheet>{tables}</office:spreadsheet>")
+
+
+def test_far_cells_in_an_opendocument_workbook(tmp_path):
+    gap, far = (1_000_000, 1024, []), (1, 1023, ["x"])
+    table = [(3, 9, []), (1, 0, ROWS[0]), (2, 0, ROWS[1]), gap, (1, 0, ROWS[2]), (48_000, 1024, [])]
+    opendocument(tmp_path / "data", notes=[(1, 0, ["About"]), gap, far], table=table)
+    frame = read_table(str(tmp_path / "data"), {"g": "label", "y": "number"})
+    assert frame["y"].to_dict() == {5: 1.5, 6: 1.5, 1_000_007: 2.5}

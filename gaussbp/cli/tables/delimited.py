@@ -24,6 +24,7 @@ _SAMPLE = 20  # lines
 _NUMBER = re.compile(r"\s*[-+]?[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\s*")
 _GAPS = ("", "NA", "N/A", "NaN", "nan", "NULL", ".")
 _ROW_NUMBER = re.compile(r"[1-9][0-9]*")
+_QUOTED = re.compile(r'(?<![^\s,;|])"(?:[^"]++|"")*+"(?![^\s,;|])')
 
 
 def read_delimited(
@@ -32,7 +33,7 @@ def read_delimited(
     text, guessed = decode(data, encoding)
     if not text.strip():
         raise ModelError("The file is empty.")
-    lines = io.StringIO(text, newline=None).readlines()
+    lines = io.StringIO(_with_doubled_quotes(text), newline=None).readlines()
     csv.field_size_limit(2**31 - 1)  # a long cell in an unused column must not matter
     delimiter, header = _choose(lines, wanted, delimiter)
     has_row_names, doubts = _row_names(lines, header, delimiter)
@@ -53,6 +54,17 @@ def read_delimited(
             "If labels look wrong, give its code page with --encoding."
         )
     return Table(columns, index, delimiter, doubts + notes)
+
+
+def _with_doubled_quotes(text: str) -> str:
+    """R's write.table puts a backslash before a quote in a cell, where CSV doubles the quote.
+
+    A cell may also end in a backslash, so this holds only if nothing else pairs all the quotes.
+    """
+    if '\\"' not in text or '"' not in _QUOTED.sub("", text):
+        return text
+    doubled = text.replace('\\"', '""')
+    return text if '"' in _QUOTED.sub("", doubled) else doubled
 
 
 def _choose(lines: list[str], wanted: Collection[str], given: str | None) -> tuple[str, Header]:
@@ -148,7 +160,7 @@ def _body(lines: list[str], header: Header, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(_tidy(lines[above:], delimiter), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         start, end = end, above + reader.line_num
-        if end - start > 1 and _swallows_rows(lines[start:end], delimiter, len(header.names)):
+        if end - start > 1 and _swallows_rows(lines[start:end], row, delimiter, len(header.names)):
             raise ModelError(
                 f"Line {start + 1} ({shown(lines[start].strip())}) opens a quote that runs on "
                 "into the rows below. Close the quote or remove it."
@@ -157,10 +169,12 @@ def _body(lines: list[str], header: Header, delimiter: str) -> Iterator[Row]:
             yield start + 1, row
 
 
-def _swallows_rows(lines: list[str], delimiter: str, width: int) -> bool:
+def _swallows_rows(lines: list[str], record: list[str], delimiter: str, width: int) -> bool:
     """Whether a record spans these lines by accident, and not for a cell with line breaks."""
     first, *others = (line.rstrip("\n").split(delimiter) for line in lines if line.strip())
-    numeric = [k for k, cell in enumerate(first[:width]) if _is_number(cell)]
+    numeric = [k for k, cell in enumerate(first[:width]) if _is_number(cell)] or [
+        k for k, cell in enumerate(record[:width]) if _is_number(cell)
+    ]
 
     def is_data(cells: list[str]) -> bool:
         """Prose may have as many delimiters as a row, but not its numbers too."""

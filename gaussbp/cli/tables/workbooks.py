@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gaussbp._util.arrays import suggest
-from gaussbp.cli.tables import xlsx
+from gaussbp.cli.tables import ods, xlsx
 from gaussbp.cli.tables.cells import Column, Table, clean, listed, reading, spelt_number, texts
 from gaussbp.cli.tables.layout import HEADER_WITHIN, Header, Row, find_header, read_body
 from gaussbp.errors import ModelError
@@ -30,11 +30,13 @@ def read_workbook(data: bytes, wanted: Collection[str], sheet: str | None) -> Ta
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     with reading("an Excel workbook"):
+        data, places = ods.closed_up(data)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         about = [s for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
         visible = {s.name: s.visible == SheetVisibleEnum.Visible for s in about}
         titles = list(visible) if sheet is None else [_title(sheet, list(visible))]
         packed, found = xlsx.inspect(data, titles)
+        found |= {t: xlsx.Sheet(rows) for t, rows in zip(book.sheet_names, places, strict=False)}
         if packed is not data:
             book = CalamineWorkbook.from_filelike(io.BytesIO(packed))
         sheets = {title: book.get_sheet_by_name(title) for title in titles}

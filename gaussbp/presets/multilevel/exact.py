@@ -60,7 +60,7 @@ class ExactRows(Estimation):
             roots = optimum.roots
             is_tiny = abs(roots) < ROUNDING * max(self.sd, self._highest[:4].max())
             if is_tiny.any() and self.solver.score(roots * ~is_tiny, method == "reml") is None:
-                raise CollapseError(self.blocks.names(np.bincount(self.blocks.block, is_tiny)))
+                raise CollapseError(self.blocks.names(np.bincount(self.blocks.block, is_tiny) > 0))
         except CollapseError as error:
             raise self._error(
                 f"As the variance of {listed(error.names)} falls to zero they are still fitted, so "
