@@ -21,7 +21,7 @@ from gaussbp.errors import ModelError
 Index: TypeAlias = Any
 """A `pandas.Index`, or None where an axis has no labels. pandas loads only once there are some."""
 
-_UNLABELLED = (np.ndarray, float, int, type(None))
+_UNLABELLED = (np.ndarray, float, int, slice, type(None))
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _BY_POSITION = "To go by position, pass its .to_numpy()."
 
@@ -76,6 +76,17 @@ def labels_of(value: Any) -> tuple[Index, ...]:
     return ()
 
 
+def has_labels(value: Any) -> bool:
+    """Whether it is a labelled array, or a list that holds one."""
+    if isinstance(value, _UNLABELLED):
+        return False
+    if isinstance(value, Labelled):
+        return bool(value.labels)
+    if isinstance(value, list | tuple):
+        return any(map(labels_of, {type(item): item for item in value}.values()))
+    return bool(labels_of(value))
+
+
 def as_index(labels: Any) -> Index:
     import pandas as pd
 
@@ -88,14 +99,23 @@ def as_index(labels: Any) -> Index:
 
 def is_default(index: Index) -> bool:
     """Whether it is 0, 1, 2, … without a name, which says nothing."""
-    return _is_numbering(index) and np.array_equal(index, np.arange(len(index)))
+    if not is_numbering(index):
+        return False
+    if hasattr(index, "step"):
+        return range(index.start, index.stop, index.step) == range(len(index))
+    return np.array_equal(index, np.arange(len(index)))
+
+
+def reordering(given: Index, wanted: Index) -> Ints | None:
+    """Where each wanted label stands among those given, if both say something and they agree."""
+    return None if is_default(given) or is_default(wanted) else _positions(given, wanted)
 
 
 def is_same(a: Index, b: Index) -> bool:
     return a is b or (a.dtype.kind == b.dtype.kind and bool(a.equals(b)))
 
 
-def _is_numbering(index: Index) -> bool:
+def is_numbering(index: Index) -> bool:
     return index.name is None and index.dtype.kind in "iu"
 
 
@@ -122,6 +142,13 @@ class Axis:
         Whether the user gave `labels` as such, so that even 0, 1, 2, … count.
     columns : bool
         Whether unrelated labels are to be expected, as "a_se" beside "a", and need no warning.
+    lenient : bool
+        Whether the labels only came with another argument, so that a partial match is a warning.
+
+    Attributes
+    ----------
+    hints : list of Index
+        Further labels that count if an argument has them, and that it need not have.
     """
 
     def __init__(
@@ -131,9 +158,11 @@ class Axis:
         *others: Index,
         stated: bool = False,
         columns: bool = False,
+        lenient: bool = False,
     ) -> None:
         self.whose, self._labels, self._stated, self._columns = whose, labels, stated, columns
         self._others = [other for other in others if other is not None]
+        self.lenient, self.hints = lenient, list[Index]()
 
     @property
     def labels(self) -> Index:
@@ -145,10 +174,10 @@ class Axis:
         """Where each of the model's labels stands among those given; None to go by position."""
         if given is None:
             return None
-        if self.labels is None:
-            self._labels = None if is_default(given) else given
-            return None
-        choices = [*self._choices(given)]
+        choices = [] if self.labels is None else [*self._choices(given)]
+        # Shuffled row numbers would match a hint's ids by chance.
+        if self.hints and not (is_numbering(given) and given.max() < len(given)):
+            choices += self.hints
         if any(is_same(given, wanted) for wanted in choices):
             return None
         for wanted in choices:
@@ -159,7 +188,7 @@ class Axis:
                 continue
             if not is_default(given) and (is_stated or not is_default(wanted)):
                 return found
-            if _is_numbering(given) and _is_numbering(wanted):
+            if is_numbering(given) and is_numbering(wanted):
                 # Sorting a table gives this, and so does `reset_index` after it.
                 warn(
                     f"{what} and {self.whose} are numbered in different orders. One has the "
@@ -167,13 +196,25 @@ class Axis:
                     "pass .to_numpy() if that is what you mean."
                 )
             return None
-        if not is_default(given) and (self._stated or not is_default(self.labels)):
+        if is_default(given):
+            return None
+        if self.labels is None:
+            self._labels = given
+            return None
+        if self._stated or not is_default(self.labels):
             self._report(given, what)
+        self._others.append(given)  # so that later arguments with these labels agree with it
         return None
+
+    def has(self, given: Index) -> bool:
+        """Whether some of these labels are its own."""
+        if self.labels is None or is_default(given) or is_default(self.labels):
+            return False
+        return bool((_find(comparable(self.labels).unique(), comparable(given)) >= 0).any())
 
     def fits(self, given: Index) -> bool:
         """Whether these are its labels, in any order."""
-        if given is None or self.labels is None or (_is_numbering(given) and not self._stated):
+        if given is None or self.labels is None or (is_numbering(given) and not self._stated):
             return False
         return not is_default(given) and any(
             is_same(given, wanted) or _positions(given, wanted) is not None
@@ -191,10 +232,10 @@ class Axis:
         have, wanted = comparable(given), comparable(self.labels)
         is_shared = _find(wanted.unique(), have) >= 0
         # Row numbers overlap by chance: with ids, or with each other in y[2:] and y[1:-1].
-        is_chance = _is_numbering(given) != _is_numbering(self.labels) or all(
+        is_chance = is_numbering(given) != is_numbering(self.labels) or all(
             type(x) is pd.RangeIndex and x.name is None for x in (given, self.labels)
         )
-        if is_shared.any() and (self._stated or not is_chance):
+        if is_shared.any() and (self._stated or not is_chance) and not self.lenient:
             strays = have[~is_shared].unique()
             lacking = wanted[_find(have.unique(), wanted) < 0].unique()
             faults = [f"lacks {_shown(lacking)}"] * bool(len(lacking))
@@ -204,7 +245,7 @@ class Axis:
                 f"{what} has labels that match those of {self.whose} only in part: it {fault}. "
                 + _BY_POSITION
             )
-        is_numbered = _is_numbering(given) or (_is_numbering(self.labels) and not self._stated)
+        is_numbered = is_numbering(given) or (is_numbering(self.labels) and not self._stated)
         if is_shared.any() or not (self._columns or is_numbered):
             warn(
                 f"{what} is matched to {self.whose} by position, as their labels differ: "

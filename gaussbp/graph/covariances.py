@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -18,91 +19,120 @@ from gaussbp._util.arrays import (
     some,
     suggest,
 )
+from gaussbp._util.labels import Axis, Index, Labelled, as_labelled
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
+from gaussbp.graph.interop import Symbolic, claim_operators
 from gaussbp.messages.noise import Noise, decorrelate
 from gaussbp.messages.rows import ROUNDING
 
-_Sides = tuple[Floats | None, Floats | None]
+_Sides = tuple[Labelled | None, Labelled | None]
 
 
-class Unknown:
+class Unknown(Symbolic):
     """An unknown covariance times known scales, or an unknown variance times known matrices.
 
     It may also stand between the two `sides` R and Rᵀ, which are both held as R.
     """
 
     __array_ufunc__ = None
-    __pandas_priority__ = 5000
 
-    def __init__(self, covariance: Covariance, scale: Floats, sides: _Sides = (None, None)) -> None:
-        self._covariance, self._scale, self._sides = covariance, scale, sides
+    def __init__(
+        self,
+        covariance: Covariance,
+        scale: Floats,
+        sides: _Sides = (None, None),
+        labels: tuple[Index, ...] = (),
+    ) -> None:
+        """`labels` are those of the scale's axes."""
+        self._covariance, self._scale, self._sides, self._labels = covariance, scale, sides, labels
+        self._waits = bool(labels) or any(side is not None and side.labels for side in sides)
 
     def __mul__(self, scale: ArrayLike) -> Unknown:
         what = f"The scale of the covariance {self._covariance.name!r}"
-        weights = self._checked(scale, what)
+        given, labels = self._checked(scale, what), self._labels
+        weights = given.values
+        if labels or given.labels:
+            own = (None,) * (max(weights.ndim, self._scale.ndim) - len(labels)) + labels
+            axes = [Axis("the scales before it", each, columns=True) for each in own]
+            weights = given.along(axes[len(axes) - weights.ndim :], what)
+            labels = tuple(axis.labels for axis in axes)
         try:
-            with np.errstate(over="ignore"):
+            with np.errstate(over="raise", invalid="ignore"):
                 product = self._scale * weights
         except ValueError:
             raise ModelError(
                 f"{what} has shapes {self._scale.shape} and {weights.shape}."
             ) from None
-        return Unknown(self._covariance, self._checked(product, what), self._sides)
+        except FloatingPointError:
+            raise ModelError(f"{what} must be finite, but overflows.") from None
+        return Unknown(self._covariance, np.asarray(product), self._sides, labels)
 
     __rmul__ = __mul__
 
     def __rmatmul__(self, matrix: ArrayLike) -> Unknown:
         left = self._passed(self._sides[0], self._side(matrix))
-        return Unknown(self._covariance, self._scale, (left, self._sides[1]))
+        return Unknown(self._covariance, self._scale, (left, self._sides[1]), self._labels)
 
     def __matmul__(self, matrix: ArrayLike) -> Unknown:
-        side = self._side(matrix)
-        right = self._passed(self._sides[1], side.mT if side.ndim > 1 else side)
-        return Unknown(self._covariance, self._scale, (self._sides[0], right))
+        values, labels = side = self._side(matrix)
+        if values.ndim > 1:
+            side = Labelled(values.mT, labels[:-2] + labels[:-3:-1])
+        right = self._passed(self._sides[1], side)
+        return Unknown(self._covariance, self._scale, (self._sides[0], right), self._labels)
 
-    def _side(self, matrix: ArrayLike) -> Floats:
-        return as_floats(matrix, f"The matrix beside the covariance {self._covariance.name!r}")
+    def _side(self, matrix: ArrayLike) -> Labelled:
+        return as_labelled(matrix, f"The matrix beside the covariance {self._covariance.name!r}")
 
-    def _passed(self, inner: Floats | None, outer: Floats) -> Floats:
-        name, dim = self._covariance.name, self._covariance.dim
+    def _passed(self, inner: Labelled | None, given: Labelled) -> Labelled:
+        name, dim, outer = self._covariance.name, self._covariance.dim, given.values
         if self._has_matrices and self._sides[0] is None and self._sides[1] is None:
             raise ModelError(
                 f"{name!r} already multiplies a matrix M. Write (R @ M @ R.T) * the covariance."
             )
-        columns = dim if inner is None else inner.shape[1]
+        columns = dim if inner is None else inner.values.shape[1]
         fits = 1 <= outer.ndim <= 3 and 0 not in outer.shape and columns in (None, outer.shape[-1])
         matrices = outer[(None,) * (3 - outer.ndim)]
-        if not fits or (inner is not None and len({len(inner), len(matrices)} - {1}) > 1):
+        if not fits or (inner is not None and len({len(inner.values), len(matrices)} - {1}) > 1):
             raise ModelError(
                 f"In R @ S @ R.T for the covariance {name!r}, R must have shape "
                 f"(m, {columns or 'k'}), or one such matrix for each member, not {outer.shape}."
             )
-        return matrices if inner is None else matrices @ inner
+        side = Labelled(matrices, given.labels and (None,) * (3 - outer.ndim) + given.labels)
+        if inner is None:
+            return side
+        members, rows, sources = _axes_of(inner)
+        matrices = side.along((members, None, rows), f"The matrix beside the covariance {name!r}")
+        labels = members.labels, _axes_of(side)[1].labels, sources.labels
+        return Labelled(matrices @ inner.values, labels if inner.labels or side.labels else ())
 
     @property
-    def _through(self) -> Floats | None:
+    def _left(self) -> Labelled | None:
         """R, (n, m, k), once both sides have been checked."""
         left, right = self._sides
         if left is None and right is None:
             return None
-        if (
-            left is None
-            or right is None
-            or left.shape != right.shape
-            or some(abs(left - right) > ROUNDING * abs(left).max(axis=2, keepdims=True))
-        ):
-            raise ModelError(
-                f"The covariance {self._covariance.name!r} needs the same matrix on both sides: "
-                "R @ S @ R.T, or R @ S @ R.mT with a matrix for each member."
-            )
-        return left
+        if left is not None and right is not None and left.values.shape == right.values.shape:
+            R, other = left.values, right.along(_axes_of(left), "The matrix on the right")
+            if not some(abs(R - other) > ROUNDING * abs(R).max(axis=2, keepdims=True)):
+                return left
+        raise ModelError(
+            f"The covariance {self._covariance.name!r} needs the same matrix on both sides: "
+            "R @ S @ R.T, or R @ S @ R.mT with a matrix for each member."
+        )
 
-    def _checked(self, scale: object, what: str) -> Floats:
+    @property
+    def _through(self) -> Floats | None:
+        return None if (left := self._left) is None else left.values
+
+    def _checked(self, scale: object, what: str) -> Labelled:
         """What may be a matrix is left for its factor to judge, as it may have negative entries."""
-        array = as_floats(scale, what)
-        is_square = array.ndim > 1 and array.shape[-1] == array.shape[-2] > 1
-        return array if is_square else as_variances(array, what)
+        given = as_labelled(scale, what, missing=scale is not None, infinite=True)
+        if not given.values.ndim:
+            as_floats(given.values, what)
+        if not (given.values.ndim > 1 and given.values.shape[-1] == given.values.shape[-2] > 1):
+            require_no_negatives(given.values, what)
+        return given
 
     @property
     def _has_matrices(self) -> bool:
@@ -110,9 +140,10 @@ class Unknown:
         return self._scale.ndim > 2 or (self._scale.ndim == 2 and self._scale.shape[1] > 1)
 
     def __truediv__(self, divisor: ArrayLike) -> Unknown:
-        values = as_floats(divisor, f"The divisor of the covariance {self._covariance.name!r}")
+        what = f"The divisor of the covariance {self._covariance.name!r}"
+        values, labels = as_labelled(divisor, what, missing=divisor is not None)
         with np.errstate(divide="ignore", over="ignore"):
-            return self * (1 / values)
+            return self * Labelled(1 / values, labels)
 
     def __array__(self, *args: object, **kwargs: object) -> NoReturn:
         raise TypeError(
@@ -130,6 +161,10 @@ class Unknown:
 
     def __repr__(self) -> str:
         return f"<{self._covariance!r} times scales of shape {self._scale.shape}>"
+
+
+def _axes_of(side: Labelled) -> list[Axis]:
+    return [Axis("the other matrix", own, columns=True) for own in side.labels or (None,) * 3]
 
 
 class Covariance(Unknown):
@@ -160,8 +195,24 @@ class Covariance(Unknown):
         super().__init__(self, np.ones(()))
         self._name = as_name(name, "a covariance")
         self._dim = None if dim is None else as_count(dim, f"The dim of {name!r}", 1)
-        self._mask = _mask(structure, self._dim or 1, name)
+        self._mask, names = _mask(structure, self._dim or 1, name)
         self._mask.flags.writeable = False
+        self._names, self._origin = names, object()
+        claim_operators()
+
+    def _named(self, names: Index) -> Covariance:
+        """The same unknown in a graph that has labels for its coordinates."""
+        if names is None or self._names is not None or (self.dim or 1) == 1:
+            return self
+        twin = copy.copy(self)
+        twin._covariance, twin._names = twin, names
+        return twin
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Covariance) and other._origin is self._origin
+
+    def __hash__(self) -> int:
+        return hash(self._origin)
 
     @property
     def name(self) -> str:
@@ -190,7 +241,8 @@ class Covariance(Unknown):
 
     def _noise(self, value: object) -> Noise:
         what, dim = f"The value of the covariance {self.name!r}", self.dim or 1
-        matrix = as_floats(value, what)
+        axis = Axis(f"the covariance {self.name!r}", self._names, columns=True)
+        matrix = as_labelled(value, what).along((axis, axis), what)
         if self._is_diagonal and matrix.ndim < 2 and matrix.size == dim:
             matrix = np.diag(matrix.reshape(dim))
         if matrix.shape != (dim, dim):
@@ -232,20 +284,25 @@ def resolve(unknowns: Mapping[str, Covariance], values: Values) -> dict[str, Noi
 
 
 def as_variances(value: object, what: str) -> Floats:
-    array = as_floats(value, what)
-    if some(array < 0):
-        raise ModelError(f"{what} must not be negative, but holds {first_entry(array, array < 0)}.")
+    require_no_negatives(array := as_floats(value, what), what)
     return array
 
 
-def _mask(structure: str | ArrayLike, dim: int, name: str) -> Bools:
+def require_no_negatives(variances: Floats, what: str) -> None:
+    if some(bad := variances < 0):
+        raise ModelError(f"{what} must not be negative, but holds {first_entry(variances, bad)}.")
+
+
+def _mask(structure: str | ArrayLike, dim: int, name: str) -> tuple[Bools, Index]:
+    """The entries that may be non-zero, and the labels of a table that gave them."""
     what = f"The structure of {name!r}"
     require_memory(dim * dim, f"The covariance {name!r}, of dim {dim:,},")
     if isinstance(structure, str):
         if structure not in ("full", "diagonal"):
             raise ModelError(f'{what} must be "full", "diagonal" or a mask, not {structure!r}.')
-        return np.ones((dim, dim), bool) if structure == "full" else np.eye(dim, dtype=bool)
-    entries = as_floats(structure, what)
+        return np.ones((dim, dim), bool) if structure == "full" else np.eye(dim, dtype=bool), None
+    axis = Axis("its rows", columns=True)
+    entries = as_labelled(structure, what).along((axis, axis), what)
     mask: Bools = entries == 1
     if mask.shape != (dim, dim) or (entries != mask).any():
         raise ModelError(f"{what} must be a boolean mask of shape {(dim, dim)}.")
@@ -255,4 +312,4 @@ def _mask(structure: str | ArrayLike, dim: int, name: str) -> Bools:
             f"{what} must consist of blocks: coordinates that may covary are all true with "
             "each other and on the diagonal, and false with the rest."
         )
-    return mask
+    return mask, axis.labels

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, as_floats
+from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.labels import as_labelled
 from gaussbp.errors import ModelError
+from gaussbp.graph.axes import Both
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
@@ -15,18 +17,21 @@ from gaussbp.graph.observations import Observation
 from gaussbp.graph.variables import Members
 
 
-def new_values(graph: FlatGraph, data: Mapping[Any, Any]) -> dict[str, Floats]:
-    """All values of each variable, or `observe` factor, that `data` changes. NaN is latent."""
+def new_values(
+    graph: FlatGraph, data: Mapping[Any, Any]
+) -> tuple[dict[str, Floats], dict[str, Both]]:
+    """All values of each variable, or `observe` factor, that `data` changes; and their labels."""
     if not isinstance(data, Mapping):
         raise ModelError(f'given takes a dictionary, such as {{"y": values}}, not {data!r:.60}.')
-    names, changed = Names(graph), dict[str, Floats]()
+    names, changed, learnt = Names(graph), dict[str, Floats](), dict[str, Both]()
     for key, value in data.items():
         members = _holder(names, key)
         variable, what = members._variable, f"The value given for {members._describe()!r}"
-        values = as_floats(value, what, missing=True)
-        if values.ndim and members is variable:
-            changed[variable.name] = variable._checked(value)
+        given = as_labelled(value, what, missing=True)
+        if given.values.ndim and members is variable:
+            changed[variable.name], learnt[variable.name] = variable._checked(given)
             continue
+        values = members._in_order(given, what)
         if values.ndim and values.shape != members.shape:
             raise ModelError(f"{what} has shape {values.shape}, not {members.shape}.")
         before = changed.get(variable.name, variable.observed)
@@ -34,8 +39,8 @@ def new_values(graph: FlatGraph, data: Mapping[Any, Any]) -> dict[str, Floats]:
         rows = values.reshape(-1, variable._width) if values.ndim else values
         table.reshape(-1, variable._width)[members._members] = rows
         table.flags.writeable = False
-        changed[variable.name] = table
-    return changed
+        changed[variable.name] = variable._allowed(table)
+    return changed, learnt
 
 
 def _holder(names: Names, key: Any) -> Members:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
@@ -9,15 +10,19 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Floats, Ints, as_floats, some, starts
+from gaussbp._util.arrays import Bools, Floats, Ints, as_floats, some, starts
+from gaussbp._util.labels import Labelled, labels_of
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
-from gaussbp.graph.interop import NotAffineError, is_sparse, not_affine, numpy_call
+from gaussbp.graph import recipes
+from gaussbp.graph.axes import COLUMNS, ROWS
+from gaussbp.graph.interop import NotAffineError, Symbolic, is_sparse, not_affine, numpy_call
 from gaussbp.graph.plates import pick, pick_coordinates
+from gaussbp.graph.recipes import INNER, record, recorded
 from gaussbp.graph.terms import Source, Term, ones, run_sums, some_of, summed
 
 
-class Affine:
+class Affine(Symbolic):
     """The operators of variables and expressions.
 
     A value has `size` members (None for one node) of `dim` coordinates (None for a scalar).
@@ -25,9 +30,6 @@ class Affine:
 
     size: int | None
     dim: int | None
-
-    # These make masked arrays and pandas hand `array * variable` over to the variable.
-    __array_priority__ = __pandas_priority__ = 5000
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,7 +40,7 @@ class Affine:
     @property
     def coords(self) -> _Coordinates:
         """Pick coordinates of each member: `x.coords[0]`, `x.coords[:2]` or `x.coords[[2, 0]]`."""
-        return _Coordinates(self._expression())
+        return _Coordinates(self)
 
     def sum(self, axis: int | None = None) -> Expression:
         """The sum over a plate's members. With `axis=-1`, a vector's coordinates are summed."""
@@ -51,15 +53,25 @@ class Affine:
                 f"A sum runs over the members of a plate, but {self._about()} is a single node. "
                 "To add up its coordinates, use .sum(axis=-1)."
             )
-        return self._expression().summed(np.array([0, len(self) if self.shape else 1]), None)
+        if self._waits or self._mixes_labels:
+            return record(_total, (self,), lambda _: [(None, COLUMNS)])  # type: ignore[no-any-return]
+        return _total(self)
 
     def _expression(self) -> Expression:
         raise NotImplementedError
 
     def __getitem__(self, key: int | slice | ArrayLike) -> Affine:
-        members, size = pick(key, self.size, self._about())
-        picked = self._expression().picked(members)
-        return Expression(size, self.dim, picked.terms, picked.offset)
+        return _indexed(_members, self, key, ROWS)
+
+    @property
+    def _has_labels(self) -> bool:
+        return any(term.source._has_labels for term in self._expression().terms)
+
+    @property
+    def _mixes_labels(self) -> bool:
+        """Whether it adds up variables that may have the same labels in different orders."""
+        terms = self._expression().terms
+        return len(terms) > 1 and sum(term.source._has_labels for term in terms) > 1
 
     def __iter__(self) -> Iterator[Affine]:
         return (self[i] for i in range(len(self)))
@@ -105,6 +117,7 @@ class Affine:
 
     __le__ = __gt__ = __ge__ = __lt__
 
+    @recorded(recipes.entry_by_entry)
     def __add__(self, other: Affine | ArrayLike) -> Expression:
         a, b, size, dim = _aligned(self._expression(), other, "add")
         shape = np.broadcast_shapes(a.offset.shape, b.offset.shape)
@@ -117,14 +130,16 @@ class Affine:
         return self * -1.0
 
     def __pos__(self) -> Expression:
-        return self._expression()
+        return self * 1.0
 
+    @recorded(recipes.entry_by_entry)
     def __sub__(self, other: Affine | ArrayLike) -> Expression:
         return self + -as_expression(other, self, "A constant in a mean")
 
     def __rsub__(self, other: ArrayLike) -> Expression:
         return -self + other
 
+    @recorded(recipes.entry_by_entry)
     def __mul__(self, other: ArrayLike) -> Expression:
         self._require_constant(other)
         a, weight, size, dim = _aligned(self._expression(), other, "multiply")
@@ -136,13 +151,15 @@ class Affine:
         is_product = is_sparse(other) and type(other).__name__.endswith("matrix")
         return self.__rmatmul__(other) if is_product else self * other
 
+    @recorded(recipes.entry_by_entry)
     def __truediv__(self, other: ArrayLike) -> Expression:
         self._require_constant(other)
-        divisor = as_floats(other, f"The divisor of {self._about()}")
+        divisor = _constant(other, f"The divisor of {self._about()}")
         if not divisor.all():
             raise ModelError(f"Cannot divide {self._about()} by zero.")
         return self * (1 / divisor)
 
+    @recorded(recipes.matrix_product, uses_up=True)
     def __rmatmul__(self, other: ArrayLike) -> Expression:
         if is_sparse(other) and self._is_spanned_by(other):
             return self._expression().combined(other)
@@ -153,6 +170,7 @@ class Affine:
         dim = matrix.shape[-2] if matrix.ndim > 1 else None
         return self._expression().mapped(matrix[(None,) * (3 - matrix.ndim)], size, dim)
 
+    @recorded(recipes.transposed_product, uses_up=True)
     def __matmul__(self, other: ArrayLike) -> Expression:
         if is_sparse(other):
             return self.__rmatmul__(other.T)  # type: ignore[union-attr]
@@ -166,7 +184,7 @@ class Affine:
     def _matrix(self, value: object, ranks: tuple[int, ...], rule: str) -> Floats:
         self._require_constant(value)
         about = self._about()
-        matrix = as_floats(_dense(value), f"The matrix applied to {about}")
+        matrix = _constant(value, f"The matrix applied to {about}")
         if matrix.ndim not in ranks:
             raise ModelError(f"{rule}, but the one applied to {about} has shape {matrix.shape}.")
         return matrix
@@ -227,6 +245,17 @@ class Expression(Affine):
         offset = apply(self.offset[:, :, None])[:, :, 0] if some(self.offset) else _ZERO
         return Expression(size, dim, terms, offset)
 
+    def gaps(self) -> Bools:
+        """Where a coefficient or the offset is NaN, as (members, coordinates)."""
+        found = np.isnan(self.offset)
+        for term in self.terms:
+            found = found | np.atleast_3d(np.isnan(term.coef)).any(axis=2)
+            if term.is_sum:
+                inner = np.isnan(term.variable.term.coef)
+                parts = inner.reshape(len(inner), -1).any(axis=1, keepdims=True) * 1.0
+                found = found | (run_sums(parts, term.variable.bounds) > 0)[term.members]
+        return found
+
     def picked(self, members: Ints) -> Expression:
         """Some of its members."""
         terms = tuple(term.picked(members) for term in self.terms)
@@ -251,7 +280,7 @@ class Expression(Affine):
         else:
             rows, columns = table.nonzero()
             weights, bounds = table[rows, columns], starts(np.count_nonzero(table, axis=1))
-        weights = as_floats(weights, f"The matrix applied to {self._about()}")
+        weights = _constant(weights, f"The matrix applied to {self._about()}")
         size = len(bounds) - 1 if matrix.ndim == 2 else None
         return (self.picked(columns) * weights).summed(bounds, size)
 
@@ -267,19 +296,46 @@ class Expression(Affine):
 
 
 class _Coordinates:
-    def __init__(self, whole: Expression) -> None:
+    def __init__(self, whole: Affine) -> None:
         self._whole = whole
 
     def __getitem__(self, key: int | slice | ArrayLike) -> Expression:
-        whole = self._whole
-        at, dim = pick_coordinates(key, whole.dim, whole._about())
-        terms = [term._replace(coef=term.rows(at)) for term in whole.terms]
-        # What a stack put into other coordinates is no parent of these.
-        used = tuple(term for term in terms if some(term.coef)) or tuple(terms[:1])
-        return Expression(whole.size, dim, used, whole.offset[:, at * (whole.offset.shape[1] > 1)])
+        return _indexed(_coordinates, self._whole, key, COLUMNS)
 
     def __iter__(self) -> Iterator[Expression]:
         return (self[j] for j in range(self._whole.dim or 1))
+
+
+def _indexed(
+    operator: Callable[[Affine, Any], Expression], whole: Affine, key: Any, axis: int
+) -> Expression:
+    """A labelled mask runs along what it picks from, and any other index along the result."""
+    labels = labels_of(key)
+    if not (labels or whole._waits or whole._mixes_labels):
+        return operator(whole, key)
+    key = Labelled(np.array(key), labels) if labels else copy.copy(key)
+    is_mask = bool(labels) and key.values.dtype == bool
+    roles = (INNER, COLUMNS) if axis == ROWS else (ROWS, INNER), (INNER if is_mask else axis,)
+    return record(operator, (whole, key), lambda _: roles)  # type: ignore[no-any-return]
+
+
+def _members(whole: Affine, key: Any) -> Expression:
+    members, size = pick(key, whole.size, whole._about())
+    picked = whole._expression().picked(members)
+    return Expression(size, whole.dim, picked.terms, picked.offset)
+
+
+def _coordinates(value: Affine, key: Any) -> Expression:
+    whole = value._expression()
+    at, dim = pick_coordinates(key, whole.dim, whole._about())
+    terms = [term._replace(coef=term.rows(at)) for term in whole.terms]
+    # What a stack put into other coordinates is no parent of these.
+    used = tuple(term for term in terms if some(term.coef)) or tuple(terms[:1])
+    return Expression(whole.size, dim, used, whole.offset[:, at * (whole.offset.shape[1] > 1)])
+
+
+def _total(whole: Affine) -> Expression:
+    return whole._expression().summed(np.array([0, len(whole) if whole.shape else 1]), None)
 
 
 _ZERO = as_floats([[0.0]], "zero")
@@ -294,7 +350,7 @@ def as_expression(value: Affine | ArrayLike, beside: Affine, what: str) -> Expre
     """`value`, ready to be combined with `beside`."""
     if isinstance(value, Affine):
         return value._expression().beside(beside)
-    array = as_floats(_dense(value), what)
+    array = _constant(value, what)
     if array.ndim > 2:
         raise ModelError(f"{what} has shape {array.shape}, but a value has at most two axes.")
     size, dim = (None, None, *array.shape)[-2:]
@@ -319,9 +375,20 @@ def dot(X: ArrayLike, x: Affine) -> Expression:
     """
     if not isinstance(x, Affine):
         raise ModelError("gbp.dot(X, x) takes an array first, then a variable or an expression.")
+    return _dot(x, X)
+
+
+@recorded(recipes.row_products, uses_up=True)
+def _dot(x: Affine, X: ArrayLike) -> Expression:
     rows = x._matrix(X, (1, 2), "gbp.dot(X, x) takes X of shape (n, d)")
     size = len(rows) if rows.ndim == 2 else None
     return x._expression().mapped(np.atleast_2d(rows)[:, None, :], size, None)
+
+
+def _constant(value: Any, what: str) -> Floats:
+    """An array may hold NaN, which its factor accepts where the child is missing."""
+    array = as_floats(_dense(value), what, missing=value is not None)
+    return array if array.ndim or not math.isnan(array) else as_floats(array, what)
 
 
 def _dense(value: Any) -> Any:

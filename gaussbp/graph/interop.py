@@ -14,6 +14,18 @@ class NotAffineError(ModelError, TypeError):
     """An operation that an expression cannot take part in."""
 
 
+class Symbolic:
+    """An expression or an unknown. Other libraries leave their operators to it.
+
+    It `_waits` if it holds labelled values, whose order is settled when a factor is made. An
+    expression then has a `_step`, from which it can be made again.
+    """
+
+    __array_priority__ = __pandas_priority__ = 5000
+    _waits = False
+    _step: Any = None
+
+
 _BINARY = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv"}
 _BINARY |= {"matmul": "matmul", "dot": "matmul", "power": "pow"}
 _UNARY = {"negative": "__neg__", "positive": "__pos__", "sum": "sum"}
@@ -61,8 +73,8 @@ def is_sparse(value: object) -> bool:
     return module is not None and bool(module.issparse(value))
 
 
-def claim_operators(kind: type) -> None:
-    """Make `table @ x` and the like defer to `kind`, in those libraries that are loaded.
+def claim_operators() -> None:
+    """Make `table @ x` and the like defer to `x`, in those libraries that are loaded.
 
     These operators convert whatever is on their right, and offer no hook to decline. So they are
     wrapped, as CVXPY does for SciPy. With any other operand they behave as before.
@@ -75,12 +87,12 @@ def claim_operators(kind: type) -> None:
         for owner in owners:
             for operator in operators:
                 if hasattr(owner, operator):
-                    setattr(owner, operator, _deferring(getattr(owner, operator), kind))
+                    setattr(owner, operator, _deferring(getattr(owner, operator)))
 
 
-def _deferring(operator: Callable[..., Any], kind: type) -> Callable[..., Any]:
+def _deferring(operator: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(operator)
     def wrapped(self: object, other: object) -> Any:
-        return NotImplemented if isinstance(other, kind) else operator(self, other)
+        return NotImplemented if isinstance(other, Symbolic) else operator(self, other)
 
     return wrapped

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from itertools import islice
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
@@ -12,14 +13,17 @@ from numpy.typing import ArrayLike
 
 from gaussbp._util.arrays import Bools, Floats, as_name, suggest
 from gaussbp._util.display import markup
+from gaussbp._util.gaps import NO_MARKS
 from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
+from gaussbp.graph.alignment import Alignment
 from gaussbp.graph.covariances import Covariance, Unknown
 from gaussbp.graph.editing import new_values, remaining
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.factors import Factor, FactorNode, repeated
 from gaussbp.graph.flat import Extent, FlatGraph, edges_of
 from gaussbp.graph.observations import Observation, observation
+from gaussbp.graph.undefined import finite_factor, require_no_marks
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.message import Message
 
@@ -143,7 +147,16 @@ class FactorGraph:
             )
         if name is not None:
             self._require_unused(as_name(name, "a factor"))
-        return self._attach(Factor(child, mean, cov, var, name))
+        alignment = Alignment(self._variables, self._covariances)
+        mean, cov, var, _ = alignment.factor(child, mean, cov, var)
+        make = partial(Factor, child, name=name)
+        own = child._of(self._own(child._variable))
+        factor, marks = finite_factor(make, own, (mean, cov, var), self._factors)
+        factor = self._attach(factor)
+        if marks is not NO_MARKS:
+            own._variable._mark(marks, own._members)
+        alignment.keep()
+        return factor
 
     def observe(
         self,
@@ -176,7 +189,10 @@ class FactorGraph:
         """
         if name is not None:
             self._require_unused(name := as_name(name, "a factor"))
-        return self._attach(observation(expression, value, cov, var, name or self._next_name()))
+        alignment, name = Alignment(self._variables, self._covariances), name or self._next_name()
+        factor = self._attach(observation(expression, value, cov, var, name, alignment))
+        alignment.keep()
+        return factor
 
     def _next_name(self) -> str:
         while self._taken_by(name := f"obs{self._unnamed + 1}"):
@@ -200,7 +216,7 @@ class FactorGraph:
         array([nan,  4., nan])
         """
         first, graph, gaps = self._written(), self.__copy__(), dict[str, bytes]()
-        changed = new_values(first, values)
+        changed, learnt = new_values(first, values)
         for at, factor in enumerate(graph._factors):
             if isinstance(factor, Observation) and (name := str(factor.name)) in changed:
                 graph._factors[at] = factor._with(changed[name], factor._removed)
@@ -209,6 +225,7 @@ class FactorGraph:
             after = None if np.isnan(changed[name]).all() else changed[name]
             gaps |= _new_gaps(name, graph[name].observed, after)
             graph[name]._observed = after
+            graph[name]._learnt = learnt.get(name, graph[name]._learnt)
         graph._written().inherit(first, gaps)
         graph._extent = graph._written().extent
         return graph
@@ -235,6 +252,9 @@ class FactorGraph:
             graph._adopt(variable)
         for factor in filter(None, left):
             graph._attach(factor)
+        for name, variable in graph._variables.items():
+            if variable._marks is not None:
+                variable._marks = variable._marks * graph._defined[name][:, None]
         return graph
 
     def __copy__(self) -> Self:
@@ -263,6 +283,7 @@ class FactorGraph:
         child, name, nodes = factor.child, factor.name, factor._count * is_hidden
         if not is_hidden:
             self._require_undefined(child)
+        require_no_marks(factor._mean, "be a parent")
         extent = self._extent.plus(
             lambda: f"the factor of {child._variable.name!r}",
             nodes,
@@ -272,7 +293,8 @@ class FactorGraph:
         unknown = factor._spread.unknown
         if unknown is not None:
             self._require_consistent(unknown, name)
-            self._covariances.setdefault(unknown.name, unknown)
+            known = self._covariances.get(unknown.name, unknown)
+            self._covariances[unknown.name] = known._named(unknown._names)
 
         if name is not None:
             self._factor_names.add(name)

@@ -9,10 +9,12 @@ import numpy as np
 from gaussbp._util.arrays import Ints, suggest
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
+from gaussbp.graph.alignment import Alignment
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.factors import Factor, FactorNode
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.observations import Observation
+from gaussbp.graph.undefined import require_no_marks
 from gaussbp.graph.variables import Members, Variable
 
 VariableLike: TypeAlias = str | Members
@@ -77,7 +79,11 @@ class Names:
         """The same, or an expression in the graph's variables."""
         if isinstance(key, Members) or not isinstance(key, Affine):
             return self.members(key)
-        return key._expression().rebound(self._own)
+        value = Alignment(self._graph.named).expression(key)._expression().rebound(self._own)
+        if value.gaps().any():
+            raise ModelError(f"The numbers that are combined with {key._about()} include NaN.")
+        require_no_marks(value, "be part of an expression")
+        return value
 
     def _own(self, variable: Variable) -> Variable:
         if (own := self._graph.variables.get(variable.name)) is None or own != variable:

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Bools, Floats, Ints, as_floats, some
+from gaussbp._util.arrays import Bools, Floats, Ints, some
+from gaussbp._util.labels import as_labelled
 from gaussbp.errors import ModelError
+from gaussbp.graph.alignment import Alignment
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.expressions import Affine, broadcast
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.stacking import flattened
+from gaussbp.graph.undefined import finite_factor
 from gaussbp.graph.variables import Hidden
 from gaussbp.messages.message import Message
 
@@ -59,6 +63,7 @@ def observation(
     cov: Unknown | ArrayLike | None,
     var: Unknown | ArrayLike | None,
     name: str,
+    alignment: Alignment,
 ) -> Factor:
     if not isinstance(expression, Affine):
         raise ModelError(
@@ -68,13 +73,15 @@ def observation(
     if isinstance(value, Message):
         if cov is not None or var is not None:
             raise ModelError(f"A message on {expression._about()} needs neither cov= nor var=.")
-        return _of_message(expression, value, name)
-    values = as_floats(value, f"The observed value of {expression._about()}", missing=True)
-    size, dim = _shape(expression, values.shape)
-    shape = tuple(length for length in (size, dim) if length is not None)
-    return shaped_observation(
-        Hidden(name, dim, size, np.broadcast_to(values, shape), None), expression, cov, var
-    )
+        return _of_message(alignment.expression(expression), value, name)
+    given = as_labelled(value, f"The observed value of {expression._about()}", missing=True)
+    size, dim = _shape(expression, given.values.shape)
+    child = Hidden(name, dim, size, None, None)
+    expression, cov, var, values = alignment.factor(child, expression, cov, var, given)
+    child._observed = np.array(np.broadcast_to(values, child.shape), order="C")
+    child._observed.flags.writeable = False
+    alignment.keep(child)
+    return shaped_observation(child, expression, cov, var)
 
 
 def shaped_observation(
@@ -85,7 +92,10 @@ def shaped_observation(
     log_scale: float | None = None,
 ) -> Factor:
     """`log_scale` is given for the rows of a message."""
-    factor = Observation(child, mean, cov, var, child.name)
+    make = partial(Observation, child, name=child.name)
+    factor, marks = finite_factor(make, child, (mean, cov, var))
+    child._mark(marks)
+    assert isinstance(factor, Observation)
     if log_scale is not None:
         factor._has_value, factor._log_scale = False, log_scale
     return factor._with(factor._values, factor._removed) if child._is_latent else factor

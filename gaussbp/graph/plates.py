@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gaussbp._util.arrays import Ints, some, suggest
+from gaussbp._util.labels import Index, as_index
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 
@@ -93,6 +94,12 @@ class Labels:
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
         return {label: i for i, label in enumerate(self.values.tolist())}
+
+    @cached_property
+    def index(self) -> Index:
+        """With a name, so that even 0, 1, 2, … are no default index."""
+        index = as_index(self.values)
+        return index.rename(self.name)
 
     @cached_property
     def by_text(self) -> dict[str, int]:

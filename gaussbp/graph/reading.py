@@ -1,7 +1,6 @@
 """`load`: plain data in, and a graph out, with the checks of the calls that build one."""
 
 import base64
-import datetime
 import json
 import math
 import os
@@ -13,21 +12,26 @@ import numpy as np
 
 from gaussbp._util.arrays import as_count, as_floats, as_name, starts, suggest
 from gaussbp._util.files import at, read_bytes, undecodable
+from gaussbp._util.labels import Index
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
+from gaussbp.graph.alignment import Alignment
+from gaussbp.graph.axes import learnt_from
 from gaussbp.graph.clumping.graph import Clumped
 from gaussbp.graph.clumping.search import MAX_DIM
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.expressions import Affine, as_expression
 from gaussbp.graph.factors import Factor
+from gaussbp.graph.label_files import read, read_index
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.observations import observation, shaped_observation
 from gaussbp.graph.plates import pick
-from gaussbp.graph.variables import Hidden, Members
-from gaussbp.graph.writing import FORMAT, PACKED, VERSION, Json, version_for
+from gaussbp.graph.variables import Hidden, Members, Variable
+from gaussbp.graph.writing import AXES, FORMAT, MARKS, PACKED, VERSION, Json, version_for
 
 # Where Python takes None. Elsewhere, a null is more likely a number that got lost.
 _MAY_BE_NULL = {"name", "dim", "size", "observed", "labels", "cov", "var", "start", "stop", "step"}
+_NOTES = "rows columns undefined"
 
 
 def load(path: str | os.PathLike[str]) -> FactorGraph:
@@ -109,19 +113,26 @@ def _graph(document: Json) -> FactorGraph:
     graph, unknowns = FactorGraph(), dict[str, Covariance]()
     for i, entry in enumerate(_list(document["variables"], "variables")):
         with at(f"variables[{i}]"):
-            fields = _fields(entry, "name", "dim size observed labels")
+            _require_version(entry, version)
+            fields = _fields(entry, "name", f"dim size observed labels {_NOTES}")
+            notes = {key: fields.pop(key) for key in _NOTES.split() if key in fields}
             if "labels" in fields:
-                fields["labels"] = [_label(label) for label in _list(fields["labels"], "labels")]
-            graph.add_variable(**fields | {"observed": _array(fields.get("observed"))})
+                fields["labels"] = [read(label) for label in _list(fields["labels"], "labels")]
+            fields["observed"] = _array(fields.get("observed"))
+            _add_notes(graph.add_variable(**fields), notes)
     for i, entry in enumerate(_list(document.get("covariances", []), "covariances")):
         with at(f"covariances[{i}]"):
-            unknown = Covariance(**_fields(entry, "name", "dim structure"))
+            _require_version(entry, version)
+            fields = _fields(entry, "name", "dim structure columns")
+            names = _index(fields.pop("columns")) if "columns" in fields else None
+            unknown = Covariance(**fields)._named(names)
+            if names is not None and len(names) != unknown.dim:
+                raise ModelError(f'"columns" must have {unknown.dim} labels.')
             if unknowns.setdefault(unknown.name, unknown) is not unknown:
                 raise ModelError(f"The covariance {unknown.name!r} is declared twice.")
     for i, entry in enumerate(_list(document.get("factors", []), "factors")):
         with at(f"factors[{i}]"):
-            if version_for(entry) > version:
-                raise ModelError(f'This entry needs "version": {version_for(entry)}.')
+            _require_version(entry, version)
             _add_factor(graph, unknowns, entry)
     if "clump" in document:
         with at("clump"):
@@ -131,9 +142,14 @@ def _graph(document: Json) -> FactorGraph:
     return graph
 
 
+def _require_version(entry: Json, version: int) -> None:
+    if version_for(entry) > version:
+        raise ModelError(f'This entry needs "version": {version_for(entry)}.')
+
+
 def _add_factor(graph: FactorGraph, unknowns: dict[str, Covariance], entry: Json) -> None:
     is_observation = isinstance(entry, dict) and "observe" in entry
-    own = ("observe", "value shape log_scale") if is_observation else ("child", "mean")
+    own = ("observe", f"value shape log_scale {_NOTES}") if is_observation else ("child", "mean")
     fields = _fields(entry, own[0], f"{own[1]} cov var name without")
     cov, var = (_spread(unknowns, fields.get(key)) for key in ("cov", "var"))
     if (name := fields.get("name")) is not None:
@@ -147,17 +163,22 @@ def _add_factor(graph: FactorGraph, unknowns: dict[str, Covariance], entry: Json
         gone = fields["without"]
         gone = [_whole(item) for item in gone] if isinstance(gone, list) else _array(gone)
         factor = factor._without(pick(gone, factor._written._count, '"without"')[0])
-    graph._attach(factor)
+    written = graph._attach(factor)._written
+    alignment = Alignment(graph.variables, may_move=False)
+    alignment.factor(written.child, written._mean, None, None)
+    alignment.keep()
 
 
 def _observation(graph: FactorGraph, fields: Json, cov: Any, var: Any, name: str) -> Factor:
     value = _array(fields.get("value", 0))
     if "shape" not in fields:
-        if "log_scale" in fields:
-            raise ModelError('"log_scale" needs "shape".')
-        return observation(_mean(graph, None, fields["observe"]), value, cov, var, name)
+        for key in fields.keys() & {"log_scale", *_NOTES.split()}:
+            raise ModelError(f'"{key}" needs "shape".')
+        mean = _mean(graph, None, fields["observe"])
+        return observation(mean, value, cov, var, name, Alignment({}, may_move=False))
     shape = _fields(fields["shape"], "", "size dim")
     child = Hidden(name, shape.get("dim"), shape.get("size"), value, None)
+    _add_notes(child, fields)
     scale = as_floats(fields["log_scale"], '"log_scale"') if "log_scale" in fields else None
     if scale is not None and scale.ndim:
         raise ModelError('"log_scale" must be one number.')
@@ -183,17 +204,30 @@ def _array(value: Json) -> Any:
         raise ModelError(f'"base64" does not hold an array of shape {shape}.') from None
 
 
-def _label(label: Json) -> object:
-    if isinstance(label, list):
-        return tuple(_label(part) for part in label)
-    if not isinstance(label, dict):
-        return label
-    key = "date" if "date" in label else "datetime"
-    text = _fields(label, key)[key]
-    try:
-        return getattr(datetime, key).fromisoformat(text)
-    except (TypeError, ValueError):
-        raise ModelError(f"{text!r:.40} is not an ISO 8601 {key}.") from None
+def _index(entry: Json, optional: str = "") -> Index:
+    return read_index(_fields(entry, "", f"name range integers unit labels {optional}"), _array)
+
+
+def _add_notes(variable: Variable, fields: Json) -> None:
+    """The labels that came with tables, and the values that the factor does not define."""
+    for axis, key in enumerate(AXES):
+        if key in fields:
+            with at(key):
+                labels, source = _index(fields[key], "source"), fields[key].get("source", "data")
+                length = (variable.size, variable.dim)[axis] or 0
+                if not 0 < len(labels) <= length or (axis and len(labels) < length):
+                    raise ModelError(f"There are {len(labels):,} labels for {length:,} {key}.")
+                if source not in ("data", "table"):
+                    raise ModelError('"source" must be "data" or "table".')
+                variable._learn(axis, learnt_from(labels, source))
+    for key, places in _fields(fields.get("undefined", {}), "", " ".join(MARKS)).items():
+        if variable.observed is None:
+            variable._replace(as_floats(np.full(variable.shape, np.nan), "", missing=True))
+        marks = np.zeros((variable._count, variable._width), np.int8)
+        marks.flat[pick(_array(places), marks.size, '"undefined"')[0]] = MARKS[key]
+        if not np.isnan(np.asarray(variable.observed).reshape(marks.shape)[marks > 0]).all():
+            raise ModelError('"undefined" must list only values that are missing.')
+        variable._mark(marks)
 
 
 def _members(graph: FactorGraph, entry: Json, extra: str = "") -> Members:
@@ -204,7 +238,7 @@ def _members(graph: FactorGraph, entry: Json, extra: str = "") -> Members:
     if "labels" in fields:
         if index is not None:
             raise ModelError('Give "index" or "labels", not both.')
-        return variable.loc[[_label(label) for label in _list(fields["labels"], "labels")]]
+        return variable.loc[[read(label) for label in _list(fields["labels"], "labels")]]
     if isinstance(index, dict) and "base64" not in index:
         bounds = {
             key: _whole(value) for key, value in _fields(index, "", "start stop step").items()

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from gaussbp._util.arrays import Floats, Ints, as_floats
 from gaussbp.errors import ModelError
+from gaussbp.graph.axes import COLUMNS, ROWS
 from gaussbp.graph.covariances import Covariance, Unknown, as_variances
 from gaussbp.graph.terms import some_of
 from gaussbp.graph.variables import Members
@@ -79,6 +80,16 @@ def spread_of(
         return _matrix_spread(child, as_floats(cov, f"The cov of {name!r}"))
     what = f"The var of {name!r}"
     return Spread(_over_value(child, as_variances(var, what), what))
+
+
+def noise_axes(child: Members, noise: object, ndim: int, *, is_var: bool) -> tuple[int, ...]:
+    """What each axis of a known noise, or of the scale on an unknown one, runs over."""
+    is_unknown = isinstance(noise, Unknown)
+    if ndim == 1:
+        is_each = child.dim is None or (child.size is not None and (is_unknown or not is_var))
+        return (ROWS if is_each else COLUMNS,)
+    is_matrix = not is_var and (not isinstance(noise, Unknown) or noise._has_matrices)
+    return (COLUMNS, COLUMNS) if ndim == 2 and is_matrix else (ROWS, COLUMNS, COLUMNS)[:ndim]
 
 
 def _over_value(child: Members, array: Floats, what: str) -> Floats:

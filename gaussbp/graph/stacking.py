@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
+from gaussbp.graph.axes import ROWS
 from gaussbp.graph.expressions import Affine, Expression, as_expression, broadcast
+from gaussbp.graph.recipes import Roles, bare, own_copy, record, waits
 
 
 def stack(parts: Iterable[Affine | ArrayLike]) -> Expression:
@@ -27,6 +29,20 @@ def stack(parts: Iterable[Affine | ArrayLike]) -> Expression:
     found = [item for item in items if isinstance(item, Affine)]
     if not found:
         raise ModelError("gbp.stack takes a list with some variables, as in gbp.stack([a, b]).")
+    if not any(map(waits, items)) and not any(item._mixes_labels for item in found):
+        return _stacked(*items)
+    items = [own_copy(item, "A constant in gbp.stack") for item in items]
+    has_plate = any(item.size is not None and item.dim is None for item in found)
+
+    def roles(item: object) -> Roles:
+        is_vector = not isinstance(item, Affine) and np.ndim(bare(item)) == 1
+        return (None,) if is_vector and not has_plate else (ROWS, None)
+
+    return record(_stacked, items, lambda _: [*map(roles, items)])  # type: ignore[no-any-return]
+
+
+def _stacked(*items: Affine | ArrayLike) -> Expression:
+    found = [item for item in items if isinstance(item, Affine)]
     # A row of constants is one for each member, if it stands beside a plate of scalars.
     plate = next((item for item in found if item.size is not None and item.dim is None), found[0])
     return joined(

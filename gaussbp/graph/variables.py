@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from gaussbp._util.arrays import Floats, Ints, as_count, as_floats, some
+from gaussbp._util.arrays import Floats, Ints, as_count, some
+from gaussbp._util.gaps import INFINITE, NO_MEAN, NO_VARIANCE, Marks
+from gaussbp._util.labels import Axis, Index, Labelled, as_labelled, is_numbering, labels_of
 from gaussbp.errors import ModelError
+from gaussbp.graph.axes import COLUMNS, ROWS, Both, Learnt, Span, axis_over, counts, learnt_from
 from gaussbp.graph.expressions import Affine, Expression, identity
 from gaussbp.graph.interop import claim_operators
 from gaussbp.graph.plates import Labels, pick
@@ -18,6 +21,9 @@ from gaussbp.graph.snapshots import snapshots
 
 class Members(Affine):
     """Some members of a variable, as `x[3]` or `x[parent]` gives them."""
+
+    _key: Index = None  # the labels of the Series that picked them
+    _mixes_labels = False
 
     def __init__(self, variable: Variable, members: Ints, size: int | None) -> None:
         self._variable, self._picked, self.size, self.dim = variable, members, size, variable.dim
@@ -33,8 +39,56 @@ class Members(Affine):
         return repr(self._variable.name)
 
     def __getitem__(self, key: int | slice | ArrayLike) -> Members:
+        labels = (*labels_of(key), None)[0]
+        if labels is not None and (mask := np.asarray(key)).dtype == bool:
+            what = f"The mask on {self._describe()!r}"
+            key, labels = Labelled(mask, (labels,)).along([self._axis(ROWS)], what), None
+        elif labels is None and self._key is not None:
+            chosen, size = pick(key, self.size, repr(self._describe()))
+            return self._pick(chosen)._keyed(self._key[chosen]) if size else self._pick(key)
+        return self._pick(key)._keyed(labels)
+
+    def _pick(self, key: object) -> Members:
         chosen, size = pick(key, self.size, repr(self._describe()))
         return Members(self._variable, self._members[chosen], size)
+
+    def _keyed(self, labels: Index) -> Members:
+        if labels is not None:
+            self._key, self._waits = labels, True
+        return self
+
+    @property
+    def _has_labels(self) -> bool:
+        return self._variable._labels is not None or any(map(counts, self._variable._learnt))
+
+    def _axis(self, axis: int) -> Axis:
+        variable, is_all = self._variable, axis == COLUMNS or self is self._variable
+        span = Span(variable, axis, variable._learnt[axis], None if is_all else self._members)
+        return axis_over([span], None if is_all else self._key, columns=axis == COLUMNS)
+
+    @property
+    def _axes(self) -> list[int]:
+        """What each axis of its value runs over."""
+        return [axis for axis, n in enumerate((self.size, self.dim)) if n is not None]
+
+    def _table(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Their rows of an array over the whole variable, as (members, coordinates)."""
+        return values.reshape(-1, self._variable._width)[self._members]
+
+    def _with_marks(self, result: Floats, kind: Literal["mean", "var", "draws"]) -> Floats:
+        """A result in their shape, with NaN or inf where the model does not define it."""
+        if self._variable._marks is None:
+            return result
+        marks = self._table(self._variable._marks).reshape(self.shape)
+        if kind == "mean":
+            return np.where(marks & NO_MEAN, np.nan, result)
+        result = np.where(marks & INFINITE, np.inf if kind == "var" else np.nan, result)
+        return np.where(marks & (NO_MEAN | NO_VARIANCE), np.nan, result)
+
+    def _in_order(self, given: Labelled, what: str) -> Floats:
+        if not given.labels or len(given.labels) != len(self.shape):
+            return given.values
+        return given.along([self._axis(axis) for axis in self._axes], what)
 
     def __iter__(self) -> Iterator[Members]:
         return (self[i] for i in range(len(self)))
@@ -67,6 +121,9 @@ class Variable(Members):
     """
 
     _is_hidden = False
+    _learnt: Both = (None, None)
+    _marks: Marks | None = None
+    _all: Ints | None = None  # the members in a term that takes it whole, without an index
 
     def __init__(
         self, name: str, dim: object, size: object, observed: ArrayLike | None, labels: object
@@ -82,9 +139,51 @@ class Variable(Members):
             self.size = count
         self._count = 1 if self.size is None else self.size
         self._width = self.dim or 1
-        self._observed = None if observed is None else self._checked(observed)
-        self._origin = object()
-        claim_operators(Affine)
+        self._origin, self._observed = object(), None
+        if self._labels is not None and (own := labels_of(labels)):
+            self._learn(ROWS, learnt_from(own[0], "data"))  # for the same table's other columns
+        if observed is not None:
+            self._observed, self._learnt = self._checked(observed, "data")
+        claim_operators()
+
+    def _learn(self, axis: int, learnt: Learnt) -> None:
+        rows, columns = self._learnt
+        if not counts(self._learnt[axis]):
+            self._learnt = (learnt, columns) if axis == ROWS else (rows, learnt)
+
+    def _mark(self, marks: Marks, members: Ints | slice = slice(None)) -> None:
+        """Note where its factor has no finite mean or variance. It has no value there."""
+        if not some(marks):
+            return
+        shape = self._count, self._width
+        table = np.zeros(shape, np.int8) if self._marks is None else self._marks.copy()
+        table[members] |= marks
+        values = np.where(table.reshape(self.shape), np.nan, np.asarray(self._observed))
+        values.flags.writeable = False
+        self._replace(values)
+        self._marks = table
+
+    def _allowed(self, values: Floats) -> Floats:
+        """New values, without those that an infinite variance leaves out."""
+        if self._marks is None:
+            return values
+        is_infinite = (self._marks & INFINITE).reshape(self.shape) > 0
+        values = np.where(is_infinite, np.nan, values)
+        if some(bad := (self._marks > 0) & ~np.isnan(values).reshape(self._marks.shape)):
+            raise ModelError(
+                f"{self._node_name(int(bad.any(axis=1).argmax()))!r} cannot have this value, as "
+                "the mean or variance of its factor is NaN there. Build the model again with those."
+            )
+        values.flags.writeable = False
+        return values
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_all"}
+
+    def _expression(self) -> Expression:
+        if self._all is None:
+            self._all = self._members
+        return identity(self, self._all, self.size)
 
     def _twin(self) -> Self:
         """The variable in a copy of the graph. The two are equal, so either asks for the other."""
@@ -104,20 +203,35 @@ class Variable(Members):
 
     @observed.setter
     def observed(self, values: ArrayLike | None) -> None:
-        checked, before = None if values is None else self._checked(values), self._twin()
+        checked, learnt = (None, self._learnt) if values is None else self._checked(values)
+        self._replace(checked)
+        self._learnt = learnt
+
+    def _replace(self, values: Floats | None) -> None:
+        before = self._twin()
         for snapshot in snapshots():
             snapshot.let_go(self, before)
-        self._observed = checked
+        self._observed = values
 
-    def _checked(self, observed: ArrayLike) -> Floats:
-        values = as_floats(observed, f"The observed value of {self.name!r}", missing=True)
+    def _checked(
+        self, observed: ArrayLike | Labelled, source: Literal["data", "table"] = "table"
+    ) -> tuple[Floats, Both]:
+        """The values in its own order, and its labels once it has met theirs."""
+        given = as_labelled(observed, what := f"The observed value of {self.name!r}", missing=True)
+        values = self._in_order(given, what)
         if values.shape != self.shape:
             raise ModelError(
                 f"{self.name!r} has shape {self.shape}, but its observed value has shape "
                 f"{values.shape}. Give size= for the members of a plate, and dim= for the "
                 "coordinates of a vector."
             )
-        return values
+        learnt = list(self._learnt)
+        for axis, labels in zip(self._axes, given.labels, strict=False):
+            if labels is not None and not (counts(learnt[axis]) or self._axis(axis).fits(labels)):
+                own = learnt_from(labels, source)
+                # Shuffled row numbers went by position, and so are not its own.
+                learnt[axis] = learnt[axis] if learnt[axis] and is_numbering(labels) else own
+        return self._allowed(values), (learnt[ROWS], learnt[COLUMNS])
 
     @property
     def labels(self) -> NDArray[Any] | None:
@@ -134,7 +248,7 @@ class Variable(Members):
     def _members(self) -> Ints:
         return np.arange(self._count)
 
-    def __getitem__(self, key: int | slice | ArrayLike) -> Members:
+    def _pick(self, key: object) -> Members:
         return Members(self, *pick(key, self.size, repr(self.name)))
 
     @property
@@ -182,4 +296,4 @@ class _ByLabel:
         self._variable, self._labels = variable, labels
 
     def __getitem__(self, key: object) -> Members:
-        return self._variable[self._labels.find(key)]
+        return self._variable._pick(self._labels.find(key))._keyed((*labels_of(key), None)[0])

@@ -1,11 +1,11 @@
 """`save`: a graph as versioned JSON. docs/files.md defines the format."""
 
 import base64
-import datetime
 import json
 import os
 import secrets
 import shutil
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gaussbp._util.arrays import Floats, Ints
+from gaussbp._util.gaps import INFINITE, NO_MEAN, NO_VARIANCE
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.graph import Clumped
 from gaussbp.graph.factors import Factor
+from gaussbp.graph.label_files import NEWER, written, written_index
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.observations import Observation
 from gaussbp.graph.terms import Term
@@ -24,8 +26,11 @@ from gaussbp.graph.variables import Members, Variable
 FORMAT = "gaussbp"
 VERSION = 2
 PACKED = {"float64": "<f8", "int64": "<i8"}
+AXES = "rows", "columns"
+MARKS = {"mean": NO_MEAN, "variance": NO_VARIANCE, "infinite": INFINITE}
 _LONGEST_PLAIN = 256
 _LONGEST_LISTED = 1024  # parts of a sum that are written term by term, as version 1 can read
+_SINCE_2 = {"observe", "without", "runs", "through", "undefined", *AXES, *NEWER}
 
 Json = Any
 
@@ -40,11 +45,12 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
         "variables": [_variable(variable) for variable in flat.named.values()],
         "covariances": [
             _without_none(name=c.name, dim=c.dim, structure=c._structure)
+            | _without_none(columns=None if c._names is None else written_index(c._names, _array))
             for c in flat.covariances.values()
         ],
         "factors": [_factor(factor) for factor in flat.factors],
     }
-    version = max(map(version_for, sections["factors"]), default=1)
+    version = max(map(version_for, chain(*sections.values())), default=1)
     parts = [f'"format": "{FORMAT}"', f'"version": {version}']
     if isinstance(graph, Clumped):
         parts.append(f'"clump": {json.dumps({"max_dim": graph._max_dim})}')
@@ -57,15 +63,19 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
     write_atomically(path, text.encode("utf-8", "backslashreplace"))
 
 
-def version_for(factor: Json) -> int:
-    """The lowest version that has all the keys in a factor's entry."""
-    if not isinstance(factor, dict):
+def version_for(entry: Json) -> int:
+    """The lowest version that has all the keys in an entry."""
+    if not isinstance(entry, dict):
         return 1
-    mean = factor.get("mean")
+    mean = entry.get("mean")
     terms = mean.get("sum") if isinstance(mean, dict) else None
-    inner = [mean, factor.get("cov"), factor.get("var"), *(terms if type(terms) is list else ())]
-    keys = {key for entry in (factor, *inner) if isinstance(entry, dict) for key in entry}
-    return 2 if keys & {"observe", "without", "runs", "through"} else 1
+    inner = [mean, entry.get("cov"), entry.get("var"), *(terms if type(terms) is list else ())]
+    labels = list(labels) if type(labels := entry.get("labels")) is list else []
+    for label in labels:
+        if type(label) is list:
+            labels += label
+    keys = {key for part in (entry, *inner, *labels) if isinstance(part, dict) for key in part}
+    return 2 if keys & _SINCE_2 else 1
 
 
 def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
@@ -111,23 +121,21 @@ def _variable(variable: Variable) -> Json:
         dim=variable.dim,
         size=variable.size,
         observed=None if observed is None else _array(observed),
-        labels=None if labels is None else [_label(x, variable.name) for x in labels.tolist()],
-    )
+        labels=None if labels is None else [written(x, variable.name) for x in labels.tolist()],
+    ) | _notes(variable)
 
 
-def _label(label: object, name: str) -> Json:
-    if isinstance(label, tuple):
-        return [_label(part, name) for part in label]
-    if isinstance(label, datetime.date):
-        return {"datetime" if isinstance(label, datetime.datetime) else "date": label.isoformat()}
-    if isinstance(label, np.generic):
-        label = label.item()
-    if isinstance(label, str | int | None) or (isinstance(label, float) and np.isfinite(label)):
-        return label
-    raise ModelError(
-        f"The label {label!r} of {name!r} cannot be saved. "
-        "Use strings, finite numbers, dates, or tuples of those."
-    )
+def _notes(variable: Variable) -> dict[str, Json]:
+    """What tables and factors have said about a variable. `load` finds its neighbours' labels."""
+    entry = {}
+    for key, learnt in zip(AXES, variable._learnt, strict=True):
+        if learnt is not None and learnt.source in ("data", "table"):
+            index = written_index(learnt.labels, _array)
+            entry[key] = index and index | {"source": learnt.source}
+    if (marks := variable._marks) is not None:
+        found = {key: np.flatnonzero(marks & flag) for key, flag in MARKS.items()}
+        entry["undefined"] = {key: _array(at) for key, at in found.items() if len(at)} or None
+    return _without_none(**entry)
 
 
 def _index(members: Ints) -> Json:
@@ -184,6 +192,7 @@ def _factor(factor: Factor) -> Json:
         entry = {"observe": total, "shape": shape, "value": _array(factor._values)}
         if entry["value"] is None:  # a null would read as a number that got lost
             entry["value"] = _packed(factor._values)
+        entry |= _notes(child._variable)
         entry |= {} if factor._has_value else {"log_scale": factor._log_scale}
     else:
         gone = np.setdiff1d(whole._kept, factor._kept) if whole is not factor else factor._kept[:0]

@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Bools, Floats, first_entry, some
-from gaussbp._util.gaps import finite_noise
+from gaussbp._util.arrays import Bools, Floats, as_floats
+from gaussbp._util.gaps import NO_MARKS, Marks, finite_noise
 from gaussbp._util.labels import Axis, Labelled, as_labelled
 from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
-from gaussbp.graph.covariances import Covariance, Unknown
+from gaussbp.graph.axes import ROWS, learnt_from
+from gaussbp.graph.covariances import Covariance, Unknown, require_no_negatives
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.model import FactorGraph
-from gaussbp.graph.variables import Members
+from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.noise import decorrelate
 
 
@@ -74,6 +75,8 @@ class Run(NamedTuple):
         unknown, dim = value._covariance if isinstance(value, Unknown) else None, over.size
         given = as_noise(value, what, gaps)
         array = given.values
+        if isinstance(value, Unknown) and (side := value._left) is not None:
+            return self._passed(value._covariance, given, side, over, what)
         if unknown is not None and unknown.dim not in (None, dim):
             raise ModelError(f"{what} must have dim {dim}, but is {unknown!r}.")
         takes_matrices = unknown is None or unknown.dim is None
@@ -102,6 +105,23 @@ class Run(NamedTuple):
         require_no_negatives(array, what)
         return Spread(what, self.stack(given, (ONE if each else over,), what), unknown)
 
+    def _passed(
+        self, unknown: Covariance, scale: Labelled, side: Labelled, over: Run, what: str
+    ) -> Spread:
+        """R @ unknown @ R.T, with one R and one scale, or one of either for each member."""
+        count, rows, _ = side.values.shape
+        if rows != over.size or count not in (1, self.size):
+            shape = np.empty((count,) * (count > 1) + (rows, rows), "V0")
+            raise self.mismatch(shape, (over.size,) * 2, what)
+        axes = self.axis if count > 1 else None, over.axis
+        R, scales = side.along(axes, what), self.stack(scale, (ONE,), f"The scale in {what}")
+        require_no_negatives(scales, what)
+        if unknown.dim is None:  # a variance passes through to the front
+            return Spread(what, scales[:, :, None] * (R @ R.mT), unknown)
+        return Spread(
+            what, scales, unknown, Labelled(R, side.labels and (None, None, side.labels[2]))
+        )
+
 
 ONE = Run(1, "", Axis(""))
 
@@ -109,15 +129,19 @@ ONE = Run(1, "", Axis(""))
 def as_noise(value: object, what: str, gaps: bool = False) -> Labelled:
     """A known covariance, or the scales on an unknown one."""
     if isinstance(value, Unknown):
-        return Labelled(value._scale)
+        return Labelled(value._scale if gaps else as_floats(value._scale, what), value._labels)
     if value is None:
         gaps = False
     return as_labelled(value, what, missing=gaps, infinite=gaps)
 
 
-def require_no_negatives(variances: Floats, what: str) -> None:
-    if some(bad := variances < 0):
-        raise ModelError(f"{what} must not be negative, but holds {first_entry(variances, bad)}.")
+def with_labels(variable: Variable, rows: Axis | None, columns: Axis | None) -> Variable:
+    """So that later data and factors are aligned as the preset's arguments were."""
+    for at, (axis, length) in enumerate(((rows, variable.size), (columns, variable.dim))):
+        is_stated = at == ROWS and variable._labels is not None
+        if axis is not None and length and not is_stated and axis.labels is not None:
+            variable._learn(at, learnt_from(axis.labels, "data"))
+    return variable
 
 
 def _long_axes(shape: tuple[int, ...]) -> list[int]:
@@ -128,28 +152,43 @@ class Spread(NamedTuple):
     """`known`, times `unknown` if there is one.
 
     `known` is (n, d, d) for matrices, and (n, d) or (n, 1) for variances; n may be 1.
+    With `through`, the (n, d, k) R of R·unknown·Rᵀ, it holds one scale for each member.
     """
 
     what: str
     known: Floats
     unknown: Covariance | None = None
+    through: Labelled | None = None
 
     @property
     def has_unknown_correlations(self) -> bool:
-        return self.unknown is not None and not self.unknown._is_diagonal
+        return self.unknown is not None and not (self.unknown._is_diagonal and self.through is None)
 
-    def beside(
-        self, data: Floats, name: Callable[[int], str]
-    ) -> tuple[Spread, Floats, Bools | None]:
+    @property
+    def is_shared(self) -> bool:
+        return len(self.known) == 1 and (self.through is None or len(self.through.values) == 1)
+
+    def beside(self, data: Floats, name: Callable[[int], str]) -> tuple[Spread, Floats, Marks]:
         """As `finite_noise`, for data of shape (n,) or (n, p)."""
         table = data.reshape(len(data), -1)
-        known, table, gone = finite_noise(self.known, table, self.what, name)
-        if gone is None:
-            return self, data, None
-        return self._replace(known=known), table.reshape(data.shape), gone
+        known, table, marks = finite_noise(self.known, table, self.what, name)
+        if marks is NO_MARKS:
+            return self, data, marks
+        return self._replace(known=known), table.reshape(data.shape), marks
 
     def of(self, members: Bools) -> Spread:
-        return self if len(self.known) == 1 else self._replace(known=self.known[members])
+        known, side = self.known if len(self.known) == 1 else self.known[members], self.through
+        if side is not None and len(side.values) > 1:
+            side = side._replace(values=side.values[members])
+        return self._replace(known=known, through=side)
+
+    def within(self, keep: Bools) -> Spread:
+        """With no noise in the other coordinates."""
+        if self.through is None:
+            return self.times(np.outer(keep, keep)[None].astype(float))
+        return self._replace(
+            through=self.through._replace(values=self.through.values * keep[:, None])
+        )
 
     def times(self, weights: Floats) -> Spread:
         """Entry by entry, with (n, 1, 1) weights, or (n, d, d) if no correlation is unknown."""
@@ -170,7 +209,14 @@ class Spread(NamedTuple):
         key = "cov" if known.ndim == 3 or self.has_unknown_correlations else "var"
         known = known[:, 0] if child.dim is None else known
         try:
-            noise: dict[str, Any] = {key: known if self.unknown is None else self.unknown * known}
-            graph.add_factor(child, mean=mean, **noise)
+            noise: Any = known
+            if self.unknown is not None:
+                as_floats(known, f"The scale of the covariance {self.unknown.name!r}")
+                noise = Unknown(self.unknown, known, (self.through, self.through))
+            elif not np.isfinite(known).all():
+                raise ModelError(
+                    f"The {key} of {child._describe()!r} must be finite, but overflows."
+                )
+            graph.add_factor(child, mean=mean, **{key: noise})
         except ModelError as error:
             raise type(error)(f"With this {self.what}: {error}") from None

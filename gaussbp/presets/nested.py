@@ -12,11 +12,11 @@ from gaussbp._util.arrays import Floats, Ints
 from gaussbp._util.gaps import filled, finite_noise
 from gaussbp._util.labels import Axis, Labelled, as_labelled, labels_of
 from gaussbp.errors import ModelError
-from gaussbp.graph.covariances import Unknown
+from gaussbp.graph.covariances import Unknown, require_no_negatives
 from gaussbp.graph.expressions import Affine, dot
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members, Variable
-from gaussbp.presets.arguments import as_noise, require_no_negatives
+from gaussbp.presets.arguments import as_noise, with_labels
 
 Spread: TypeAlias = ArrayLike | Unknown | Sequence[ArrayLike | Unknown]
 
@@ -139,22 +139,26 @@ def nested(
         axes = own.members, own.coordinates, above.coordinates
         A = matrix and matrix.along(axes[-matrix.values.ndim :], f"The design of {name!r}")
         noises = _noises(level.cov, own, above, parent, f"The cov of {name!r}")
+        with_labels(above.variable, above.members, above.coordinates)
+        with_labels(variable, own.members, own.coordinates)
         _add(graph, variable, above.variable, parent, A, noises)
         above = own
 
     leaf = _positions(group, above.variable, rows, len(response), "group")
-    noises, data = [], response[:, None]
-    for which, noise in _noises(noise_var, None, above, leaf, "noise_var"):
+    noises, data, marks = [], response[:, None], np.zeros((len(response), 1), np.int8)
+    for which, noise in _noises(noise_var, rows, above, leaf, "noise_var"):
         if isinstance(noise, np.ndarray) and not np.isfinite(noise).all():
             data, row = data.copy(), partial(_row, among=np.arange(len(data))[which])
-            noise, data[which], _ = finite_noise(
+            noise, data[which], marks[which] = finite_noise(
                 noise.reshape(-1, 1), data[which], "noise_var", row
             )
             noise = noise[:, 0]
         noises.append((which, noise))
     if X is not None:
-        X = filled(X[:, None], data, "design", _row)[0][:, 0]
+        X, more = filled(X[:, None], data, "design", _row)
+        X, marks = X[:, 0], marks | more
     seen = graph.add_variable("y", size=len(response), observed=data[:, 0])
+    with_labels(seen, rows, None)._mark(marks)
     _add(graph, seen, above.variable, leaf, X, noises)
     return graph
 
@@ -183,7 +187,9 @@ def _add_prior(graph: FactorGraph, root: _Plate, prior: Any) -> None:
     mean, cov, axes = prior[0], prior[1], (root.coordinates,) * 2
     if labels_of(mean):
         mean = as_labelled(mean, "The prior mean").along(axes, "The prior mean")
-    if not isinstance(cov, Unknown):
+    if isinstance(cov, Unknown):
+        cov = _in_order(cov, None, root.coordinates, "The prior cov")
+    else:
         cov = as_noise(cov, "The prior cov", gaps=True).along(axes, "The prior cov")
         is_flat = (cov.diagonal() if cov.ndim == 2 else cov) == np.inf
         if is_flat.size and is_flat.all():
@@ -240,23 +246,26 @@ def _positions(keys: Any, plate: Variable, rows: Axis, count: int, what: str) ->
 
 
 def _noises(
-    spread: Spread, child: _Plate | None, above: _Plate, parent: Ints, what: str
+    spread: Spread, child: _Plate | Axis, above: _Plate, parent: Ints, what: str
 ) -> list[tuple[Ints | slice, Floats | Unknown]]:
     """Which members of a level, or rows of y, have which covariance."""
-    dim = None if child is None else child.variable.dim
-    matrix = [None if child is None or (dim or 1) == 1 else child.coordinates] * 2
+    dim = None if isinstance(child, Axis) else child.variable.dim
+    members = child if isinstance(child, Axis) else child.members
+    matrix = [None if isinstance(child, Axis) or (dim or 1) == 1 else child.coordinates] * 2
 
     def read(value: Any) -> Labelled:
-        given = as_noise(value, what, gaps=child is None)
+        given = as_noise(value, what, gaps=isinstance(child, Axis))
         if dim is None:
             require_no_negatives(given.values, what)
         return given
 
-    def shared(value: Any) -> Floats | Unknown:
-        return value if isinstance(value, Unknown) else read(value).along(matrix, what)
+    def shared(value: Any, members: Axis | None = None) -> Floats | Unknown:
+        if isinstance(value, Unknown):
+            return _in_order(value, members, matrix[0], what)
+        return read(value).along(matrix, what)
 
     if isinstance(spread, Unknown):
-        return [(slice(None), spread)]
+        return [(slice(None), shared(spread, members))]
     if isinstance(spread, list | tuple) and any(isinstance(item, Unknown) for item in spread):
         _require_one_each(len(spread), above.variable, what)
         order = np.argsort(parent, kind="stable")
@@ -268,6 +277,17 @@ def _noises(
     values = given.along([_parents(above, given), *matrix], what)
     _require_one_each(len(values), above.variable, what)
     return [(slice(None), values[parent])]
+
+
+def _in_order(unknown: Unknown, members: Axis | None, columns: Axis | None, what: str) -> Unknown:
+    if not unknown._waits:
+        return unknown
+    is_one_matrix = unknown._has_matrices and unknown._scale.ndim == 2
+    axes = (members, columns, columns)[is_one_matrix:]
+    scale, side = Labelled(unknown._scale, unknown._labels).along(axes, what), unknown._left
+    if side is not None and side.labels:
+        side = Labelled(side.along((members, columns), what), (None, None, side.labels[2]))
+    return Unknown(unknown._covariance, scale, (side, side))
 
 
 def _parents(above: _Plate, given: Labelled) -> Axis | None:

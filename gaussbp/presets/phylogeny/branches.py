@@ -25,7 +25,8 @@ def branches(child: Members, parent: Ints, length: Floats, rate: Spread, pull: F
     """Over a length t, entry (i, j) of the rate is multiplied by ∫₀ᵗ exp(−(αᵢ + αⱼ)s) ds."""
     if len(pull) > 1 and rate.has_unknown_correlations:
         raise ModelError(
-            "With a different pull on each trait, the rate cannot have unknown correlations. "
+            "With a different pull on each trait, the rate cannot have unknown correlations, "
+            "nor be R @ S @ R.T. "
             'Give one pull, a known rate, or structure="diagonal".'
         )
     both, t = pull[:, None] + pull, length[:, None, None]

@@ -16,7 +16,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown, as_variances
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members
-from gaussbp.presets.arguments import ONE, Run
+from gaussbp.presets.arguments import ONE, Run, with_labels
 from gaussbp.presets.phylogeny.branches import branches, define_directly, define_with_optimum
 from gaussbp.presets.phylogeny.newick import NewickTree, read_newick
 from gaussbp.presets.phylogeny.traits import labelled, matched, noise_of, require_distinct
@@ -96,7 +96,7 @@ def phylogeny(
     columns = Run(dim or 1, "", Axis("the traits", data.names, columns=True))
     speed = ONE.spread(rate, columns, "rate")
     error = noise_of(noise, traits, data, columns, nodes, find)
-    error, values, _ = error.beside(values, lambda i: repr(data.labels[i]))
+    error, values, marks = error.beside(values, lambda i: repr(data.labels[i]))
     alpha = as_variances(ONE.vectors(pull, columns, "pull")[0], "pull")
     alpha = alpha[:1] if (alpha == alpha[0]).all() else alpha
     goal = None if optimum is None else ONE.vectors(optimum, columns, "optimum")
@@ -112,6 +112,8 @@ def phylogeny(
         )
     ancestor = graph.add_variable("ancestor", dim, count, at_ancestors, names)
     tip = graph.add_variable("tip", dim, observed=at_tips, labels=tips)
+    for variable in ancestor, tip:
+        with_labels(variable, None, columns.axis)
 
     tree = _without_rounding(tree)
     _require_lengths(tree)
@@ -129,6 +131,7 @@ def phylogeny(
     known = [*tips, *(names or ())]
     labels = [known[i] for i in nodes.tolist()] if np.bincount(nodes).max() == 1 else None
     y = graph.add_variable("y", dim, len(values), values, labels)
+    with_labels(y, None, columns.axis)._mark(marks)
     if is_tip.all():
         error.define(graph, y, tip[nodes])
     else:

@@ -174,12 +174,16 @@ def noise_of(
     if (bad := (variances < 0) | (np.isnan(variances) & is_seen)).any():
         lacking = [data.labels[i] for i in np.flatnonzero(bad.any(axis=1)).tolist()]
         raise ModelError(f"noise needs a variance of zero or more for {listed(lacking)}.")
-    return Spread("noise", variances, noise._covariance if isinstance(noise, Unknown) else None)
+    if not isinstance(noise, Unknown):
+        return Spread("noise", variances)
+    if noise._left is None:
+        return Spread("noise", variances, noise._covariance)
+    return rows.spread(Unknown(noise._covariance, variances, noise._sides), traits, "noise", True)
 
 
 def _as_table(unknown: Unknown) -> Any:
     """The scales on an unknown as the pandas object that they were, if they had labels."""
-    scale, labels = as_noise(unknown, "noise")
+    scale, labels = as_noise(unknown, "noise", gaps=True)
     if not labels or scale.ndim > 2:
         return None
     import pandas as pd

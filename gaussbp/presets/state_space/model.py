@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._util.arrays import Floats, as_count, some
+from gaussbp._util.dates import check_dates
 from gaussbp._util.gaps import filled
 from gaussbp._util.labels import Axis, Labelled, as_labelled, labels_of
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.model import FactorGraph
-from gaussbp.presets.arguments import Run
-from gaussbp.presets.state_space.dates import check_dates
+from gaussbp.presets.arguments import Run, with_labels
 from gaussbp.presets.state_space.start import Dynamics, Initial, define_start
 from gaussbp.presets.state_space.steps import steps_of
 
@@ -99,10 +99,13 @@ def state_space(
         moves.vectors(state_offset, states, "state_offset"),
         moves.spread(state_cov, states, "state_cov"),
     )
-    noise, data, _ = rows.spread(obs_cov, outputs, "obs_cov", gaps=True).beside(data, _row)
+    noise, data, marks = rows.spread(obs_cov, outputs, "obs_cov", gaps=True).beside(data, _row)
 
     def where_seen(array: Floats, what: str) -> Floats:
-        return filled(array, data.reshape(-1, p), what, _row)[0]
+        nonlocal marks
+        array, more = filled(array, data.reshape(-1, p), what, _row)
+        marks = marks | more
+        return array
 
     matrix = where_seen(rows.stack(view, (outputs, states), "design"), "design")
     offset = as_labelled(obs_offset, "obs_offset", missing=obs_offset is not None)
@@ -129,11 +132,15 @@ def state_space(
     graph = FactorGraph()
     state = graph.add_variable("state", d if matrices.ndim > 1 else None, rows.size)
     seen = graph.add_variable("y", p if data.ndim > 1 else None, rows.size, data)
+    for variable, run in (state, states), (seen, outputs):
+        with_labels(variable, rows.axis, run.axis)
+    seen._mark(marks)
     define_start(graph, state[steps.first], steps.starts, states, initial, flat, dynamics)
     moved, viewed = state[steps.before].__rmatmul__(dynamics.transition), state.__rmatmul__(matrix)
+    with_labels(state, None, states.axis)  # `initial` may have been the first to name them
     dynamics.noise.define(graph, state[steps.later], moved + push if some(push) else moved)
     noise.define(graph, seen, viewed + shift if some(shift) else viewed)
-    is_constant = len(dynamics.transition) == len(dynamics.noise.known) == 1
+    is_constant = len(dynamics.transition) == 1 and dynamics.noise.is_shared
     check_dates(dates, steps.before, steps.later, is_constant)
     return graph
 

@@ -62,11 +62,11 @@ def define_start(
         parents += [shocks[k :: len(past)].__rmatmul__(A) for k, A in enumerate(past)]
         spread = Spread(spread.what, np.zeros((1, 1)))
     if some(is_flat):
-        if spread.has_unknown_correlations:
+        if spread.has_unknown_correlations and spread.through is None:
             raise ModelError("With flat=, the initial cov cannot have unknown correlations.")
         free = graph.add_variable("start", dim=int(is_flat.sum()), size=len(first))
         parents.append(free.__rmatmul__(np.eye(dim)[:, is_flat]))
-        spread = spread.times(np.outer(~is_flat, ~is_flat)[None].astype(float))
+        spread = spread.within(~is_flat)
     centre = centre * ~is_flat
     mean = reduce(add, parents) + centre if parents else centre if first.dim else centre[:, 0]
     spread.define(graph, first, mean)
@@ -105,8 +105,9 @@ def _stationary(dynamics: Dynamics, keep: Bools) -> tuple[Floats, Spread, Floats
 
     If Q has unknown entries, it comes back as it is, with matrices A such that Σ AQAᵀ is that sum.
     """
-    transition, offset, (_, known, unknown) = dynamics
-    if any((array != array[:1]).any() or not len(array) for array in (transition, offset, known)):
+    transition, offset, (_, known, unknown, through) = dynamics
+    arrays = transition, offset, known, known if through is None else through.values
+    if any((array != array[:1]).any() or not len(array) for array in arrays):
         raise ModelError(
             'initial="stationary" needs a constant transition, state_cov and state_offset.'
         )
@@ -119,8 +120,9 @@ def _stationary(dynamics: Dynamics, keep: Bools) -> tuple[Floats, Spread, Floats
     powers, mean = _doublings(transition[0] * within), offset[0] * keep
     for power in powers:
         mean = mean + power @ mean
-    if unknown is not None and (unknown.dim or 1) > 1 and keep.any():
-        return mean[None], Spread(what, known[:1], unknown), _effects(powers, keep)
+    if unknown is not None and (through or (unknown.dim or 1) > 1) and keep.any():
+        through = through and through._replace(values=through.values[:1])
+        return mean[None], Spread(what, known[:1], unknown, through), _effects(powers, keep)
     cov = (known[0] if known.ndim == 3 else known[0] * np.eye(len(keep))) * within
     for power in powers:
         cov = cov + power @ cov @ power.T

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._util.arrays import Ints, starts
+from gaussbp._util.dates import WithForecast
 from gaussbp._util.labels import Axis, Index, as_index, is_default, labels_of
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp.errors import ModelError
 from gaussbp.presets.arguments import Run
-from gaussbp.presets.state_space.dates import WithForecast
 
 
 class Steps(NamedTuple):
