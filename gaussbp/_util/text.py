@@ -35,13 +35,14 @@ def listed(items: Sequence[object], most: int = 5) -> str:
 
 def number(value: float, error: float = 0.0) -> str:
     """Six digits, or as many more as it takes to resolve `error`."""
-    digits = 3 + math.log10(abs(value)) - math.log10(error) if value and error else 6
+    is_usual = value and error and math.isfinite(value) and math.isfinite(error)
+    digits = 3 + math.log10(abs(value)) - math.log10(error) if is_usual else 6
     return f"{value + 0.0:.{min(15, max(6, math.ceil(digits)))}g}"
 
 
 def rounded(value: float, sd: float) -> str:
     """A value, to the place of the second digit of `sd`."""
-    if not sd:
+    if not sd or not math.isfinite(sd) or not math.isfinite(value):
         return number(value)
     place = int(f"{sd:.1e}".partition("e")[2]) - 1
     value = round(float(value), -place) + 0.0

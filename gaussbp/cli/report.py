@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,11 @@ def as_json(post: Posterior, variables: Sequence[Variable]) -> str:
         evidence = None
     entries = {}
     for v in variables:
-        entries[v.name] = {"mean": post.mean(v).tolist(), "var": post.var(v).tolist()}
+        moments: dict[str, Any] = {"mean": post.mean(v), "var": post.var(v)}
+        entries[v.name] = {
+            key: np.where(np.isfinite(own), own, np.array(None)).tolist()
+            for key, own in moments.items()
+        }
         if v.labels is not None:
             entries[v.name]["labels"] = v.labels.tolist()
     return json.dumps({"log_evidence": evidence, "variables": entries}, default=str)

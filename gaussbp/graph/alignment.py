@@ -138,7 +138,10 @@ class Alignment:
                 continue
             tape.append(operand)
             lengths = operand.size, operand.dim
-            own = [self._frame(frames, roles[axis], axis, n) for axis, n in enumerate(lengths)]
+            own = [
+                frames[role] if n == 1 and role is not None else self._frame(frames, role, axis, n)
+                for axis, (role, n) in enumerate(zip(roles, lengths, strict=True))
+            ]
             own.append(self._inner(operand))
             for pair in reversed([*zip(operand.operands, operand.roles, strict=True)]):
                 pending.append((pair[0], own, pair[1]))

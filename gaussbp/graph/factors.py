@@ -201,7 +201,10 @@ def _fitted_mean(child: Members, mean: Affine | ArrayLike) -> Expression:
     arrays = value.offset, *[term.coef for term in value.terms]
     arrays += tuple(term.variable.term.coef for term in value.terms if term.is_sum)
     if any(np.count_nonzero(np.isfinite(array)) < array.size for array in arrays):
-        raise ModelError(f"The mean of {name!r} overflows. Rescale the variables in it.")
+        raise ModelError(
+            f"The mean of {name!r} must be finite, but holds NaN or overflows. Rescale the "
+            "variables in it."
+        )
     terms = []
     for variable, parents, coef in value.terms:
         if coef.shape[1] != width:

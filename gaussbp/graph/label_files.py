@@ -83,7 +83,7 @@ def read_index(fields: dict[str, Json], unpack: Callable[[Json], Any]) -> Index:
         raise ModelError('Give one of "range", "integers" and "labels".')
     try:
         if "range" in fields:
-            return pd.RangeIndex(*fields["range"])
+            return pd.RangeIndex(*np.array(fields["range"], np.int64).tolist())
         if "labels" in fields:
             index = as_index([read(label) for label in fields["labels"]])
         elif (numbers := np.asarray(unpack(fields["integers"]))).dtype.kind != "i":

@@ -152,7 +152,8 @@ class FactorGraph:
         make = partial(Factor, child, name=name)
         own = child._of(self._own(child._variable))
         factor, marks = finite_factor(make, own, (mean, cov, var), self._factors)
-        factor = self._attach(factor)
+        if factor._count or not own._members.size:  # infinite variances may have left no node
+            factor = self._attach(factor)
         if marks is not NO_MARKS:
             own._variable._mark(marks, own._members)
         alignment.keep()

@@ -81,9 +81,9 @@ class Members(Affine):
             return result
         marks = self._table(self._variable._marks).reshape(self.shape)
         if kind == "mean":
-            return np.where(marks & NO_MEAN, np.nan, result)
+            return np.where(marks & NO_MEAN, np.nan, result)[()]
         result = np.where(marks & INFINITE, np.inf if kind == "var" else np.nan, result)
-        return np.where(marks & (NO_MEAN | NO_VARIANCE), np.nan, result)
+        return np.where(marks & (NO_MEAN | NO_VARIANCE), np.nan, result)[()]
 
     def _in_order(self, given: Labelled, what: str) -> Floats:
         if not given.labels or len(given.labels) != len(self.shape):

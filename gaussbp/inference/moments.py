@@ -16,6 +16,7 @@ from gaussbp.errors import ModelError
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.stacking import joined
 from gaussbp.graph.terms import Term, applied, run_sums
+from gaussbp.graph.undefined import require_no_marks
 from gaussbp.graph.variables import Members
 from gaussbp.messages.message import Message
 from gaussbp.messages.roots import rows_of_root
@@ -30,7 +31,7 @@ class Moments(NamedTuple):
 
     def mean(self, value: Affine) -> Floats:
         if isinstance(value, Members):
-            return _shaped(self._mean(value), value)
+            return value._with_marks(_shaped(self._mean(value), value), "mean")
         expression = value._expression()
         result = np.zeros((1 if value.size is None else value.size, value.dim or 1))
         with np.errstate(over="ignore", invalid="ignore"):
@@ -42,7 +43,8 @@ class Moments(NamedTuple):
         if value.size == 0:
             return np.zeros(value.shape)
         if isinstance(value, Members):
-            return _shaped(_seen(value, self.solution.variance(value), 0.0), value)
+            variance = _seen(value, self.solution.variance(value), 0.0)
+            return value._with_marks(_shaped(variance, value), "var")
         if quick := for_expressions(self.solution, value):
             return _shaped(quick.variance(value), value)
         return _shaped(self.covariances().of(value._expression(), full=False), value)
@@ -74,7 +76,11 @@ class Moments(NamedTuple):
             require_memory(4 * full[0] * sum(full[1:]) ** 2, f"The covariance of {_about(left)}")
             both = joined([left._expression(), right._expression()])
             result = self.covariances().of(both, full=True)[:, : full[1], full[1] :].copy()
-        return finite(result, left).reshape(shape)[()]
+        finite(result, left)
+        for value, view in ((left, result), (right, result.transpose(0, 2, 1))):
+            if isinstance(value, Members) and (marks := value._variable._marks) is not None:
+                np.copyto(view, np.nan, where=value._table(marks)[:, :, None] > 0)
+        return result.reshape(shape)[()]
 
     def joint(self, values: list[Affine]) -> Message:
         values = [value for value in values if value.size != 0]
@@ -85,6 +91,8 @@ class Moments(NamedTuple):
             f"The joint distribution of {dim:,} coordinates",
             "Use .var, or .cov for pairs, or .sample.",
         )
+        for value in values:
+            require_no_marks(value._expression(), "be part of a joint distribution")
         mean = np.concatenate([np.ravel(self.mean(value)) for value in values])
         spread, is_root = self.covariances().joint([value._expression() for value in values])
         finite(spread, values[0])

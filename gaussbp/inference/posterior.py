@@ -249,7 +249,7 @@ class Posterior:
                 np.copyto(draws[v], v.observed, where=~np.isnan(v.observed))
             elif v.observed is not None:
                 draws[v] = np.broadcast_to(v.observed, (n, *v.shape))
-        return {v.name: draws[v] for v in variables}
+        return {v.name: v._with_marks(draws[v], "draws") for v in variables}
 
     def message(self, source: NodeLike, target: NodeLike) -> Message:
         """The sum-product message along an edge, in either direction.

@@ -89,4 +89,5 @@ def simulate(
         # In SciPy 1.15, the solver does not narrow its own indices.
         system.indices, system.indptr = safely_cast_index_arrays(system, np.intc)
         draws[:, order] = spsolve_triangular(system, draws[:, order].T, unit_diagonal=True).T
-    return flat.by_variable(draws)
+    parts = flat.by_variable(draws)
+    return {name: flat.named[name]._with_marks(own, "draws") for name, own in parts.items()}

@@ -160,7 +160,7 @@ BAD_CALLS = [
     (lambda g, x, v: g.add_factor(v, mean=[x[0], x[1]], var=1), "holds variables"),
     (lambda g, x, v: g.add_factor(v, mean=np.nan, var=1), "mean of 'v' must be finite"),
     (lambda g, x, v: g.add_factor(v, var=[1, -1]), r"-1.0 at \[1\]"),
-    (lambda g, x, v: g.add_factor(v, var=np.inf), "var of 'v' must be finite"),
+    (lambda g, x, v: g.add_factor(v, var=np.nan), "var of 'v' must be finite"),
     (lambda g, x, v: g.add_factor(v, var=[1, 2, 3]), "does not broadcast"),
     (lambda g, x, v: g.add_factor(v, cov=2.0), "use var="),
     (lambda g, x, v: g.add_factor(v, cov=[[1, 2], [2, 1]]), "cov of 'v' is not positive"),

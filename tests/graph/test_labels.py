@@ -244,7 +244,7 @@ def test_a_long_sum_needs_no_recursion_and_keeps_its_own_copy():
     ],
 )
 def test_a_partial_match_is_an_error(call, index):
-    with pytest.raises(gbp.ModelError, match="only in part" if len(index) != 2 else "part|shape|5"):
+    with pytest.raises(gbp.ModelError, match="only in part" if len(index) != 2 else "in part|2"):
         call(start(rolled), series(index))
 
 

@@ -45,6 +45,7 @@ def replicates(model: Model, run: Run, which: Ints, rng: np.random.Generator) ->
     parts = np.split(result, np.cumsum([at.size for at in wanted.values()], dtype=int), axis=2)
     pairs = zip(wanted.items(), parts, strict=False)
     draws = {name: part.reshape(shape + at.shape) for (name, at), part in pairs}
+    draws = {name: graph.variables[name]._with_marks(own, "draws") for name, own in draws.items()}
     for name in draws.keys() & model.observations.keys():
         draws[name] = model.observations[name]._in_full(draws[name], axis=2)
     return draws
