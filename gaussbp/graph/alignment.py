@@ -109,6 +109,8 @@ class Alignment:
             axes = noise_axes(child, noise, scale.value.values.ndim, is_var=cov is None)
             self._place(scale, outer, axes)
         self._align()
+        if has_tables and child.size == child.dim is not None:
+            self._check_axes(child)
         noise = (
             self._unknown(noise, scale, side) if isinstance(noise, Unknown) else bare(scale.value)
         )
@@ -176,8 +178,6 @@ class Alignment:
         for frame in self._frames:
             if frame.length > 1:
                 self._settle(frame)
-        self._check_axes(*self._frames[:2])
-        self._check_axes(*self._frames[1::-1])
 
     def _settle(self, frame: _Frame) -> None:
         """Whole variables follow the child or the first of them; then indexes do; then tables."""
@@ -276,24 +276,18 @@ class Alignment:
                 return span._replace(picks=picks)
         return None
 
-    def _check_axes(self, own: _Frame, other: _Frame) -> None:
-        """Where two lengths are equal, the shape alone may mislead."""
-        if self._child is None or own.length != other.length or not own.tables:
-            return
-        across = axis_over([self._span_of(self._child, other.child or ROWS)], columns=True)
-        for cell, axis in own.tables:
-            labels = cell.value.labels[axis]
-            is_both = any(cell is each for each, _ in other.tables)
-            if across.fits(labels) and not is_both and not self._is_own(own, labels):
-                warn(
-                    f"{cell.what} has the labels of {across.whose}, but by its shape it runs over "
-                    "the other axis. Give it both axes, or pass .to_numpy() if you mean that."
-                )
-
-    def _is_own(self, frame: _Frame, labels: Index) -> bool:
-        assert self._child is not None
-        span = Span(variable := self._child._variable, axis := frame.child or ROWS, None)
-        return axis_over([span._replace(learnt=variable._learnt[axis])], columns=True).fits(labels)
+    def _check_axes(self, child: Members) -> None:
+        """Where the child has as many members as coordinates, a vector's shape may mislead."""
+        axes, frames = [child._axis(ROWS), child._axis(COLUMNS)], self._frames[:2]
+        for at, frame in enumerate(frames):
+            for cell, axis in frame.tables:
+                labels, across = cell.value.labels[axis], axes[1 - at]
+                is_on_both = any(cell is other for other, _ in frames[1 - at].tables)
+                if across.fits(labels) and not axes[at].fits(labels) and not is_on_both:
+                    warn(
+                        f"{cell.what} has the labels of {across.whose}, but by its shape it runs "
+                        "over the other axis. Give it both axes, or pass .to_numpy()."
+                    )
 
     def _unknown(self, unknown: Unknown, scale: _Cell, side: _Cell) -> Unknown:
         """In the child's order. Its coordinates take the child's labels, or R's columns."""

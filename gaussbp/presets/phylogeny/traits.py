@@ -100,7 +100,9 @@ def _from_table(data: Any, what: str, infinite: bool) -> ByLabel:
     ]
     values = np.reshape(columns, (len(columns), len(table))).T
     labels = list(map(str, table.index))
-    return ByLabel(labels, values[:, 0]) if is_series else ByLabel(labels, values, table.columns)
+    if is_series or (len(columns) == 1 and not table.index.is_unique):
+        return ByLabel(labels, values[:, 0])
+    return ByLabel(labels, values, table.columns)
 
 
 def require_distinct(labels: Sequence[str], whose: str) -> None:

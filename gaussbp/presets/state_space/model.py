@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from gaussbp._util.arrays import Floats, as_count, some
 from gaussbp._util.dates import check_dates
 from gaussbp._util.gaps import filled
-from gaussbp._util.labels import Axis, Labelled, as_labelled, labels_of
+from gaussbp._util.labels import Axis, Index, Labelled, as_labelled, labels_of
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.model import FactorGraph
@@ -93,7 +93,8 @@ def state_space(
     if not view.values.ndim and p == d:
         view = Labelled(view.values * np.eye(d))
     outputs = Run(p, "", Axis("the columns of y", columns, columns=True))
-    states = Run(d, "", _state_axis(view, outputs.axis, (given, state_cov, state_offset, initial)))
+    of_state = given, state_cov, state_offset, initial, flat, state_input
+    states = Run(d, "", _state_axis(view, outputs.axis, of_state))
     dynamics = Dynamics(
         moves.stack(given, (states, states), "transition"),
         moves.vectors(state_offset, states, "state_offset"),
@@ -158,10 +159,15 @@ def _state_axis(design: Labelled, outputs: Axis, arguments: tuple[object, ...]) 
         return states
     for argument in arguments:
         for part in argument if type(argument) in (tuple, list) else [argument]:  # type: ignore[attr-defined]
-            labels = part.labels if isinstance(part, Labelled) else labels_of(part)
-            if labels and outputs.fits(labels[-1]):
+            if any(map(outputs.fits, _labels_in(part))):
                 return Axis(states.whose, outputs.labels, columns=True)
     return states
+
+
+def _labels_in(value: object) -> tuple[Index, ...]:
+    if isinstance(value, Unknown):
+        return value._labels + (() if (side := value._left) is None else side.labels)
+    return value.labels if isinstance(value, Labelled) else labels_of(value)
 
 
 def _observations(y: ArrayLike) -> Labelled:

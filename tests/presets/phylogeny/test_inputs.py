@@ -280,3 +280,10 @@ def test_vectors_by_tip_are_matched_by_name():
     assert_allclose(solved(traits=traits, rate=pd.Series([3, 2], SWAPPED)), solved(rate=[2, 3]))
     with pytest.raises(gbp.ModelError, match=r"optimum has labels .* lacks 'speed'"):
         solved(traits=TABLE, pull=1, optimum=pd.Series({"size": 1, "pace": 2}))
+
+
+def test_a_table_of_individuals_with_one_trait_is_scalar():
+    rows = pd.DataFrame({"species": list("aab"), "size": [1, 3, 9]})
+    root = gbp.infer(gbp.phylogeny("(a:1,b:1);", rows, 1, 2)).mean("ancestor")
+    assert root.tolist() == pytest.approx([(2 / 2 + 9 / 3) / (1 / 2 + 1 / 3)])
+    assert gbp.phylogeny("(a:1,b:1);", rows[1:], 1, 2)["ancestor"].shape == (1, 1)
