@@ -15,14 +15,12 @@ class Explanation:
 
     def __init__(self, parts: dict[str, str], data: dict[str, Any], kind: str) -> None:
         folder = files(__package__)
-        html, main, style, *scripts = (
-            folder.joinpath(name).read_text("utf-8")
-            for name in ("page.html", f"{kind}.html", "page.css", "controls.js", f"{kind}.js")
-        )
+        names = "page.html", f"{kind}.html", "parts.css", "page.css", "controls.js", f"{kind}.js"
+        html, main, shared, own, *scripts = (folder.joinpath(n).read_text("utf-8") for n in names)
         # With every "<" spelt out, nothing in the data can end its <script> element.
         written = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
         self._html = Template(html.replace("$main", main)).substitute(
-            {"choices": ""} | parts, style=style, script="\n".join(scripts), data=written
+            {"choices": ""} | parts, style=shared + own, script="\n".join(scripts), data=written
         )
 
     def to_html(self) -> str:
