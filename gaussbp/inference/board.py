@@ -10,7 +10,7 @@ from gaussbp._util.arrays import Floats
 from gaussbp._util.memory import require_memory
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Node
-from gaussbp.graph.traversal import grouped
+from gaussbp.graph.traversal import grouped, spanning_forest
 from gaussbp.inference.edges import Edge
 from gaussbp.messages.elimination import Conditional, integrate
 from gaussbp.messages.message import Message, require_proper
@@ -24,8 +24,12 @@ _NUMBERS_PER_MESSAGE = 300  # of Python objects
 
 
 class Board:
-    def __init__(self, graph: FlatGraph, values: Mapping[str, Noise]) -> None:
-        self._graph = graph
+    """`damping` is the share of a factor's old C and u in its next provisional message."""
+
+    def __init__(
+        self, graph: FlatGraph, values: Mapping[str, Noise], *, has_cycle: bool = False
+    ) -> None:
+        self._graph, self.has_cycle, self.damping = graph, has_cycle, 0.0
         self._equations = equations = equations_of(graph, values)
         links = equations.links
         widths = np.bincount(links.factor, equations.dim[links.node])
@@ -77,12 +81,19 @@ class Board:
 
     def compute(self, edge: Edge) -> Message:
         if edge.to_factor:
-            return self.product(edge.variable, self._arrived(self.inputs(edge)))
-        rows, conditionals = self._through(edge)
-        # A provisional input may still be flat. Its infinite integral is a constant, left out.
-        for conditional in conditionals.values() if self.is_ready(edge) else ():
-            require_proper(conditional)
-        return Message._of(rows)
+            message = self.product(edge.variable, self._arrived(self.inputs(edge)))
+        else:
+            rows, conditionals = self._through(edge)
+            # A provisional input may still be flat. Its infinite integral is a constant, left out.
+            for conditional in conditionals.values() if self.is_ready(edge) else ():
+                require_proper(conditional)
+            message = Message._of(rows)
+        if not (self.has_cycle or self.damping) or self.is_ready(edge):
+            return message
+        if self.damping and not edge.to_factor:
+            message = _damped(message, self.latest(edge), self.damping)
+        # Round a cycle the scale counts the same data again and again, until it overflows.
+        return message._unscaled() if self.has_cycle else message
 
     def belief(self, node: int) -> Message:
         return self.product(node, self._arrived(self.into(node)))
@@ -97,8 +108,22 @@ class Board:
         return Message._of(stack([flat, *self._observed[node], *(m._rows for m in messages)]))
 
     def inward(self, root: int | None) -> list[Edge]:
-        """The edges that point to the roots, one branch at a time, each after its inputs."""
-        return self._descend(root, -1)[::-1]
+        """The edges that point to the roots, one branch at a time, each after its inputs.
+
+        With cycles, they are those that point to a node nearer the root, the furthest first.
+        """
+        if not self.has_cycle:
+            return self._descend(root, -1)[::-1]
+        nodes = len(self._graph.dim)
+        variable, factor = np.array([edge[:2] for edge in self.edges]).T
+        start = int(variable.min()) if root is None else root
+        rank = np.argsort(spanning_forest(2 * nodes, nodes + factor, variable, start)[0])
+
+        def ranks(edge: Edge) -> list[int]:
+            return [int(rank[end.number + nodes * end.is_factor]) for end in edge.ends]
+
+        inward = (edge for edge in self.edges if ranks(edge)[0] > ranks(edge)[1])
+        return sorted(inward, key=ranks, reverse=True)
 
     def from_the_top(self, root: int | None) -> list[Edge]:
         """The same edges and order of branches, with each edge before its inputs."""
@@ -149,3 +174,12 @@ class Board:
         incoming = [None if e.variable == edge.variable else self.latest(e)._rows for e in into]
         rows, conditionals = pass_through(self._potentials[edge.factor], incoming)
         return rows, dict(zip((e.variable for e in self.inputs(edge)), conditionals, strict=True))
+
+
+def _damped(new: Message, old: Message, damping: float) -> Message:
+    """new^(1 − damping) · old^damping. What gains a direction or a constraint goes in undamped."""
+    (R, z, v), fresh = old._soft, new._rows
+    if len(old._rows.table) != len(fresh.table) or len(v) != np.count_nonzero(fresh.variance):
+        return new
+    weakened = replace(fresh, variance=fresh.variance / (1 - damping))
+    return Message._of(stack([weakened, Rows.of(R, z, v / damping)]))

@@ -1,6 +1,7 @@
 """`MessagePassing`: belief propagation by hand."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -10,13 +11,19 @@ from gaussbp._util.arrays import Floats, Seed, as_count, as_generator
 from gaussbp._util.display import markup
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
-from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
+from gaussbp.errors import (
+    ImproperPosteriorError,
+    InconsistentObservationsError,
+    ModelError,
+    TooLargeError,
+)
+from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.gaps import without_hidden_gaps
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
-from gaussbp.graph.tree import check_tree
+from gaussbp.graph.tree import check_tree, has_cycle, require_well_founded
 from gaussbp.inference.board import Board
 from gaussbp.inference.edges import Edge, point_mass, route
 from gaussbp.inference.posterior import Posterior
@@ -41,7 +48,7 @@ class Schedule(Protocol):
 
 @dataclass(frozen=True)
 class TwoPass:
-    """From the leaves to `root` and back. Every message is sent once, and is final."""
+    """From the leaves to `root` and back. Every message is sent once, and on a tree is final."""
 
     root: VariableLike | None = None
 
@@ -52,7 +59,7 @@ class TwoPass:
 
 
 class MessagePassing:
-    """Sum-product on a tree, one message at a time.
+    """Sum-product, one message at a time.
 
     Every message starts as the function 1, and any may be sent at any time. It is *final* if
     all the other messages into its source were final; until then it is provisional. A wholly
@@ -65,6 +72,9 @@ class MessagePassing:
     graph : FactorGraph
     covariances : dict, optional
         A value for each `Covariance` in the graph, by name.
+    cycles : bool
+        Take a graph with cycles. A message that depends on one is never final, and its c means
+        nothing. Each built-in schedule then makes one iteration for each call of `run`.
 
     Examples
     --------
@@ -78,12 +88,17 @@ class MessagePassing:
     (array([3.]), array([2.]))
     """
 
-    def __init__(self, graph: FactorGraph, covariances: Values = None) -> None:
-        check_tree(graph)
+    def __init__(
+        self, graph: FactorGraph, covariances: Values = None, *, cycles: bool = False
+    ) -> None:
+        if cycles:
+            require_well_founded(flatten(graph))
+        else:
+            check_tree(graph)
         source = flatten(graph._spelt_out())
         values = resolve(source.covariances, covariances)
         flat = without_hidden_gaps(source, values)
-        self._open(flat, values, Board(flat, values))
+        self._open(flat, values, Board(flat, values, has_cycle=bool(cycles) and has_cycle(flat)))
         self._source = source
 
     def _open(self, graph: FlatGraph, values: Mapping[str, Noise], board: Board) -> None:
@@ -180,6 +195,10 @@ class MessagePassing:
         The messages of `inward(root)` must be final. Returns what `Posterior.sample` does.
         """
         n, generator, top = as_count(n, "The number of draws"), as_generator(rng), self._root(root)
+        if self._board.has_cycle:
+            raise ModelError(
+                "Messages round a cycle give no exact draws. Use gbp.infer(gbp.clump(g)).sample(n)."
+            )
         for edge in self._board.inward(top):
             if edge not in self._board.final:
                 source, target = self._pair(edge)
@@ -257,11 +276,15 @@ class MessagePassing:
             failure = error
         else:
             return message
-        self._infer(None)  # fails in the same way, and knows which variables to name
+        with suppress(TooLargeError):
+            self._infer(None)  # fails in the same way, and knows which variables to name
         raise failure
 
     def _infer(self, root: VariableLike | None) -> Posterior:
-        return Posterior(self._graph, self._values, root, "reference")
+        graph = self._graph
+        if self._board.has_cycle:
+            graph = graph.with_clumps(find_clumps(graph, MAX_DIM))
+        return Posterior(graph, self._values, root, "reference")
 
 
 def _is_pair(item: object) -> bool:

@@ -1,4 +1,7 @@
-"""Further orders in which to send messages. They see only names, never the algebra."""
+"""Further orders in which to send messages. They see only names, never the algebra.
+
+Messages round a cycle are never final, so there each schedule stops after one iteration.
+"""
 
 import heapq
 import math
@@ -18,6 +21,8 @@ class Flooding:
     def __call__(self, mp: MessagePassing, /) -> Iterator[list[Pair]]:
         while pending := mp.pending:
             yield pending
+            if mp._board.has_cycle:
+                return
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,8 @@ class Random:
         generator = as_generator(self.rng)
         while pending := mp.pending:
             yield from (pending[i] for i in generator.permutation(len(pending)))
+            if mp._board.has_cycle:
+                return
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,8 @@ class Residual:
         for edge in mp.pending:
             out_of[edge[0]].append(edge)
             enqueue(edge)
-        while queue:
+        left = len(pending) if mp._board.has_cycle else math.inf
+        while queue and left:
             key, edge = heapq.heappop(queue)
             if keys.get(edge) != key:
                 continue
@@ -63,6 +71,7 @@ class Residual:
                 enqueue(edge, mp.residual(*edge))
                 continue
             yield edge
+            left -= 1
             if not waiting:
                 pending.remove(edge)
             for onward in out_of[edge[1]]:

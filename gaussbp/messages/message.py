@@ -181,6 +181,12 @@ class Message:
         pins = Rows.of(np.eye(self.dim)[fixed], point, np.zeros(len(fixed)))
         return Message._of(stack([self._rows, pins])).marginal(others)
 
+    def _unscaled(self) -> "Message":
+        """The same C, u and constraints, with the scale of a density."""
+        message = Message.__new__(Message)
+        message._rows = replace(self._rows, log_scale=0.0, clash=None)
+        return message
+
     def _distance(self, other: "Message") -> float:
         """The largest difference in C or u, in units of the precision; infinite if ranks differ."""
         if len(self._rows.table) != len(other._rows.table) or len(self._soft[2]) != len(
