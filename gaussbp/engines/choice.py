@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -16,6 +17,7 @@ from gaussbp.engines.interface import EngineName, Plan, Score, Solution, Sweep
 from gaussbp.engines.layers.plan import LayeredPlan, LayeredSweep, layered_plan
 from gaussbp.engines.passes import CarefulPass, Pass
 from gaussbp.engines.reference import ReferencePass
+from gaussbp.engines.sensitivity import Sensitivity
 from gaussbp.engines.sparse import sparse_plan
 from gaussbp.engines.tree import Passes, TreeSolution
 from gaussbp.engines.tree_plan import SubsetPlan, TreePlan
@@ -61,6 +63,27 @@ class Solver:
     def __init__(self, graph: FlatGraph, engine: EngineName = "auto") -> None:
         self.graph, self.engine = graph, as_engine(engine)
         self.blocks = Blocks(graph.covariances.values())
+        self._hung: list[Tree] = []
+
+    def for_graph(self, graph: FlatGraph) -> "Solver":
+        """For a graph with the same unknowns. The two hang one tree, if their equations allow."""
+        solver = object.__new__(Solver)
+        solver.graph, solver.engine = graph, self.engine
+        solver.blocks, solver._hung = self.blocks, self._hung
+        return solver
+
+    @np.errstate(all="ignore")
+    def value(self, roots: Floats, restricted: bool) -> float:
+        """The log-likelihood alone. NaN where the data have no density."""
+        if restricted or not (self.graph.latent & ~self.graph.defined).any():
+            values = (sweep.log_evidence for sweep in self._sweeps(roots))
+            return next(filter(math.isfinite, values), math.nan)
+        return score.value if (score := self.score(roots, restricted)) else math.nan
+
+    @np.errstate(all="ignore")
+    def sensitivity(self, roots: Floats, restricted: bool) -> Sensitivity | None:
+        """None if a quick plan takes the graph: several of its sweeps beat one on the tree."""
+        return None if self._quick else self._tree.sensitivity(roots, restricted)
 
     def sweep(self, roots: Floats) -> Sweep:
         """Raises `NotATreeError`."""
@@ -105,16 +128,20 @@ class Solver:
     @cached_property
     def _tree(self) -> TreePlan:
         noise = UnknownNoise(self.graph, self.blocks)
-        return TreePlan(
-            self.graph, noise, hang_checked(self.graph, noise.equations), self._passes_for
-        )
+        if self._hung and self._hung[0].equations.has_layout_of(noise.equations):
+            tree = replace(self._hung[0], equations=noise.equations)
+        else:
+            self._hung[:] = [tree := hang_checked(self.graph, noise.equations)]
+        return TreePlan(self.graph, noise, tree, self._passes_for)
 
     @property
     def _passes_for(self) -> Callable[[Tree], Passes]:
         return partial(passes_for, self.graph, self.engine, sweeps=_FIT)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_tree"}
+        return {name: value for name, value in vars(self).items() if name != "_tree"} | {
+            "_hung": []
+        }
 
 
 def _quick_plan(graph: FlatGraph, blocks: Blocks, engine: EngineName, sweeps: int) -> Plan | None:

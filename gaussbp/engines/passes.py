@@ -1,6 +1,7 @@
 """What the tree's sweep asks of a pass, which is one way to send a tree's messages."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from gaussbp._util.arrays import Floats, Ints
@@ -53,6 +54,8 @@ class Residuals(NamedTuple):
     mean : (coordinates, sides), laid out by `Tree.start`. With `targets`, a quick pass does not
         check that substitution was safe.
     terms : if K is a difference, what it was taken from
+    coupling : if the pass has it: for (n, m) rows and n positions of one dim, the (n, m, dim)
+        slope of r in each node, times the node's covariance. None unless the rows hang from them.
     """
 
     log_evidence: float
@@ -60,6 +63,7 @@ class Residuals(NamedTuple):
     K: Floats
     mean: Floats
     terms: Floats | None = None
+    coupling: Callable[[Ints, Ints], Floats | None] | None = None
 
 
 class Pass(Protocol):

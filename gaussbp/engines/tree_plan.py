@@ -11,6 +11,7 @@ from gaussbp._util.threads import cached_property
 from gaussbp.engines.interface import Score
 from gaussbp.engines.passes import Residuals
 from gaussbp.engines.scoring import score_of
+from gaussbp.engines.sensitivity import Sensitivity, every_row
 from gaussbp.engines.tree import Passes, TreeSolution
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.planning.blocks import Blocks
@@ -32,49 +33,65 @@ class TreePlan:
         passes_for: Callable[[Tree], Passes],
     ) -> None:
         self.graph, self.noise, self._passes_for = graph, noise, passes_for
-        self.passes = passes_for(tree)
+        self.passes, self._wanted = passes_for(tree), noise.wanted
 
     def sweep(self, roots: Floats) -> "TreeSweep":
         return TreeSweep(self, roots)
 
     def score(self, roots: Floats, restricted: bool) -> Score | None:
-        """For ML, the flat variables are held at their means.
-
-        Those maximise the likelihood, so their change with Σ adds nothing to the gradient.
-        """
-        passes = self._scored
-        if not restricted and len(self._flat):
-            passes, free = self._held, self.sweep(roots)
-            if not free.upward.has_density:
-                return None
-            equations, means = passes.tree.equations, free.moments.mean[self._flat_places]
-            base, rows = self.noise.equations, len(self.noise.equations.target)
-            equations.target[:rows], equations.target_terms[:rows] = base.target, base.target_terms
-            equations.target[-len(means) :] = equations.target_terms[-len(means) :] = means
-        if (found := self._residuals(passes, roots, None)) is None:
+        passes = self._passes_at(roots, restricted)
+        if not passes or (found := self._residuals(passes, roots, None)) is None:
             return None
         parts = found.log_evidence, found.r[:, 0], found.K
         return score_of(self.noise, roots, parts, partial(self._residuals_for, roots))
+
+    def sensitivity(self, roots: Floats, restricted: bool) -> Sensitivity | None:
+        tree, blocks = self.passes.tree, self.noise.blocks
+        plan = TreePlan(self.graph, self.noise, tree, self._passes_for)
+        plan._wanted = every_row(self.graph, tree.equations)
+        passes = None if tree.equations.split else plan._passes_at(roots, restricted)
+        if not passes or (found := plan._residuals(passes, roots, None)) is None:
+            return None
+        names = list(blocks.covariances)
+        unknowns = dict(zip(names, blocks.matrices(blocks.squared(roots), names), strict=True))
+        return Sensitivity(self.graph, passes.tree, found, plan._wanted, unknowns)
+
+    def _passes_at(self, roots: Floats, restricted: bool) -> Passes | None:
+        """For ML, the flat variables are held at their means.
+
+        Those maximise the likelihood, so their change adds nothing to the gradient.
+        """
+        if restricted or not len(self._flat):
+            return self._scored
+        if not (free := self.sweep(roots)).upward.has_density:
+            return None
+        equations, means = self._held.tree.equations, free.moments.mean[self._flat_places]
+        base, rows = self.noise.equations, len(self.noise.equations.target)
+        equations.target[:rows], equations.target_terms[:rows] = base.target, base.target_terms
+        equations.target[-len(means) :] = equations.target_terms[-len(means) :] = means
+        return self._held
 
     def _residuals_for(self, roots: Floats, targets: Floats) -> Floats | None:
         found = self._residuals(self._scored, roots, targets)
         return None if found is None else found.r
 
     def _residuals(self, passes: Passes, roots: Floats, targets: Floats | None) -> Residuals | None:
-        equations, wanted = passes.tree.equations, self.noise.wanted
+        equations, wanted = passes.tree.equations, self._wanted
         self.noise.refill(equations, roots)
         if more := len(equations.target) - (rows := len(wanted) - 1):
             wanted = np.pad(wanted, (0, more), "edge")
             targets = None if targets is None else np.pad(targets, ((0, more), (0, 0)))
         for each in passes:
-            found = each.residuals(wanted, targets)
-            if found and (found.terms is None or self.noise.resolves(found.K, found.terms)):
+            if not (found := each.residuals(wanted, targets)):
+                continue
+            terms = found.terms if self._wanted is self.noise.wanted else None
+            if terms is None or self.noise.resolves(found.K, terms):
                 return found._replace(r=found.r[:rows])
         return None
 
     @cached_property
     def _scored(self) -> Passes:
-        equations = row_by_row(self.noise.equations, self.noise.wanted)
+        equations = row_by_row(self.noise.equations, self._wanted)
         return self.passes if equations is self.noise.equations else self._hung_alike(equations)
 
     @cached_property

@@ -9,6 +9,7 @@ from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp.errors import ImproperPosteriorError, ModelError
 from gaussbp.graph.covariances import Values, resolve
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.tree import parents_first, require_well_founded
@@ -50,9 +51,6 @@ def simulate(
     >>> simulate(g, 100, rng=0)["x"].shape
     (100, 5)
     """
-    from scipy.sparse import eye_array, safely_cast_index_arrays
-    from scipy.sparse.linalg import spsolve_triangular
-
     flat = flatten(graph, clumped=False)
     n, generator = as_count(n, "The number of draws"), as_generator(rng)
     values, count = resolve(flat.covariances, covariances), len(flat.value)
@@ -82,12 +80,20 @@ def simulate(
     if len(whiten):
         draws = np.ascontiguousarray(draws @ unwhitening_matrix(flat, whiten_at, whiten).T)
     draws += np.where(np.repeat(flat.defined, flat.dim), flat.offsets(), flat.value)
-    if draws.size:
-        nodes = parents_first(flat)
-        order = ranges(flat.start[nodes], flat.dim[nodes])
-        system: Any = eye_array(count, format="csr") - flat.matrix(flat.parents)[order][:, order]
+    parts = flat.by_variable(propagated(flat, flat.matrix(flat.parents), draws))
+    return {name: flat.named[name]._with_marks(own, "draws") for name, own in parts.items()}
+
+
+def propagated(graph: FlatGraph, matrix: Any, shocks: Floats) -> Floats:
+    """Solves x = A x + shock in place, for each row. Parents come first, so A is triangular."""
+    from scipy.sparse import eye_array, safely_cast_index_arrays
+    from scipy.sparse.linalg import spsolve_triangular
+
+    if shocks.size:
+        nodes = parents_first(graph)
+        order = ranges(graph.start[nodes], graph.dim[nodes])
+        system: Any = eye_array(len(order), format="csr") - matrix[order][:, order]
         # In SciPy 1.15, the solver does not narrow its own indices.
         system.indices, system.indptr = safely_cast_index_arrays(system, np.intc)
-        draws[:, order] = spsolve_triangular(system, draws[:, order].T, unit_diagonal=True).T
-    parts = flat.by_variable(draws)
-    return {name: flat.named[name]._with_marks(own, "draws") for name, own in parts.items()}
+        shocks[:, order] = spsolve_triangular(system, shocks[:, order].T, unit_diagonal=True).T
+    return shocks

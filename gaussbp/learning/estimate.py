@@ -17,7 +17,7 @@ from gaussbp.learning.likelihood import MANY, Method
 from gaussbp.learning.search import maximise
 from gaussbp.learning.start import CollapseError, inflation, starting_point
 
-_PATIENCE = 3.0  # seconds, before progress is shown
+PATIENCE = 3.0  # seconds, before progress is shown
 _RESOLVED = 1e-9  # of the largest datum: a smaller sd may be rounding error
 _SHRUNK = 1e-3  # of an sd
 
@@ -30,7 +30,7 @@ def estimate(
     A caller that gives `roots` of full rank to start from has ruled out an exact fit itself.
     """
     screened = roots is None and solver.may_fit_exactly
-    with Progress(progress, "fitting", "sweeps", delay=_PATIENCE) as bar:
+    with Progress(progress, "fitting", "sweeps", delay=PATIENCE) as bar:
         likelihood = _Likelihood(solver, method, bar, screened=screened)
         optimum = maximise(likelihood, solver.blocks.identity() if roots is None else roots)
         if screened and (not optimum.converged or _has_spike(solver, optimum.chart)):

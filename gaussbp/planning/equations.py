@@ -69,6 +69,11 @@ class Equations:
             rows = replace(rows, table=np.hstack([rows.coef, targets[own]]), terms=terms)
         return Potential(rows, self.dim[self.links.node[links]].tolist())
 
+    def has_layout_of(self, other: "Equations") -> bool:
+        """Whether they differ in their numbers alone, so that one tree serves both."""
+        mine, theirs = ((e.dim, e.row_at, e.rows, e.whiten_at, *e.links) for e in (self, other))
+        return all(map(np.array_equal, mine, theirs))
+
     def without(self, factors: Ints | Bools) -> "Equations":
         rows = self.rows.copy()
         rows[factors] = 0

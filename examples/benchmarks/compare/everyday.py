@@ -164,6 +164,52 @@ def structural(source, period=None):
     return ours, peer, as_high
 
 
+def arma(steps):
+    """ARMA(2, 1) with a mean. statsmodels finds its own start."""
+    from scipy.signal import lfilter
+    from statsmodels.tsa.arima.model import ARIMA
+
+    import gaussbp as gbp
+
+    y = 3 + lfilter([1, 0.4], [1, -0.9, 0.3], np.random.default_rng(0).normal(size=steps))
+
+    def model(phi, theta, mean):
+        shock = np.outer([1, theta], [1, theta]) * gbp.Covariance("shock")
+        transition = np.column_stack([phi, [1, 0]])
+        return gbp.state_space(y, transition, shock, [1, 0], 0, "stationary", obs_offset=mean)
+
+    def ours():
+        start = {"phi": [0.1, 0.1], "theta": 0.1, "mean": y.mean()}
+        return gbp.fit(model, start=start, bounds={"theta": (-1, 1)}).log_likelihood
+
+    return ours, lambda: ARIMA(y, order=(2, 0, 1)).fit(cov_type="none").llf, as_high
+
+
+def dynamic_factor(series, steps):
+    """One autoregressive factor, and a variance for each series. The peer may take 1,000 steps."""
+    from scipy.signal import lfilter
+    from statsmodels.tsa.statespace.dynamic_factor import DynamicFactor
+
+    import gaussbp as gbp
+
+    rng = np.random.default_rng(0)
+    y = np.outer(lfilter([1], [1, -0.7], rng.normal(size=steps)), rng.uniform(0.3, 1.5, series))
+    y += rng.normal(size=y.shape) * rng.uniform(0.5, 1.5, series)
+
+    def model(loadings, phi):
+        noise = gbp.Covariance("noise", series, "diagonal")
+        return gbp.state_space(y, phi, 1.0, loadings[:, None], noise, "stationary")
+
+    def ours():
+        start = {"loadings": np.ones(series), "phi": 0.1}
+        return gbp.fit(model, start=start, bounds={"phi": (-1, 1)}).log_likelihood
+
+    def peer():
+        return DynamicFactor(y, 1, 1).fit(disp=False, maxiter=1000, cov_type="none").llf
+
+    return ours, peer, as_high
+
+
 def chain(task, steps, dim, shocks=None):
     """All means and variances, with two observations at nine steps in ten."""
     from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -209,9 +255,8 @@ def grid(side):
     def ours():
         g = gbp.FactorGraph()
         field = g.add_variable("field", size=len(pixel))
-        edges = g.add_variable("edges", size=len(first), observed=np.zeros(len(first)))
         g.add_factor(field, mean=image, var=1)
-        g.add_factor(edges, mean=field[first] - field[second], var=1)
+        g.observe(field[first] - field[second], var=1)
         return gbp.infer(gbp.clump(g)).mean(field)
 
     def peer():
@@ -255,6 +300,10 @@ def workloads(scale):
     for period, steps in ((n(24, 4), n(240, 40)), (n(52, 6), n(208, 40))):
         title = f"fit a season of {period}, {steps} steps"
         yield title, "statsmodels", partial(structural, steps, period)
+    yield f"fit ARMA(2, 1), {n(10**4, 200):,} steps", "statsmodels", partial(arma, n(10**4, 200))
+    size = n(20, 4), n(500, 100)
+    title = f"fit a dynamic factor, {size[0]} series of {size[1]} steps"
+    yield title, "statsmodels", partial(dynamic_factor, *size)
     smoothed = (20, 2), (100, 2), (5000, 8), (5000, 13, 3), (1000, 32), (500, 64), (200, 128)
     for task, sizes in (("smooth", smoothed), ("filter", [(10**5, 4), (500, 64)])):
         for steps, dim, *shocks in sizes:

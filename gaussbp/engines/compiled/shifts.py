@@ -9,6 +9,7 @@ The upward pass records both. If p is N(m, P) and G is the slope of r in p, the 
 takes r at m, and K = K₀ − G P Gᵀ. No covariance is inverted, so any variance may be zero.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,20 @@ def finished(
         if not np.isfinite(mean).all():
             return None
     _residuals(records, wanted, c, mean, marginals, r := np.zeros((len(wanted) - 1, sides)))
-    return Residuals(log_evidence, r, records.K, mean.reshape(-1, sides), terms)
+    coupling = partial(_coupling, tree, records, marginals) if len(terms) else None
+    return Residuals(log_evidence, r, records.K, mean.reshape(-1, sides), terms, coupling)
+
+
+def _coupling(
+    tree: Tree, records: Records, marginals: Marginals, rows: Ints, nodes: Ints
+) -> Floats | None:
+    """After `_residuals`, which leaves each slope times the root of P."""
+    dim, is_noted = int(tree.dim[nodes[0]]), (noted := records.node[rows]) >= 0
+    if (is_noted & (noted != nodes[:, None])).any():
+        return None
+    root = marginals.roots[marginals.square[nodes, None] + np.arange(dim * dim)]
+    loading = np.where(is_noted[:, :, None], records.slope[rows, 1 : 1 + dim], 0.0)
+    return np.asarray(loading @ root.reshape(-1, dim, dim).mT)
 
 
 @step

@@ -11,6 +11,7 @@ import numpy as np
 from gaussbp._util.arrays import Floats, as_level
 from gaussbp._util.threads import cached_property
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.learning.climb import Optimum
 from gaussbp.learning.fit import Fit
 from gaussbp.learning.likelihood import Method
@@ -29,7 +30,7 @@ class Estimates(Fit):
         self,
         formula: str,
         estimation: Estimation,
-        graph: Callable[[], FlatGraph],
+        graph: Callable[[], FactorGraph],
         optimum: Optimum,
         method: Method,
     ) -> None:
@@ -151,8 +152,11 @@ class Estimates(Fit):
             roots[places] = term.columns.basis.back @ roots[places]
         return super()._entries(roots[:-1])
 
-    def _flat(self) -> FlatGraph:
+    def _model(self) -> FactorGraph:
         return self._build()
+
+    def _flat(self) -> FlatGraph:
+        return flatten(self._build())
 
 
 def _cov(fitted: Fitted, matrix: Floats) -> Floats:

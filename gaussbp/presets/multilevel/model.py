@@ -1,5 +1,6 @@
 """`multilevel`, and the model that it returns."""
 
+import copy
 from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
@@ -13,8 +14,7 @@ from gaussbp._util.text import counted, printable
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ModelError
 from gaussbp.graph.clumping.search import MAX_DIM
-from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.model import FactorGraph
 from gaussbp.learning.likelihood import Method, as_method
 from gaussbp.learning.priors.choice import Priors, sorted_out
 from gaussbp.learning.sampling.run import SamplerName, Settings, run
@@ -148,16 +148,16 @@ class Multilevel:
         finished = run(model, given | normal, outputs, settings, defaults)
         return MultilevelDraws(self.formula, self._spec, finished)
 
-    def _snapshot(self) -> FlatGraph:
+    def _snapshot(self) -> FactorGraph:
         return self._built[1]
 
     @cached_property
-    def _built(self) -> tuple[FactorGraph, FlatGraph]:
-        """The graph, and a snapshot that no change to it reaches."""
+    def _built(self) -> tuple[FactorGraph, FactorGraph]:
+        """The graph, and a copy that no change to it reaches."""
         from gaussbp.presets.multilevel.building import graph_of
 
         graph = graph_of(self._spec)
-        return graph, flatten(graph)
+        return graph, copy.copy(graph)
 
     @cached_property
     def _estimation(self) -> "Estimation":

@@ -1,0 +1,1 @@
+"""`fit` for a function from parameters to a graph."""
