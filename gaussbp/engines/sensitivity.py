@@ -133,7 +133,7 @@ class Sensitivity:
                 return None
             slope[is_latent] = own
         slope = (slope if whiten is None else whiten.mT @ slope) + r[:, :, None] * mean[:, None]
-        return slope if term.coef.ndim == 3 else slope.diagonal(axis1=1, axis2=2)
+        return np.asarray(slope if term.coef.ndim == 3 else slope.diagonal(axis1=1, axis2=2))
 
     def _in_noise(self, factor: Factor) -> Floats | None:
         at, whiten, r = self._rows_of(factor)

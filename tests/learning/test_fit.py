@@ -253,9 +253,9 @@ def test_progress_shows_on_request_or_after_a_while_to_a_person(capsys, monkeypa
 
     assert "log-likelihood -" in shown(progress=True)
     monkeypatch.setitem(sys.modules, "ipykernel", None)
-    monkeypatch.setattr("gaussbp.learning.estimate._PATIENCE", 1e6)
+    monkeypatch.setattr("gaussbp.learning.estimate.PATIENCE", 1e6)
     assert not shown()
-    monkeypatch.setattr("gaussbp.learning.estimate._PATIENCE", 0.0)
+    monkeypatch.setattr("gaussbp.learning.estimate.PATIENCE", 0.0)
     assert "fitting" in shown()
     assert not shown(progress=False)
     monkeypatch.delitem(sys.modules, "ipykernel")
