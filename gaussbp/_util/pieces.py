@@ -18,8 +18,10 @@ def for_each(function: Callable[[Item], Result], items: Iterable[Item], size: in
 def in_pieces(function: Callable[[slice], Result], shape: tuple[int, ...]) -> list[Result]:
     """For consecutive stretches of a table's last axis."""
     size, length = math.prod(shape), shape[-1]
+    # A piece may leave a square of products, and together those must stay smaller than the table.
+    most = max(length**2 // (4 * size + 1), 2)
     # An even number of them keeps two cores busy to the end.
-    if not (count := min(size // _PIECE + 1, length // _LEAST) // 2 * 2):
+    if not (count := min(size // _PIECE + 1, length // _LEAST, most) // 2 * 2):
         return [function(slice(0, length))]
     cuts = [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
     return for_each(function, cuts, size)

@@ -9,6 +9,8 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Floats, Ints, ranges, starts
 from gaussbp.graph.covariances import Covariance
 
+_LARGE = 512  # rows of a triangle, from which its inverse repays loading SciPy
+
 
 class Blocks:
     """Each covariance is a set of full blocks, which lie in the vector by size, row by row.
@@ -132,6 +134,12 @@ class Blocks:
 
 
 def inverse_lower(stack: Floats) -> Floats:
+    if stack.shape[-1] >= _LARGE and stack.size == stack.shape[-1] ** 2:
+        from scipy.linalg.lapack import dtrtri  # an eighth of the work of a general inverse
+
+        inverse, failed = dtrtri(stack.reshape(stack.shape[-2:]).T)
+        if not failed:
+            return np.asarray(inverse.T).reshape(stack.shape)
     # An upper triangle gives LAPACK nothing to pivot on, so this is plain substitution.
     return 1 / stack if stack.shape[-1] == 1 else np.asarray(np.linalg.inv(stack.mT), float).mT
 

@@ -15,6 +15,8 @@ from gaussbp.messages.rows import ROUNDING
 
 WORN = 1e-4  # of a column's sum of squares: with less left, products would lose digits
 COMPILED = 2**15  # leaves, below which a model never loads Numba
+WIDE = 512  # columns, from which it pays to look for a triangle
+_BAND = 256  # columns
 _NARROW = 6  # columns, up to which dot products beat a matrix product
 _LONG = 2**12  # rows, from which a faster route repays its set-up
 
@@ -79,7 +81,21 @@ def _gram(table: Floats) -> Floats:
         for j, column in enumerate(table):
             products[j, j:] = products[j:, j] = np.vecdot(table[j:], column)
         return products
+    if WIDE <= table.shape[1] <= len(table):
+        return _gram_by_bands(table)
     return table @ table.T
+
+
+def _gram_by_bands(table: Floats) -> Floats:
+    """By bands of columns, less the zeros at their ends: a third of the work for a triangle."""
+    products = np.empty((len(table),) * 2)
+    for start in range(0, len(table), _BAND):
+        end = start + _BAND
+        reach = np.flatnonzero(table[start:end].any(axis=0)).max(initial=-1) + 1
+        band = table[start:end, :reach]
+        products[start:end, start:] = band @ table[start:, :reach].T
+        products[end:, start:end] = products[start:end, end:].T
+    return products
 
 
 def triangle(*tables: Floats, worn: float = WORN) -> Floats:
@@ -88,7 +104,9 @@ def triangle(*tables: Floats, worn: float = WORN) -> Floats:
     By reflections, unless each column has the part `worn` of its sum of squares to itself.
     """
     lower = np.zeros((len(tables[0]),) * 2)
-    products = sum(_of_pieces(_gram, tables), lower)
+    products, *others = _of_pieces(_gram, tables) or [lower]
+    for other in others:
+        products += other
     used = np.flatnonzero(products.diagonal())
     if len(used) < len(products):
         products = products[used[:, None], used]

@@ -12,7 +12,8 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp.graph.traversal import grouped
 from gaussbp.messages.rows import ROUNDING
-from gaussbp.planning.orthogonal import WORN, split_off, triangle
+from gaussbp.planning.blocks import inverse_lower
+from gaussbp.planning.orthogonal import WIDE, WORN, split_off, triangle
 
 
 class Layer(NamedTuple):
@@ -109,6 +110,20 @@ def least_squares(root: Pile, strata: int) -> tuple[Floats, Floats]:
         # Crossed columns are collinear, which a triangle does not show.
         length = np.linalg.norm(own[:-1], axis=1)
         columns = (own[:-1] / np.where(length > 0, length, 1.0)[:, None]).T
+        if (used := np.count_nonzero(length)) >= WIDE and _is_clear(columns[:, length > 0]):
+            residual[k], rank[k] = np.linalg.norm(own[-1, used:]), used
+            continue
         solution, _, rank[k], _ = np.linalg.lstsq(columns, own[-1], ROUNDING)
         residual[k] = np.linalg.norm(own[-1] - columns @ solution)
     return residual, rank
+
+
+def _is_clear(columns: Floats) -> bool:
+    """Whether these unit columns are an upper triangle that is far from singular."""
+    count = columns.shape[1]
+    if len(columns) < count or np.tril(columns, -1).any() or not columns.diagonal().all():
+        return False
+    # The product of the Frobenius norms bounds the condition number.
+    with np.errstate(over="ignore"):
+        inverse = np.linalg.norm(inverse_lower(columns[:count].T))
+    return bool(ROUNDING * np.sqrt(count) * inverse < 1)

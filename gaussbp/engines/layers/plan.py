@@ -105,7 +105,10 @@ class LayeredSweep:
             right = left if a is b else self._weights(second.picked(at))
             for owner, node, own in left:
                 for other in (weights * (node == n) for o, n, weights in right if o == owner):
-                    result[at] += np.einsum("amg,bmg->gab", own, other)
+                    if own.shape[2] == other.shape[2] == 1:  # einsum would not call BLAS
+                        result[at] += own[:, :, 0] @ other[:, :, 0].T
+                    else:
+                        result[at] += np.einsum("amg,bmg->gab", own, other)
         return result
 
     def draws(self, n: int, rng: np.random.Generator, of: Sequence[Members]) -> list[Floats]:

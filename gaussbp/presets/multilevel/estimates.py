@@ -66,7 +66,10 @@ class Estimates(Fit):
         back = self._spec.fixed.basis.back / np.where(se > 0, se, np.inf)[:, None]
 
         def relative_variance(roots: Floats) -> Floats:
-            return _cov(self._estimation.fitted(roots), back).diagonal()
+            fitted = self._estimation.fitted(roots)
+            if fitted.fixed is None:
+                return np.zeros(0)
+            return np.asarray(fitted.moments.variance(fitted.fixed.__rmatmul__(back))[0])
 
         with np.errstate(divide="ignore"):
             return self._by_column(2 / self._optimum.curvature.error_of(relative_variance) ** 2)

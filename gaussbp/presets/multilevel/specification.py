@@ -179,7 +179,8 @@ def _bases(layout: Layout, digest: Digest, diagonal: Sequence[bool]) -> Iterator
     width, count = len(digest.centre), digest.totals.rows.sum()
     root = np.zeros((width, 0))
     for table, _, _ in digest.piles:
-        root = np.hstack([root, np.pad(triangle(table), ((width - len(table), 0), (0, 0)))])
+        short = triangle(table) if table.shape[1] > len(table) else table
+        root = np.hstack([root, np.pad(short, ((width - len(table), 0), (0, 0)))])
     root /= np.sqrt(count)
     for part, is_diagonal in enumerate(diagonal):
         at = layout.places[part]
