@@ -14,7 +14,7 @@ from gaussbp._util.arrays import Bools, Floats
 from gaussbp._util.pieces import for_each
 from gaussbp.errors import ModelError
 from gaussbp.presets.multilevel import tables
-from gaussbp.presets.multilevel.formulas.coding import Coding, Levels, Numbers, coding_of
+from gaussbp.presets.multilevel.formulas.coding import Coding, Levels, Numbers, as_coded, coding_of
 from gaussbp.presets.multilevel.formulas.dependence import is_all_rowwise
 from gaussbp.presets.multilevel.formulas.evaluation import Evaluator, explained, is_lenient
 from gaussbp.presets.multilevel.formulas.probes import Probe
@@ -65,7 +65,7 @@ class Design:
     def learn(self, rows: pd.DataFrame, table: pd.DataFrame) -> Floats:
         """The (columns, rows) table. `table` has the rows with a missing value as well."""
         self.learn_levels(rows)
-        for variable in self.variables:
+        for variable in self._terms.variables:
             if len(table) > len(rows) or is_lenient(variable):
                 self.evaluator.learn_as_r(variable, table)
         return self.learn_columns(rows)
@@ -76,10 +76,14 @@ class Design:
 
     def learn_levels(self, rows: pd.DataFrame, counts: Mapping[str, Floats] | None = None) -> None:
         """With `counts`, these rows only stand for the data: so many each, for each factor."""
-        self.evaluator.learn_categories(rows)
-        self._factors = {n for n, use in self._uses if use == "bare" and _has_levels(rows[n], use)}
+        columns = {name: rows[name] for name in self.inputs}
+        self.evaluator.learn_categories(columns)
         for name, use in self._uses:
-            column, what = rows[name], f"The column {name!r}"
+            column, what = columns[name], f"The column {name!r}"
+            if not _has_levels(column, use):
+                continue
+            if use == "bare":
+                self._factors.add(name)
             is_counted = counts is None or name in counts
             if use != "label" and is_counted and tables.is_text(column):
                 tables.require_no_stray_word(column.dropna(), what, (counts or {}).get(name))
@@ -91,8 +95,9 @@ class Design:
             if is_column and (self._is_single or node.value not in self._factors):
                 self._codings[k] = Numbers(node.value)
                 continue
-            values[k] = value = self._value(node, rows, is_first=True)
+            value = self._value(node, rows, is_first=True)
             with explained(node):
+                values[k] = value = as_coded(node, value)
                 self._codings[k] = self._coding(node, value)
             if not is_all_rowwise(node):
                 self._probes.append(Probe.of(node, rows, value))

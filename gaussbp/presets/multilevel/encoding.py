@@ -84,7 +84,10 @@ class Encoding:
         return list(dict.fromkeys([*(name for key in self.keys for name in key), *self._by]))
 
     def complete(self, data: Any) -> Complete:
-        rows = tables.select(data, self.inputs)
+        return self.complete_among(tables.select(data, self.inputs))
+
+    def complete_among(self, rows: pd.DataFrame) -> Complete:
+        """For a table of just the `inputs`."""
         given = None if self.scales.source is None else self.scales.column(rows)
         counts = {str(name): int(np.count_nonzero(own.isna())) for name, own in rows.items()}
         missing = np.zeros(len(rows), bool)

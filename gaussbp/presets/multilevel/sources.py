@@ -44,7 +44,7 @@ class InMemory:
 
     def __init__(self, encoding: Encoding, data: Any) -> None:
         table = tables.select(data, encoding.inputs)
-        rows, given, gaps, self.dropped = encoding.complete(table)
+        rows, given, gaps, self.dropped = encoding.complete_among(table)
         if not len(rows):
             raise no_rows_error(gaps, self.dropped, encoding.scales)
         self.rows = encoding.learn(rows, given, table)

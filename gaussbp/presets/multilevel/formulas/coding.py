@@ -29,15 +29,21 @@ class Coding(Protocol):
     def names(self, contrasted: bool) -> list[str]: ...
 
     def columns(self, value: Any, contrasted: bool, index: "pd.Index[Any]") -> Floats:
-        """The (columns, rows) table."""
+        """The (columns, rows) table. Indicators are booleans, at an eighth of the memory."""
+
+
+def as_coded(variable: Node, value: Any) -> Any:
+    """Text, and a logical column, become a factor."""
+    kind = kind_of(value)
+    has_levels = kind == "text" or (kind == "logical" and variable.kind == "column")
+    return as_factor(value, {}) if has_levels else value
 
 
 def coding_of(name: str, variable: Node, value: Any) -> Coding:
     """R takes a logical expression for a factor, and formulaic for a number."""
-    kind = kind_of(value)
-    if kind in ("factor", "text") or (kind == "logical" and variable.kind == "column"):
-        return Levels(name, as_factor(value, {}))
-    if kind == "logical" and np.ndim(value) == 1 and not is_python(variable):
+    if isinstance(value, Factor):
+        return Levels(name, value)
+    if kind_of(value) == "logical" and np.ndim(value) == 1 and not is_python(variable):
         return Logical(name)
     return Numbers(name, value)
 
@@ -106,6 +112,4 @@ class Levels:
         if contrasted and self._contrasts is not None:
             matrix = self._contrasts.get_coding_matrix(self.levels.tolist(), reduced_rank=True)
             return np.asarray(np.ascontiguousarray(matrix.to_numpy(float).T).take(codes, axis=1))
-        table = np.zeros((len(self.levels), len(codes)))
-        table[codes, np.arange(len(codes))] = 1.0
-        return table[contrasted:]
+        return np.asarray(codes == np.arange(contrasted, len(self.levels))[:, None])

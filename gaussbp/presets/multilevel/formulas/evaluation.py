@@ -5,7 +5,7 @@ levels, and any statistic of a column. So a variable means the same in new data.
 """
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any
@@ -61,10 +61,10 @@ class Evaluator:
         bound.apply_defaults()
         return dict(bound.arguments)
 
-    def learn_categories(self, rows: pd.DataFrame) -> None:
+    def learn_categories(self, columns: Mapping[str, tables.Column]) -> None:
         self.categories = {
-            str(name): _declared(column.iloc[:0].copy())
-            for name, column in rows.items()
+            name: _declared(column.iloc[:0].copy())
+            for name, column in columns.items()
             if isinstance(column.dtype, pd.CategoricalDtype)
         }
 

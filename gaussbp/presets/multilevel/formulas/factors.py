@@ -39,7 +39,8 @@ def as_factor(x: Any, _state: State) -> Factor:
         raise ValueError("a factor needs one label for each row.")
     labels = x if isinstance(x, pd.Series) else pd.Series(np.ravel(x))
     if "levels" not in _state:
-        _state["levels"] = tables.as_levels(labels.dropna(), "A factor").categories
+        labels = pd.Series(tables.as_levels(labels, "A factor"))
+        _state["levels"] = labels.cat.categories
     return Factor(labels, _state["levels"])
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gaussbp._util.arrays import Floats
 from gaussbp._util.memory import require_memory
 from gaussbp.presets.multilevel.formulas.factors import interaction
 from gaussbp.presets.multilevel.formulas.values import (
@@ -37,10 +38,14 @@ def _whole_if_both(function: Callable[..., Any], *operands: Any) -> Any:
     return int(result) if is_whole and abs(result) < _EXACT and not result % 1 else result
 
 
+def _is_text(value: Any) -> bool:
+    return kind_of(as_labels(value)) == "text"
+
+
 def _plus(a: Any, b: Any) -> Any:
     if isinstance(a, list | tuple) and isinstance(b, list | tuple):
         return [*a, *b]
-    if kind_of(as_labels(a)) == kind_of(as_labels(b)) == "text":  # as in Python
+    if _is_text(a) and _is_text(b):  # as in Python
         return as_labels(a) + as_labels(b)
     return _whole_if_both(np.add, a, b)
 
@@ -65,12 +70,21 @@ def _compare(function: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
     if function not in (operator.eq, operator.ne):
         if ordered := [v for v in (a, b) if isinstance(v, Factor) and v.is_ordered]:
             a, b = _rank_in(ordered[0], a), _rank_in(ordered[0], b)
-        elif (kind_of(as_labels(a)) == "text") != (kind_of(as_labels(b)) == "text"):
+        elif _is_text(a) != _is_text(b) and not (is_missing(a).all() or is_missing(b).all()):
             raise TypeError("it asks whether text is more or less than a number.")
-    a, b = np.broadcast_arrays(*aligned(*_comparable(a, b)))
-    known, truth = ~(is_missing(a) | is_missing(b)), np.full(a.shape, np.nan)
-    truth[known] = function(a[known], b[known])
-    return logical(truth)
+    labels = a.labels if isinstance(a, Factor) else a
+    if isinstance(labels, pd.Series) and labels.dtype.kind == "O" and np.isscalar(b):
+        codes, distinct = pd.factorize(labels)  # each label is compared once
+        return logical(np.append(_truth(function, np.asarray(distinct), b), np.nan)[codes])
+    return logical(_truth(function, a, b))
+
+
+def _truth(function: Callable[[Any, Any], Any], a: Any, b: Any) -> Floats:
+    a, b = aligned(*_comparable(a, b))
+    lacks_a, lacks_b = is_missing(a), is_missing(b)
+    if a.dtype == object:  # None has no order
+        a, b = np.where(lacks_a, "", a), np.where(lacks_b, "", b)
+    return np.where(lacks_a | lacks_b, np.nan, np.asarray(function(a, b), bool))
 
 
 def _is_among(a: Any, b: Any) -> Any:
@@ -144,7 +158,7 @@ BINARY: Mapping[str, Callable[[Any, Any], Any]] = {
     "-": partial(_whole_if_both, np.subtract),
     "*": partial(_whole_if_both, np.multiply),
     "/": partial(arithmetic, np.divide),
-    "^": partial(_whole_if_both, operator.pow),
+    "^": partial(_whole_if_both, lambda a, b: (a + 0.0) ** b),  # to R, −0 is 0 here
     **dict.fromkeys(("%%", "%"), partial(_whole_if_both, np.mod)),
     **dict.fromkeys(("%/%", "//"), partial(_whole_if_both, np.floor_divide)),
     **dict.fromkeys(("%*%", "@"), _matrix_product),

@@ -46,9 +46,10 @@ def scale(x: Any, center: Any = True, scale: Any = True, ddof: Any = 1, *, _stat
     if any(np.size(option) not in (1, x[0].size) for option in options):
         raise ValueError("center and scale are single numbers, or TRUE or FALSE.")
     if not _state:
-        if (np.isnan(x).T[0] != np.isnan(x).T).any() and x.ndim == 2:
+        if x.ndim == 2 and (np.isnan(x) != np.isnan(x[:, :1])).any():
             raise ValueError("its columns have gaps in different rows. Scale each by itself.")
-        TRANSFORMS["scale"](_finite(x), *options, _state=_state)
+        if (finite := _finite(x)) is not x:
+            TRANSFORMS["scale"](finite, *options, _state=_state)
     return TRANSFORMS["scale"](x, *options, _state=_state).view(type(x))
 
 
@@ -73,7 +74,8 @@ def poly(x: Any, degree: Any = 1, raw: Any = False, *, simple: Any = False, _sta
     if not _state:
         if len(pd.unique(finite := _finite(x))) <= degree:
             raise ValueError("it needs more distinct values than its degree.")
-        TRANSFORMS["poly"](finite, degree, _state=_state)
+        if finite is not x:
+            TRANSFORMS["poly"](finite, degree, _state=_state)
     return TRANSFORMS["poly"](x, degree, _state=_state).__wrapped__.view(Basis)
 
 

@@ -46,6 +46,8 @@ class Factor(NamedTuple):
 
     def codes(self) -> Ints:
         """Of each row's level, or −1 for NA."""
+        if getattr(self.labels.dtype, "categories", None) is self.levels:
+            return np.asarray(self.labels.cat.codes, np.intp)
         codes = tables.positions(self.labels, self.levels)
         if unseen := self.labels[codes < 0].dropna().unique().tolist():
             raise UnseenLevelError(
