@@ -16,7 +16,14 @@ from gaussbp._util.memory import require_memory
 from gaussbp.errors import ModelError
 from gaussbp.graph import recipes
 from gaussbp.graph.axes import COLUMNS, ROWS
-from gaussbp.graph.interop import NotAffineError, Symbolic, is_sparse, not_affine, numpy_call
+from gaussbp.graph.interop import (
+    NotAffineError,
+    OnClassOnly,
+    Symbolic,
+    is_sparse,
+    not_affine,
+    numpy_call,
+)
 from gaussbp.graph.plates import pick, pick_coordinates
 from gaussbp.graph.recipes import INNER, record, recorded
 from gaussbp.graph.terms import Source, Term, ones, run_sums, some_of, summed
@@ -91,6 +98,7 @@ class Affine(Symbolic):
             "variables, or convert it to a NumPy array"
         )
 
+    @OnClassOnly
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         name = ufunc.__name__ if method == "__call__" else f"{ufunc.__name__}.{method}"
         return numpy_call(self, name, inputs, options)

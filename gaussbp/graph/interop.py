@@ -26,6 +26,20 @@ class Symbolic:
     _step: Any = None
 
 
+class OnClassOnly:
+    """A method that is None on instances.
+
+    NumPy looks for `__array_ufunc__` on the class. Masked arrays look on the instance, and hand
+    their operators over only if they find None.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self._method = method
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        return self._method if instance is None else None
+
+
 _BINARY = {"add": "add", "subtract": "sub", "multiply": "mul", "divide": "truediv"}
 _BINARY |= {"matmul": "matmul", "dot": "matmul", "power": "pow"}
 _UNARY = {"negative": "__neg__", "positive": "__pos__", "sum": "sum"}
@@ -40,6 +54,7 @@ _SPARSE = [
 _waiting = {
     "pandas": (["DataFrame", "Series"], ["__matmul__"]),
     "polars": (["DataFrame", "Series"], _ARITHMETIC),
+    "xarray": (["DataArray"], _ARITHMETIC),
     "scipy.sparse": (_SPARSE, ["__mul__", "__matmul__"]),
 }
 

@@ -45,6 +45,8 @@ def _positions(key: object, size: int, about: str, axis: str, hint: str) -> tupl
         index = np.asarray(None if isinstance(key, tuple) else key)
     except (TypeError, ValueError):
         index = np.asarray(None)
+    if hasattr(key, "recordmask") and np.ma.is_masked(key):
+        raise ModelError(f"The index into {about} has masked entries.")
     if index.dtype == bool and index.shape == (size,):
         index = np.flatnonzero(index)
     if index.ndim > 1 or (index.dtype.kind not in "iu" and index.size):

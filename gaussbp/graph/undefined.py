@@ -49,8 +49,15 @@ def finite_factor(
 
     factor = with_noise(np.zeros_like(scale))  # which checks the shapes
     shape = len(child._members), variable._width
-    # A variable without data is needed everywhere.
-    data = np.zeros(shape) if variable.observed is None else child._table(variable.observed)
+    if variable.observed is not None:
+        data = child._table(variable.observed)
+    elif some(mean.gaps()) or some(np.isnan(scale)):
+        raise ModelError(
+            f"{about if some(mean.gaps()) else what} must be finite, but holds NaN. That is "
+            f"allowed only where observed= has a gap, and {variable.name!r} has no such values."
+        )
+    else:
+        data = np.zeros(shape)
     axes = noise_axes(child, noise, scale.ndim, is_var=cov is None)
     table = _by_member(scale, axes)
     finite, data, marks = finite_noise(table, data, what, node)

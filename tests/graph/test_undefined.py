@@ -36,6 +36,7 @@ CASES = {
     "weights": (GAP, lambda b: b.coords[0] + X[:, 1] * b.coords[1], {"var": 2}),
     "divisor": (GAP, lambda b: rows(b) / [1, NAN, 1, 1], {"var": 2}),
     "offset": (GAP, lambda b: rows(b) + [0, None, 0, 0], {"var": 2}),
+    "masked": (GAP, lambda b: np.ma.masked_equal([1, -9, 1, 1], -9) * rows(b), {"var": 2}),
     "across a plate": (GAP, lambda b: X @ b, {"var": 2, "plate": True}),
     "sparse": (GAP, lambda b: sparse.csr_array(X) @ b, {"var": 2, "plate": True}),
     "var": (GAP, rows, {"var": [2, NAN, 2, 2]}),
@@ -145,6 +146,10 @@ def test_what_is_refused_changes_nothing():
     v, y = g.add_variable("v", dim=2), g.add_variable("y", size=2, observed=[1, 2])
     with pytest.raises(gbp.ModelError, match="infinite in all its variances"):
         g.add_factor(v, var=[1, INF])
+    with pytest.raises(gbp.ModelError, match="'v' has no such values"):
+        g.add_factor(v, [1, NAN], var=1)
+    with pytest.raises(gbp.ModelError, match="masked entries"):
+        y[np.ma.masked_equal([0, 1], 0)]
     with pytest.raises(gbp.ModelError, match="another graph"):
         g.add_factor(y, gbp.FactorGraph().add_variable("z"), var=[1, INF])
     with pytest.raises(gbp.ModelError, match="never negative"):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gaussbp._util.arrays import Bools, Floats, Ints, as_floats, suggest
+from gaussbp._util.labels import is_default, is_numbering, reordering
 from gaussbp.errors import ModelError
 
 Column: TypeAlias = "pd.Series[Any]"
@@ -61,7 +62,10 @@ def _aligned(table: "pd.DataFrame | Column", values: Any, column: Column, what: 
     if len(column) != len(table):
         raise ModelError(f"{what} has {len(column):,} entries for {len(table):,} rows.")
     if isinstance(values, pd.Series) and not values.index.equals(table.index):
-        raise ModelError(f"{what} has another index than the data. Align it, or pass an array.")
+        if (order := reordering(values.index, table.index)) is not None:
+            column = column.iloc[order]
+        elif not is_default(values.index) or is_numbering(table.index):
+            raise ModelError(f"{what} has another index than the data. Align it, or pass an array.")
     return column.set_axis(table.index)
 
 

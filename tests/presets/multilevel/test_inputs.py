@@ -103,7 +103,7 @@ def test_aliased_columns_are_dropped_and_named():
         ("y ~ x", {"y": [1, 2], "x": np.ones((2, 2))}, {}, "'x' must be a one-dimensional"),
         (FORMULA, DATA, {"weights": "z"}, "weights ('z') must be positive"),
         (FORMULA, DATA, {"weights": [1, 2]}, "weights has 2 entries"),
-        (FORMULA, DATA, {"weights": DATA.w.sort_index()}, "another index"),
+        (FORMULA, DATA, {"weights": DATA.w.reset_index(drop=True)}, "another index"),
         (FORMULA, DATA, {"weights": "w", "noise_var": "w"}, "cannot go with"),
         (FORMULA, DATA, {"noise_by": DATA.s}, "name of a column"),
         (FORMULA, DATA, {"method": "bayes"}, '"reml" or "ml"'),
@@ -161,3 +161,11 @@ def test_bad_predictions(formula, options, data, asked, words):
     with pytest.raises(gbp.ModelError) as caught:
         result.predict(data, **asked)
     assert words in str(caught.value)
+
+
+@pytest.mark.parametrize("argument", ["weights", "noise_var"])
+def test_a_series_is_aligned_with_the_rows(argument):
+    data = DATA.rename(index="row {}".format)
+    values = data.w.to_numpy(), data.w.sort_values(), data.w.reset_index(drop=True)
+    fits = [gbp.multilevel(FORMULA, data, **{argument: each}).fit() for each in values]
+    assert len({fit.log_likelihood for fit in fits}) == 1
