@@ -12,7 +12,8 @@ import numpy as np
 from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.memory import fits, require_memory
 from gaussbp._util.threads import cached_property
-from gaussbp.engines.hubs import HubPlan
+from gaussbp.engines.diagnosis import diagnosed
+from gaussbp.engines.hubs import HubPlan, HubSweep
 from gaussbp.engines.interface import EngineName, Plan, Score, Solution, Sweep
 from gaussbp.engines.layers.plan import LayeredPlan, LayeredSweep, layered_plan
 from gaussbp.engines.passes import CarefulPass, Pass
@@ -96,6 +97,12 @@ class Solver:
             return None
         scores = (sweep.score(restricted) for sweep in self._sweeps(roots))
         return next((score for score in scores if score is not None), None)
+
+    def diagnose(self, roots: Floats) -> None:
+        """Raise or warn as `infer` does, if rounding decides the sweep at these values."""
+        if not isinstance(self._quick, LayeredPlan) or "_tree" in vars(self):
+            with np.errstate(all="ignore"):
+                _diagnose(self.sweep(roots), self.graph)
 
     @property
     def may_fit_exactly(self) -> bool:
@@ -185,7 +192,16 @@ def quick_solution(
         roots[blocks.places[name]] = root
     with np.errstate(all="ignore"):
         sweep = plan.sweep(roots[:-1])
-    return sweep if sweep and math.isfinite(sweep.log_evidence) else None
+    if not (sweep and math.isfinite(sweep.log_evidence)):
+        return None
+    _diagnose(sweep, graph)
+    return sweep
+
+
+def _diagnose(sweep: Sweep, graph: FlatGraph) -> None:
+    """Of all plans, only those that sweep a tree may not give up where rounding decides."""
+    if isinstance(tree := sweep.held if isinstance(sweep, HubSweep) else sweep, TreeSolution):
+        diagnosed(tree, graph)
 
 
 def for_expressions(solution: Solution, *values: Affine) -> LayeredSweep | None:

@@ -62,7 +62,7 @@ class HubSweep:
         self, plan: HubPlan, roots: Floats, beta: Floats, root: Floats, of_columns: Residuals
     ) -> None:
         self._plan, self._roots, self._beta, self._root = plan, roots, beta, root
-        self._held = TreeSweep(plan.rest, roots)
+        self.held = TreeSweep(plan.rest, roots)
         r, mean = of_columns.r[:, : len(beta) + 1], of_columns.mean[:, : len(beta)]
         self._r, self._r_slopes, self._slopes = (
             r @ np.append(-beta, 1),
@@ -70,7 +70,7 @@ class HubSweep:
             -mean @ root,
         )
         volume = np.log(math.sqrt(math.tau) * abs(root.diagonal())).sum()
-        self.log_evidence = self._held.log_evidence + float(volume)
+        self.log_evidence = self.held.log_evidence + float(volume)
 
     def _with_hubs(self, members: Members, of_tree: Floats, of_hubs: Floats) -> Floats:
         column = self._plan.rest.graph.view(self._plan.hubs.column, members._variable)[
@@ -82,21 +82,21 @@ class HubSweep:
     def _loading(self, members: Members) -> Floats:
         """(members, dim, ξ)."""
         slopes = self._slopes if len(self._slopes) else self._root
-        own = slopes.take(self._held.coordinates(members), axis=0, mode="clip")
+        own = slopes.take(self.held.coordinates(members), axis=0, mode="clip")
         return self._with_hubs(members, own, self._root)
 
     def mean(self, members: Members) -> Floats:
-        return self._with_hubs(members, self._held.mean(members), self._beta)
+        return self._with_hubs(members, self.held.mean(members), self._beta)
 
     def variance(self, members: Members) -> Floats:
-        given = self._with_hubs(members, self._held.variance(members), 0 * self._beta)
+        given = self._with_hubs(members, self.held.variance(members), 0 * self._beta)
         return np.asarray(given + (self._loading(members) ** 2).sum(axis=2))
 
     def covariance(self, a: Members, b: Members) -> Floats:
-        return self._held.covariance(a, b) + self._loading(a) @ self._loading(b).mT
+        return self.held.covariance(a, b) + self._loading(a) @ self._loading(b).mT
 
     def draws(self, n: int, rng: np.random.Generator, of: Sequence[Members]) -> list[Floats]:
-        xi, results = rng.standard_normal((n, len(self._beta))), self._held.draws(n, rng, of)
+        xi, results = rng.standard_normal((n, len(self._beta))), self.held.draws(n, rng, of)
         for members, own in zip(of, results, strict=True):
             self._with_hubs(members, np.moveaxis(own, 0, -1), self._beta[:, None])
             own += np.moveaxis(self._loading(members) @ xi.T, -1, 0)

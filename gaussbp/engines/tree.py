@@ -67,6 +67,18 @@ class TreeSolution:
         self._pass, upward = next((each, upward) for each, upward in runs if upward)
         return upward
 
+    @property
+    def is_careful(self) -> bool:
+        """Whether the results come from a `CarefulPass`, which puts no bound on its errors."""
+        return bool(self.upward) and hasattr(self._pass, "means_for")
+
+    def rough_variance(self) -> Floats:
+        """From a few draws by substitution alone, which spare the reference its downward pass."""
+        _ = self.upward
+        noise = np.random.default_rng(0).standard_normal((4, self.tree.start[-1]))
+        squares: Floats = np.square(self._pass.deviations(noise)).sum(axis=0)
+        return np.fmin(squares, 1e308)  # also in place of NaN
+
     @cached_property
     def moments(self) -> Moments:
         _ = self.upward

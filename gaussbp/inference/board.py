@@ -8,6 +8,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Floats
 from gaussbp._util.memory import require_memory
+from gaussbp.engines.diagnosis import may_be_flat, tolerant
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Node
 from gaussbp.graph.traversal import grouped, spanning_forest
@@ -30,7 +31,7 @@ class Board:
         self, graph: FlatGraph, values: Mapping[str, Noise], *, has_cycle: bool = False
     ) -> None:
         self._graph, self.has_cycle, self.damping = graph, has_cycle, 0.0
-        self._equations = equations = equations_of(graph, values)
+        self._equations = equations = tolerant(equations_of(graph, values), graph)
         links = equations.links
         widths = np.bincount(links.factor, equations.dim[links.node])
         require_memory(
@@ -97,6 +98,13 @@ class Board:
 
     def belief(self, node: int) -> Message:
         return self.product(node, self._arrived(self.into(node)))
+
+    def is_doubtful(self, node: int, belief: Message) -> bool:
+        """Whether a final belief is so wide that rounding may be all that informs it."""
+        is_final = self._final_into[Node(node)] == len(self.into(node))
+        return (
+            is_final and belief.is_proper and may_be_flat(self._graph, self._equations, belief.var)
+        )
 
     def into(self, node: int) -> list[Edge]:
         """The edges from a variable node's factors."""

@@ -10,17 +10,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, starts
+from gaussbp._util.arrays import Bools, Floats, Ints, starts
 from gaussbp.engines.choice import kalman_filter
+from gaussbp.engines.diagnosis import collapses, equations_like, may_be_flat, warn
 from gaussbp.engines.tree import TreeSolution
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph, Links
+from gaussbp.graph.names import Names
 from gaussbp.graph.traversal import adjacency, components
 from gaussbp.graph.variables import Members
 from gaussbp.messages.noise import Noise
 from gaussbp.messages.rows import drop_rounding
 from gaussbp.planning.clumped import clumped
-from gaussbp.planning.equations import Equations, Extension, equations_of
+from gaussbp.planning.equations import Equations, Extension
 from gaussbp.planning.rewrite import rewritten
 from gaussbp.planning.tree import GROUND, Tree, hang
 
@@ -61,17 +63,35 @@ def filtered(
             f"{variable.name!r} cannot be filtered, as clumping has merged its members. Hold the "
             "lags in one state vector, as gbp.state_space does."
         )
-    kalman, chains = kalman_filter(solution), _chains(solution.tree, past)
-    if kalman and chains and (found := kalman.filtered(*chains, predicted)):
-        mean, cov = found if members is variable else (own[members._members] for own in found)
-    else:
-        equations = clumped(equations_of(graph, values), graph)
+
+    def sweep(equations: Equations) -> tuple[Floats, Floats]:
+        equations = clumped(equations, graph)
         cut, future = _cut(equations, past, predicted), len(equations.dim) + np.arange(len(past))
         tops = _last_members(cut, past, future, variable.name)
         tree = hang(rewritten(_joined(cut, past, future), graph, int(past[0])), tops=tops)
         positions = tree.position[past[members._members]]
-        mean, cov = _moments(*solution.passes.kind(tree).from_below(positions))
+        return _moments(*solution.passes.kind(tree).from_below(positions))
+
+    kalman, chains = kalman_filter(solution), _chains(solution.tree, past)
+    if kalman and chains and (found := kalman.filtered(*chains, predicted)):
+        mean, cov = found if members is variable else (own[members._members] for own in found)
+    else:
+        mean, cov = sweep(equations_like(solution, graph, values))
     var = cov.diagonal(axis1=1, axis2=2).copy()
+    # Later data may inform a direction that, up to some member, only rounding does.
+    if may_be_flat(graph, solution.tree.equations, var):
+        equations = equations_like(solution, graph, values)
+        if (
+            is_flat := collapses(equations, var, lambda own: sweep(own)[1].diagonal(0, 1, 2))
+        ).any():
+            first = Names(graph).variable(int(past[members._members][is_flat.any(axis=1)][0]))
+            warn(
+                f"Only rounding informs a flat direction of the filtered {first!r}. It is given as "
+                "flat wherever that is so, but the other coordinates there may be a little off. "
+                "Give the chain's start a prior."
+            )
+            _mark_flat(mean, cov, is_flat)
+            var[is_flat] = np.inf
     return Filtered(mean.reshape(shape)[()], var.reshape(shape)[()], cov.reshape(cov_shape)[()])
 
 
@@ -153,9 +173,12 @@ def _moments(table: Floats, variance: Floats) -> tuple[Floats, Floats]:
         effects[:, k] = np.sqrt(variance[own, k])
         root[own, pivot] = effects / lead[:, None]
 
-    is_flat = np.asarray((root * is_spare[:, None]).any(axis=2))
     cov = root @ root.mT
+    _mark_flat(mean, cov, np.asarray((root * is_spare[:, None]).any(axis=2)))
+    return mean, cov
+
+
+def _mark_flat(mean: Floats, cov: Floats, is_flat: Bools) -> None:
     cov[is_flat[:, :, None] | is_flat[:, None]] = mean[is_flat] = np.nan
     member, coordinate = np.nonzero(is_flat)
     cov[member, coordinate, coordinate] = np.inf
-    return mean, cov

@@ -109,6 +109,7 @@ class MessagePassing:
         self._edges = {self._pair(edge): edge for edge in self._board.edges}
         self._steps: list[Step] = []
         self._draws: dict[str, Floats] = {}
+        self._is_confirmed = False
 
     @property
     def edges(self) -> list[Pair]:
@@ -164,7 +165,11 @@ class MessagePassing:
         node = self._names.variable_node(variable)
         if not self._graph.latent[node]:
             return point_mass(self._graph, self._names, node)
-        return self._explained(self._board.belief, node)
+        belief = self._explained(self._board.belief, node)
+        if not self._is_confirmed and self._board.is_doubtful(node, belief):
+            self._infer(None)
+            self._is_confirmed = True
+        return belief
 
     def is_ready(self, source: NodeLike, target: NodeLike) -> bool:
         """Whether this message would be final if it were sent now."""

@@ -12,7 +12,7 @@ from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.choice import as_engine, engine_for, passes_for, quick_solution, warm_passes
-from gaussbp.engines.diagnosis import blame, require_posterior
+from gaussbp.engines.diagnosis import blame, diagnosed, equations_like
 from gaussbp.engines.interface import EngineName, Solution
 from gaussbp.engines.questions.covariances import Covariances
 from gaussbp.engines.tree import Passes, TreeSolution
@@ -30,7 +30,6 @@ from gaussbp.inference.moments import Moments, finite
 from gaussbp.messages.message import Message
 from gaussbp.messages.noise import Noise
 from gaussbp.planning.clumped import clumped
-from gaussbp.planning.equations import equations_of
 from gaussbp.planning.hanging import tree_of
 from gaussbp.planning.rewrite import LONG, rewritten
 from gaussbp.planning.tree import hang
@@ -103,8 +102,7 @@ class Posterior:
         if self._asked == "auto" and self._engine == "reference" and (warm := warm_passes(tree)):
             self._engine, self._is_warm = "compiled", True
         solution = TreeSolution(graph, warm or passes_for(graph, self._asked, tree))
-        require_posterior(solution.upward, tree, graph)
-        return solution
+        return diagnosed(solution, graph)
 
     @cached_property
     def _sampler(self) -> Solution:
@@ -204,7 +202,7 @@ class Posterior:
         graph, solution = self._graph, self._on_tree
         if members._variable.name not in solution.tree.equations.split:
             return solution.passes.anew()
-        equations = clumped(equations_of(graph, self._values), graph)
+        equations = clumped(equations_like(solution, graph, self._values), graph)
         tree = hang(rewritten(equations, graph, graph.first[members._variable.name]))
         return passes_for(graph, self._asked, tree)
 
@@ -262,12 +260,14 @@ class Posterior:
         if not self._graph.latent[edge.variable]:
             return point_mass(self._graph, self._names, edge.variable)
         require_unmerged(self._graph, self._names, edge)
-        equations = behind(clumped(equations_of(self._graph, self._values), self._graph), edge)
+        equations = equations_like(self._solution, self._graph, self._values)
+        equations = behind(clumped(equations, self._graph), edge)
         tree = hang(rewritten(equations, self._graph, edge.variable), edge.variable, only_root=True)
         upward = passes_for(self._graph, self._asked, tree).careful.run()
         assert upward.root is not None
         log_scale = upward.log_evidence + scale_behind(self._graph, equations, tree)
-        return Message._of(replace(upward.root, log_scale=log_scale, clash=upward.clash))
+        clash = upward.clash and upward.clash._replace(contradiction=False)  # `infer` found none
+        return Message._of(replace(upward.root, log_scale=log_scale, clash=clash))
 
     def __repr__(self) -> str:
         value = self._solution.log_evidence + self._graph.log_scale

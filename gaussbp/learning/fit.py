@@ -82,6 +82,7 @@ def fit(
         surface = Surface(graph, Parameters(start, bounds), method, engine)
         with Progress(progress, "fitting", "sweeps", delay=PATIENCE) as surface.bar:
             found = search(surface, lambda at: _covariances(at.graph, at.solver, method, False))
+        found.built.solver.diagnose(found.optimum.roots)
         _warn_of_reml(surface, found.built)
         return Fit(
             surface.blocks, found.optimum, method, found.built.graph, engine, (surface, found)
@@ -93,6 +94,7 @@ def fit(
         )
     solver = Solver(with_shocks(flatten(graph)), engine)
     optimum = _covariances(graph, solver, method, progress)
+    solver.diagnose(optimum.roots)
     return Fit(solver.blocks, optimum, method, graph, engine)
 
 

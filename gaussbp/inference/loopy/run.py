@@ -11,7 +11,7 @@ import numpy as np
 from gaussbp._util.arrays import Floats, as_amount, as_count
 from gaussbp._util.text import counted
 from gaussbp.engines.choice import passes_for
-from gaussbp.engines.diagnosis import require_consistent
+from gaussbp.engines.diagnosis import may_be_flat, require_consistent
 from gaussbp.errors import TooLargeError
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.covariances import Values, resolve
@@ -158,6 +158,8 @@ class Loopy:
             break
         else:
             self._failure = _unfinished(residuals, limits, len(unsent), has_grown)
+        if not self._failure and may_be_flat(graph, circuit.equations, beliefs.variance):
+            self._confirm(values)
         self.converged, self.residuals = not self._failure, np.array(residuals)
         self._split, self._start = circuit.equations.split, beliefs.start
         self._mean, self._variance = np.append(beliefs.mean, 0.0), np.append(beliefs.variance, 0.0)
