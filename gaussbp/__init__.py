@@ -43,6 +43,7 @@ from gaussbp.visual.figure.draw import draw
 from gaussbp.visual.figure.drawing import Drawing
 from gaussbp.visual.page.explain import explain
 from gaussbp.visual.page.explanation import Explanation
+from gaussbp.visual.play.playground import Playground, play
 
 __version__ = "0.1.0"
 
@@ -68,6 +69,7 @@ __all__ = [
     "MultilevelFit",
     "NotATreeError",
     "Phylogeny",
+    "Playground",
     "Posterior",
     "TooLargeError",
     "check_tree",
@@ -83,6 +85,7 @@ __all__ = [
     "multilevel",
     "nested",
     "phylogeny",
+    "play",
     "plot",
     "priors",
     "save",

@@ -16,7 +16,7 @@ def test_heavy_libraries_load_on_first_use():
     heavy |= {"formulaic", "pyarrow", "python_calamine", "arviz_stats", "xarray", "loky", "tqdm"}
     heavy |= {"dask", "distributed"}
     loaded = f"print('loaded', *{heavy} & set(sys.modules))"
-    solve = "from gaussbp.cli.demo import *; demonstrate(eight_schools())"
+    solve = "from gaussbp.cli.main import *; demonstrate(eight_schools())"
     assert python(f"import sys, gaussbp.cli.main; {loaded}; {solve}; {loaded}") == [
         "loaded",
         "loaded",

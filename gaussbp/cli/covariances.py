@@ -20,7 +20,7 @@ def add_covariance_option(parser: argparse.ArgumentParser) -> None:
 
 
 def covariance_values(graph: FactorGraph, assignments: Sequence[str]) -> dict[str, Any]:
-    values = _parsed(assignments)
+    values = given_values(assignments)
     for name in graph.covariances:
         if name not in values and values.keys() <= graph.covariances.keys():
             raise ModelError(
@@ -29,7 +29,7 @@ def covariance_values(graph: FactorGraph, assignments: Sequence[str]) -> dict[st
     return values
 
 
-def _parsed(assignments: Sequence[str]) -> dict[str, Any]:
+def given_values(assignments: Sequence[str]) -> dict[str, Any]:
     values = {}
     for assignment in assignments:
         name, _, text = assignment.rpartition("=")

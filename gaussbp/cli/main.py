@@ -12,9 +12,10 @@ from gaussbp import __version__
 from gaussbp._util.text import counted, printable
 from gaussbp.cli.clumping import add_clump_options, model_in
 from gaussbp.cli.covariances import add_covariance_option, covariance_values
-from gaussbp.cli.demo import FOLDER, demonstrate, eight_schools, illustrate
+from gaussbp.cli.demo import FOLDER, demonstrate, illustrate
 from gaussbp.cli.fitting import add_fit_options, run_fit
 from gaussbp.cli.pictures import add_options, run_draw, run_explain
+from gaussbp.cli.playing import add_play_options, run_play
 from gaussbp.cli.report import as_json, as_table
 from gaussbp.engines.interface import EngineName
 from gaussbp.errors import GaussBPError
@@ -22,6 +23,7 @@ from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.tree import check_tree
 from gaussbp.graph.writing import save
 from gaussbp.inference.posterior import infer
+from gaussbp.visual.schools import eight_schools
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -80,6 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = command("infer", _infer, "print the posterior of a model file")
     picture = command("draw", run_draw, "draw a model file")
     page = command("explain", run_explain, "write a page that steps through belief propagation")
+    add_play_options(command("play", run_play, "open the playground in a browser"))
     for reader in (check, solve, picture, page):
         reader.add_argument("file", metavar="FILE", help="a model in gaussbp's JSON format")
         add_clump_options(reader, "merge the nodes on cycles, to get a tree")

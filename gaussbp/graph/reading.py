@@ -43,10 +43,14 @@ def load(path: str | os.PathLike[str]) -> FactorGraph:
         If the file is not a valid model. The message names the file and the entry.
     """
     with at(os.fspath(path)):
-        try:
-            return _graph(_parse(read_bytes(path, copies=4)))
-        except RecursionError:
-            raise ModelError("Its brackets are nested too deeply for a model.") from None
+        return from_bytes(read_bytes(path, copies=4))
+
+
+def from_bytes(data: bytes) -> FactorGraph:
+    try:
+        return _graph(_parse(data))
+    except RecursionError:
+        raise ModelError("Its brackets are nested too deeply for a model.") from None
 
 
 def _parse(data: bytes) -> Json:

@@ -1,13 +1,19 @@
 """Linear-time walks over arrays of edges, by SciPy's iterative graph routines."""
 
+import sys
 from typing import Any
 
 import numpy as np
 
 from gaussbp._util.arrays import Ints
+from gaussbp.graph import plain_traversal as plain
+
+_IN_A_BROWSER = sys.platform == "emscripten"
 
 
 def adjacency(count: int, source: Ints, target: Ints) -> Any:
+    if _IN_A_BROWSER:
+        return plain.adjacency(count, source, target)
     from scipy.sparse import csr_array
 
     ends = source.astype(np.int32, copy=False), target.astype(np.int32, copy=False)
@@ -16,6 +22,8 @@ def adjacency(count: int, source: Ints, target: Ints) -> Any:
 
 def components(edges: Any, *, strong: bool = False) -> tuple[int, Ints]:
     """The number of components, and each vertex's."""
+    if _IN_A_BROWSER:
+        return plain.components(edges, strong=strong)
     from scipy.sparse.csgraph import connected_components
 
     count, labels = connected_components(edges, connection="strong" if strong else "weak")
@@ -24,6 +32,8 @@ def components(edges: Any, *, strong: bool = False) -> tuple[int, Ints]:
 
 def breadth_first(edges: Any, origin: int, *, directed: bool = False) -> tuple[Ints, Ints]:
     """The vertices that `origin` reaches, nearest first, and the one before each (else < 0)."""
+    if _IN_A_BROWSER:
+        return plain.breadth_first(edges, origin, directed=directed)
     from scipy.sparse.csgraph import breadth_first_order
 
     order, before = breadth_first_order(edges, origin, directed=directed)
@@ -54,6 +64,8 @@ def path_to(vertex: int, before: Ints) -> list[int]:
 
 def grouped(keys: Ints, count: int) -> tuple[Ints, Ints]:
     """A stable counting sort of keys below `count`: the order, and where each key's run starts."""
+    if _IN_A_BROWSER:
+        return plain.grouped(keys, count)
     from scipy.sparse import csr_array
 
     items = np.arange(len(keys), dtype=np.int32)

@@ -40,6 +40,10 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
 
     The file is replaced in one step: if writing fails, an earlier file stays as it was.
     """
+    write_atomically(path, to_bytes(graph))
+
+
+def to_bytes(graph: FactorGraph) -> bytes:
     flat = flatten(graph, clumped=False)
     sections = {
         "variables": [_variable(variable) for variable in flat.named.values()],
@@ -60,7 +64,7 @@ def save(graph: FactorGraph, path: str | os.PathLike[str]) -> None:
             parts.append(f'"{key}": [\n    ' + ",\n    ".join(lines) + "\n  ]")
     # A lone surrogate in a name has no UTF-8 form; its backslash form is valid JSON.
     text = "{\n  " + ",\n  ".join(parts) + "\n}\n"
-    write_atomically(path, text.encode("utf-8", "backslashreplace"))
+    return text.encode("utf-8", "backslashreplace")
 
 
 def version_for(entry: Json) -> int:

@@ -80,6 +80,10 @@ class Board:
             self.final.add(edge)
             self._final_into[edge.ends[1]] += 1
 
+    def clear(self) -> None:
+        for record in (self._sent, self.final, self._final_into):
+            record.clear()
+
     def compute(self, edge: Edge) -> Message:
         if edge.to_factor:
             message = self.product(edge.variable, self._arrived(self.inputs(edge)))

@@ -163,7 +163,7 @@ class Rules:
         if len(kept) <= MOST_DIM:
             numbers += [(formula("b"), offset)] * has_offset
             known = None if factor._spread.unknown else factor._spread.cov
-            numbers.append((formula("Σ"), _covariance(known, whiten, variance, dim, kept)))
+            numbers.append((formula("Σ"), covariance_of(known, whiten, variance, dim, kept)))
             if is_observation or not self._graph.latent[node]:
                 numbers.append((self._child(node), value[kept]))
         return Definition(
@@ -226,7 +226,7 @@ def _equalities(numbers: list[tuple[str, Floats]]) -> list[str]:
     return [formula("$s = $v", s=name, v=matrix(value)) for name, value in numbers]
 
 
-def _covariance(
+def covariance_of(
     known: Floats | None, whiten: Floats | None, variance: Floats, dim: int, kept: Ints
 ) -> Floats:
     """Of the `kept` coordinates."""
