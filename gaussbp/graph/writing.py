@@ -59,7 +59,7 @@ def to_bytes(graph: FactorGraph) -> bytes:
     if isinstance(graph, Clumped):
         parts.append(f'"clump": {json.dumps({"max_dim": graph._max_dim})}')
     for key, items in sections.items():
-        if items:
+        if items or key == "variables":
             lines = (json.dumps(item, ensure_ascii=False, allow_nan=False) for item in items)
             parts.append(f'"{key}": [\n    ' + ",\n    ".join(lines) + "\n  ]")
     # A lone surrogate in a name has no UTF-8 form; its backslash form is valid JSON.

@@ -64,8 +64,10 @@ def layer(model: Model, clouds: Mapping[str, Cloud]) -> Json:
     """Beliefs or marginals, as the model's view draws them. What has no cloud is flat."""
     nodes: list[Json] = []
     for variable in model.latent:
-        unseen = Cloud(*np.zeros((2, variable.width, 1)), np.isnan(variable.value)[:, None] * 1.0)
-        cloud = clouds.get(variable.name) or unseen._replace(centre=np.nan_to_num(variable.value))
+        unseen = np.diag(np.isnan(variable.value) * 1.0)
+        cloud = clouds.get(variable.name) or Cloud(
+            np.nan_to_num(variable.value), 0 * unseen, unseen
+        )
         nodes.append({"mean": cloud.centre, "sd": cloud.sd, "words": cloud.readings()})
         if model.view == "map" and variable.width > 1 and np.isfinite(cloud.sd[:2]).all():
             axes, radii, _ = np.linalg.svd(cloud.root[:2], full_matrices=False)

@@ -65,7 +65,7 @@ class Exact:
                 table[own, self._spans[name]] = A
             if factor.child is not None:
                 table[own, self._spans[factor.child]] = -np.eye(len(factor.offset))
-            seen = 0.0 if factor.value is None else factor.value
+            seen = np.zeros(1) if factor.value is None else factor.value
             table[own, -1], terms[own] = seen - factor.offset, abs(seen) + abs(factor.offset)
             variance[own] = factor.cov.diagonal()
             if not factor.is_diagonal:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -177,7 +178,7 @@ def _crossed_effects() -> Model:
     g.add_factor(a, var=4)
     g.add_factor(b, var=4)
     g.observe(a[[0, 0, 0, 1, 1, 1]] + b[[0, 1, 2] * 2], [3, 1, 2.5, 0.5, -2, -1], var=1, name="y")
-    rows = {"f_a": [(-1.5, 1.6), (1.5, 1.6)], "a": [(-1.5, 1), (1.5, 1)]}
+    rows: dict[str, Any] = {"f_a": [(-1.5, 1.6), (1.5, 1.6)], "a": [(-1.5, 1), (1.5, 1)]}
     rows |= {name: [(x, y) for x in (-2, 0, 2)] for name, y in (("b", -1), ("f_b", -1.6))}
     return _staged(
         g,

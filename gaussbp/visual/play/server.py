@@ -24,7 +24,7 @@ _HEADERS = {
 class Server(socketserver.ThreadingTCPServer):
     """It listens on loopback. Its one path is a random token, which other users cannot guess."""
 
-    daemon_threads = True
+    daemon_threads, request_queue_size = True, 2 * MOST_CONNECTIONS
     allow_reuse_address = sys.platform != "win32"  # there, it would let two servers share a port
 
     def __init__(self, session: Session, port: int = 0) -> None:

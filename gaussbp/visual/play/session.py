@@ -172,7 +172,7 @@ class Session:
         if loops.cycle and not old.loops.cycle and not fresh:
             model = replace(model, method=None)  # a loop has closed, so ask again
         exact, stepper = Exact(model), None
-        if self._stepper and self._stepper.state.count and not fresh:
+        if self._stepper and self._stepper.state.total and not fresh:
             with suppress(GaussBPError):  # the messages that stood are impossible now
                 (carried := Stepper(model, exact.clouds, self._damping)).take_over(
                     self._stepper.state
@@ -185,7 +185,7 @@ class Session:
         model, exact, loops = self._now
         if (outline := answers.outline(model, loops, self._labels)) != self._outline:
             self._outline, self._stamp = outline, secrets.token_hex(8)
-        found = answers.parameters(model) | {
+        found: Json = answers.parameters(model) | {
             "stamp": self._stamp,
             "exact": answers.layer(model, exact.clouds) if not exact.is_impossible else None,
             "evidence": answers.evidence(exact),
@@ -200,7 +200,7 @@ class Session:
             "passing": None,
         }
         answers.fitted(model, exact, found["handles"])
-        if self._stepper and self._stepper.state.count:
+        if self._stepper and self._stepper.state.total:
             found["passing"] = self._passing(self._stepper, self._stepper.state, request)
         if request.get("stamp") != self._stamp:
             own = {} if self._first.scene else {"": "Your model"}
@@ -213,7 +213,7 @@ class Session:
             "beliefs": answers.layer(self.model, state.beliefs),
             "sent": [[*pair, pair in state.final] for pair in state.messages],
             "latest": [sent.pair for sent in state.latest],
-            "count": state.count,
+            "count": state.total,
             "edges": len(stepper.passing._edges),
             "verdict": state.verdict,
             "back": stepper.can_go_back,

@@ -19,7 +19,7 @@ SCHEDULES = "Two passes", "Flooding", "Random", "Residual"
 
 _REPLAYED = 40  # messages that an edit sends afresh; more would keep a drag waiting
 _REMEMBERED = 400  # steps to go back, and iterations in the chart
-_SETTLED, _DIVERGED = 1e-7, 1e12  # a belief's change in an iteration, in its own sds
+_SETTLED, _DIVERGED = 1e-6, 1e6  # in sds: the change in an iteration, and the error of a mean
 
 
 class Sent(NamedTuple):
@@ -43,7 +43,7 @@ class State(NamedTuple):
     beliefs: Mapping[str, Cloud] = {}
     latest: tuple[Sent, ...] = ()
     history: tuple[tuple[Pair, ...], ...] | None = ()
-    count: int = 0
+    total: int = 0
     errors: tuple[tuple[float, float], ...] = ()
     before: Mapping[str, Cloud] = {}  # the beliefs after the last whole iteration
     verdict: str = ""  # "final", "settled" or "diverged"
@@ -73,7 +73,7 @@ class Stepper:
                 if pair in self._edges and message.dim == dims[self._edges[pair].variable]
             }
             beliefs = {name: old.beliefs[name] for name in self._exact if name in old.beliefs}
-            self._restore(State(messages, beliefs=beliefs, history=None, count=old.count))
+            self._restore(State(messages, beliefs=beliefs, history=None, total=old.total))
 
     def send(self, *pairs: Pair) -> None:
         """All from the same earlier messages."""
@@ -91,18 +91,18 @@ class Stepper:
             self._restore(old)
             raise
         self.passing._steps.clear()
-        count = old.count + len(pairs)
+        count = old.total + len(pairs)
         state = old._replace(
             messages={**old.messages, **dict(zip(pairs, messages, strict=True))},
             final=old.final | {pair for pair, final in zip(pairs, finals, strict=True) if final},
             beliefs={**old.beliefs, **beliefs},
             latest=tuple(map(Sent, pairs, arrivals, messages, finals)),
             history=None if old.history is None or count > _REPLAYED else (*old.history, pairs),
-            count=count,
+            total=count,
         )
         if len(state.final) == len(self._edges):
             state = state._replace(verdict="final")
-        elif count // len(self._edges) > old.count // len(self._edges):
+        elif count // len(self._edges) > old.total // len(self._edges):
             state = self._after_an_iteration(state)
         self._past.append(old)
         self.state = state
@@ -138,7 +138,7 @@ class Stepper:
         try:
             while self.passing.pending:
                 self.step(schedule)
-                if self.passing._board.has_cycle and self.state.count // each > start.count // each:
+                if self.passing._board.has_cycle and self.state.total // each > start.total // each:
                     break
         finally:
             if self.state is not start:  # one press of Back takes the whole of it back
@@ -148,7 +148,7 @@ class Stepper:
     def back(self) -> None:
         if self._past:
             pairs, before = tuple(sent.pair for sent in self.state.latest), self._past.pop()
-            if self.state.count - before.count == len(pairs):
+            if self.state.total - before.total == len(pairs):
                 self._undone.append(pairs)
             else:
                 self.restart_schedule()
@@ -176,7 +176,10 @@ class Stepper:
     def _after_an_iteration(self, state: State) -> State:
         of_means, of_variances = _distances(state.beliefs, self._exact)
         change = max(_distances(state.beliefs, state.before)) if state.before else np.inf
-        verdict = "settled" if change <= _SETTLED else ""
+        # Beliefs also rest in every second round of flooding, and while one edge is sent again.
+        residuals = (self.passing.residual(*pair) for pair in self._edges)
+        is_settled = change <= _SETTLED and all(residual <= _SETTLED for residual in residuals)
+        verdict = "settled" if is_settled else ""
         if _DIVERGED < of_means < np.inf or np.isnan(of_means):
             verdict = "diverged"
         errors = (*state.errors, (of_means, of_variances))[:_REMEMBERED]

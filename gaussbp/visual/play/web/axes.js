@@ -37,7 +37,7 @@ function scale([low, high], [start, end]) {
 // Collects marks. They are keyed by their kind and order, but for handles, which must keep the focus.
 class Sheet {
   constructor(width, height) {
-    Object.assign(this, { width, height, marks: [], handles: [] });
+    Object.assign(this, { width, height, marks: [], handles: [], clip: "" });
   }
 
   add(tag, kind, attributes) {
@@ -45,7 +45,13 @@ class Sheet {
   }
 
   path(kind, ...lines) {
-    this.add("path", kind, { d: lines.filter((line) => line.length).map((line) => `M${line.join("L")}`).join("") });
+    const d = lines.filter((line) => line.length).map((line) => `M${line.join("L")}`).join("");
+    this.add("path", kind, { d, style: this.clip });
+  }
+
+  // Keeps the paths that follow off the axes' labels.
+  clipTo(left, bottom) {
+    this.clip = `clip-path:inset(4px 4px ${this.height - bottom}px ${left}px) view-box`;
   }
 
   dot(kind, [cx, cy], r) {

@@ -28,7 +28,7 @@ function fitGraph() {
   const each = Math.min((width - 2 * margin) / columns, isTurned ? 34 : 46);
   const height = narrow.matches ? clamp(rows * Math.max(each, 30) + 70, 120, 760) : graph.parentNode.clientHeight;
   let x = Math.min((width - 2 * margin) / columns, 7.5 * rem), y = Math.min((height - 2 * margin) / rows, 7.5 * rem);
-  [x, y] = [Math.min(x, 2 * y) / step, Math.min(y, 1.5 * x) / step];
+  [x, y] = [Math.min(x, 3 * y) / step, Math.min(y, 1.25 * x) / step];
   const middle = [(across[0] + across[1]) / 2, (up[0] + up[1]) / 2];
   const pixel = ([a, b]) => (isTurned
     ? [width / 2 + x * (b - middle[1]), height / 2 + y * (a - middle[0])]
@@ -121,13 +121,14 @@ function rims(a, b) {
 function arrows() {
   const { sent = [], latest = [], count } = state.passing ?? {};
   const newest = new Set(latest.map((pair) => keyOf(...pair)));
+  const most = state.passing?.edges > 150 ? 0.2 : 0.36; // of an edge's length, for half an arrow
   return sent.flatMap(([source, target, isFinal]) => {
     const [start, end] = rims(nodes.get(source), nodes.get(target)), length = apart(start, end) || 1;
     const [dx, dy] = [(end[0] - start[0]) / length, (end[1] - start[1]) / length];
-    const isNew = newest.has(keyOf(source, target)), size = Math.min(0.4 * length, isNew ? 9 : 7);
+    const isNew = newest.has(keyOf(source, target)), size = Math.min(most * length, isNew ? 8 : 6.5);
     const at = (along, aside) => [
-      (start[0] + end[0]) / 2 + dx * along * size + dy * (aside * size + 2),
-      (start[1] + end[1]) / 2 + dy * along * size - dx * (aside * size + 2),
+      (start[0] + end[0]) / 2 + dx * along * size + dy * (aside * size + 1.5),
+      (start[1] + end[1]) / 2 + dy * along * size - dx * (aside * size + 1.5),
     ];
     const head = {
       key: keyOf("arrow", source, target), tag: "polygon", points: [at(1, 0), at(-1, 0.85), at(-1, 0)].join(" "),
@@ -159,7 +160,7 @@ function labels(links) {
     const inside = Math.min(1.05 * radius, (1.75 * radius) / labelWidth(node.label));
     if (!node.isFactor && inside >= Math.min(10, radius)) write(node, node.label, node.at, inside);
     else if (!node.isFactor || outline.factors.length <= 30) {
-      const size = 0.88 * rem, label = within(node.label, 7), [w, h] = [(labelWidth(label) * size) / 2, 0.55 * size];
+      const size = (node.label.symbol ? 1.1 : 0.9) * rem, label = within(node.label, 7), [w, h] = [(labelWidth(label) * size) / 2, (label.sup && label.sub ? 0.62 : 0.52) * size];
       const gap = node.size + 5;
       const sides = [[0, -1], [1, 0], [0, 1], [-1, 0], [1, -1], [-1, -1], [1, 1], [-1, 1]];
       const box = sides.map(([a, b]) => [node.at[0] + a * (w + gap), node.at[1] + b * (h + gap), w, h]).find(isFree);

@@ -114,6 +114,7 @@ function chain(sheet) {
   const isJoined = (a, b) => outline.factors.some((f) => [a, b].every(({ name }) => f.child === name || f.parents.includes(name)));
   const gaps = shown.map((node, i) => i > 0 && !isJoined(shown[i - 1], node));
   sheet.up(y, left, sheet.width - 6);
+  sheet.clipTo(left, y.start);
   for (const [part, isGhost] of layers()) {
     const point = (node) => [x(node), node[part].mean[0], node[part].sd[0]];
     sheet.band(isGhost ? "ghost" : "hue-0", shown.flatMap((node, i) => (gaps[i] ? [null, point(node)] : [point(node)])), y);
@@ -140,10 +141,10 @@ function line(sheet) {
   const x = scale(windowOn("x", ts, []), [left, sheet.width - 10]), y = scale(range, [sheet.height - 22, 8]);
   sheet.up(y, left, x.end);
   sheet.across(x, y.end, y.start);
-  const clipped = (ts, rows) => ts.map((t, i) => [x(t), ...rows.map((row) => row[i])]).filter(([at]) => at > left - 2);
+  sheet.clipTo(left, y.start);
   for (const [part, isGhost] of layers()) {
     const [ts = [], ...rows] = (part === "exact" ? state.exact : state.passing.beliefs).line ?? [];
-    sheet.band(isGhost ? "ghost" : "hue-0", clipped(ts, rows), y);
+    sheet.band(isGhost ? "ghost" : "hue-0", ts.map((t, i) => [x(t), ...rows.map((row) => row[i])]), y);
   }
   for (const ends of state.draws?.line?.[1] ?? []) sheet.path("draw", ends.map((v, k) => [x(state.draws.line[0][k]), y(v)]));
   for (const handle of data) {
@@ -166,6 +167,7 @@ function map(sheet) {
   const pixel = (point) => [x(point[0]), y(point[1])];
   sheet.up(y, left, x.end);
   sheet.across(x, y.end, y.start);
+  sheet.clipTo(left, y.start);
   for (const [part, isGhost] of layers()) {
     for (const { mean, axes } of shown.map((node) => node[part]).filter((cloud) => cloud.axes)) {
       const rim = Array.from({ length: 49 }, (_, i) => [Math.cos((i * Math.PI) / 24), Math.sin((i * Math.PI) / 24)])

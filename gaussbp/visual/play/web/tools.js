@@ -45,13 +45,13 @@ function scripts({ base, sub, sup, symbol }) {
   const script = { tag: "tspan", "font-size": "72%" };
   return [
     { key: "base", tag: "tspan", text: base, "font-style": symbol ? "italic" : "normal" },
-    sup && { ...script, key: "sup", text: sup, "baseline-shift": "35%" },
-    sub && { ...script, key: "sub", text: sub, "baseline-shift": "-20%" },
+    sup && { ...script, key: "sup", text: sup, "baseline-shift": "55%", dx: "0.25em" },
+    sub && { ...script, key: "sub", text: sub, "baseline-shift": "-25%", dx: `${-0.5 * sup.length}em` },
   ].filter(Boolean);
 }
 
 // An estimate, in units of the font's size.
-const labelWidth = ({ base, sub, sup }) => 0.56 * (base.length + 0.72 * (sub.length + sup.length));
+const labelWidth = ({ base, sub, sup }) => 0.56 * (base.length + 0.72 * Math.max(sub.length, sup.length + 0.5 * Boolean(sup)));
 
 // A label cut down to about so many units of the font's size.
 function within(label, room) {
