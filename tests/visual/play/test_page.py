@@ -20,11 +20,11 @@ FAULTS = """() => {
   if (page.scrollWidth > innerWidth) faults.push("too wide");
   if (innerWidth > 860 && page.scrollHeight > innerHeight) faults.push("too tall");
   for (const e of shown(".canvas :is(text, .body, .datum)")) {
-    const [own, all] = [box(e), box(e.ownerSVGElement)];
-    const out = [all.left - own.left, own.right - all.right, all.top - own.top, own.bottom - all.bottom];
+    const [a, b] = [box(e), box(e.ownerSVGElement)];
+    const out = [b.left - a.left, a.right - b.right, b.top - a.top, a.bottom - b.bottom];
     if (Math.max(...out) > 2) faults.push(`clipped: ${e.key} ${e.textContent}`);
   }
-  const items = shown(".canvas text, header :is(button, select), nav :is(button, select), .bar > *");
+  const items = shown(".canvas text, :is(header, nav) :is(button, select), .bar > *");
   for (const [i, a] of items.entries()) for (const b of items.slice(i + 1)) {
     const [p, q] = [box(a), box(b)];
     const across = Math.min(p.right, q.right) - Math.max(p.left, q.left);
