@@ -54,8 +54,8 @@ class Residuals(NamedTuple):
     mean : (coordinates, sides), laid out by `Tree.start`. With `targets`, a quick pass does not
         check that substitution was safe.
     terms : if K is a difference, what it was taken from
-    coupling : if the pass has it: for (n, m) rows and n positions of one dim, the (n, m, dim)
-        slope of r in each node, times the node's covariance. None unless the rows hang from them.
+    coupling : if the pass has it: for (n, m) rows and n positions of one dim, G·S and S, where
+        G is the slope of r in the node and S Sᵀ its covariance. None for other nodes than r's.
     """
 
     log_evidence: float
@@ -63,7 +63,7 @@ class Residuals(NamedTuple):
     K: Floats
     mean: Floats
     terms: Floats | None = None
-    coupling: Callable[[Ints, Ints], Floats | None] | None = None
+    coupling: Callable[[Ints, Ints], tuple[Floats, Floats] | None] | None = None
 
 
 class Pass(Protocol):

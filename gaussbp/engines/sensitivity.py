@@ -6,19 +6,22 @@ singular; its posterior mean is r. Then
     ∂/∂b = r,    ∂/∂A = r·mean(x)ᵀ + Cov(λ, x),    ∂/∂Σ = ½ (r rᵀ − K).
 """
 
-from collections.abc import Callable, Mapping
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, Ints, ranges, some, starts
+from gaussbp._util.arrays import Floats, Ints, some, starts
 from gaussbp.engines.passes import Residuals
+from gaussbp.graph.changes import NOISE, OFFSET, Change
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.spreads import Spread
-from gaussbp.graph.terms import Term, applied
+from gaussbp.graph.terms import applied
 from gaussbp.planning.equations import Equations
-from gaussbp.planning.tree import Tree
+from gaussbp.planning.tree import GROUND, Tree
+
+T = TypeVar("T")
 
 _HALF = 2.0**26  # a K that is this far below its terms has lost half its digits
 
@@ -40,7 +43,7 @@ class _Rows(NamedTuple):
 
 
 class Sensitivity:
-    """`found` is for `every_row`, and `unknowns` has each unknown covariance as a matrix."""
+    """`found` is for `every_row`. `residuals_for` gives the r of other (rows, sides) targets."""
 
     def __init__(
         self,
@@ -48,112 +51,128 @@ class Sensitivity:
         tree: Tree,
         found: Residuals,
         wanted: Ints,
-        unknowns: Mapping[str, Floats],
+        residuals_for: Callable[[Floats], Floats | None],
     ) -> None:
         self._graph, self._tree, self._found = graph, tree, found
-        self._wanted, self._unknowns = wanted, unknowns
-        self._known: dict[object, Floats | None] = {}
-        self._rows: dict[Factor, _Rows] = {}
+        self._wanted, self._residuals_for = wanted, residuals_for
+        self.value = found.log_evidence + graph.log_scale
+        self._known: dict[object, Any] = {}
 
-    def change(self, other: FlatGraph) -> float | None:
-        """To first order, from this graph to one of the same structure.
-
-        None if the pass has not found a derivative that it takes.
-        """
-        total, moved = 0.0, dict[str, Floats]()
-        for name, variable in self._graph.variables.items():
-            if variable.observed is not None:
-                change = np.asarray(other.variables[name].observed) - variable.observed
-                if some(abs(change) > 0):
-                    if variable._is_latent:
-                        return None
-                    moved[name] = change.reshape(-1, variable._width)
-        for factor, new in zip(self._graph.factors, other.factors, strict=True):
-            if (own := self._of_factor(factor, new, moved) if factor._count else 0.0) is None:
-                return None
-            total += own
+    def slope(self, changes: Sequence[Change]) -> float:
+        """NaN if the pass has not found a derivative that it takes."""
+        total = 0.0
+        for factor, place, amount in changes:
+            derivative = self._once(Sensitivity._derivative, factor, place, len(amount) == 1)
+            total += math.nan if derivative is None else float((derivative * amount).sum())
         return total
 
-    def _of_factor(self, factor: Factor, new: Factor, moved: Mapping[str, Floats]) -> float | None:
-        shift, parts = new._mean.offset - factor._mean.offset, list[float | None]()
-        if (name := factor.child._variable.name) in moved:
-            shift = shift - moved[name][factor.child._members]
-        for k, (term, other) in enumerate(zip(factor._mean.terms, new._mean.terms, strict=True)):
-            if term.is_sum:
-                pairs = (term, other), (term.variable.term, other.variable.term)
-                if term.source.name in moved or any(some(a.coef != b.coef) for a, b in pairs):
-                    return None
-                continue
-            if term.variable.name in moved:
-                shift = shift + applied(term.coef, moved[term.variable.name][term.members])
-            if some(change := other.coef - term.coef):
-                parts.append(self._times((factor, k), change, lambda t=term: self._in_A(factor, t)))  # type: ignore[misc]
-        if some(shift):
-            parts.append(self._times((factor, "b"), shift, lambda: self._rows_of(factor).r))
-        if some(change := self._noise_change(factor._spread, new._spread)):
-            parts.append(self._times((factor, "Σ"), change, lambda: self._in_noise(factor)))
-        return None if None in parts else sum(filter(None, parts))
+    def information(self, directions: Sequence[Sequence[Change]]) -> Floats:
+        """About minus the Hessian, by one more upward pass. It need not be positive definite.
 
-    def _times(
-        self, key: object, change: Floats, compute: Callable[[], Floats | None]
-    ) -> float | None:
-        """The derivative is kept, summed over the members if they all share the change."""
-        if (key := (key, len(change) == 1)) not in self._known:
-            found = compute()
-            self._known[key] = (
-                found.sum(0, keepdims=True) if key[1] and found is not None else found
-            )
-        return None if (slope := self._known[key]) is None else float((slope * change).sum())
+        A change moves the means by some a, and acts on the noises as a further shift s = ΔΣ·r.
+        In the data's precision, the information is a·a + 2 a·s + ½ s·s. That is the average
+        information, but that it takes the parents as known.
+        """
+        shifts = np.zeros((2, len(directions), len(self._found.r)))
+        for j, changes in enumerate(directions):
+            for factor, place, amount in changes:
+                at, whiten, r = self._once(Sensitivity._rows, factor)
+                if place == NOISE:
+                    amount = applied(amount, r)
+                elif place != OFFSET:
+                    amount = applied(amount, self._once(Sensitivity._parents, factor, place)[0])
+                if whiten is not None:
+                    amount = applied(whiten, np.broadcast_to(amount, at.shape))
+                shifts[int(place == NOISE), j][at] += amount
+        is_used = np.flatnonzero((shifts := shifts.reshape(-1, shifts.shape[2])).any(axis=1))
+        products = np.zeros((len(shifts), len(shifts)))
+        moved = self._residuals_for(shifts[is_used].T) if len(is_used) else None
+        products[np.ix_(is_used, is_used)] = math.nan if moved is None else shifts[is_used] @ moved
+        (aa, sa), (_, ss) = (
+            ((products + products.T) / 2).reshape(2, len(directions), 2, -1).swapaxes(1, 2)
+        )
+        return np.asarray(aa + sa + sa.T + ss / 2)
 
-    def _rows_of(self, factor: Factor) -> _Rows:
-        if factor not in self._rows:
-            nodes, dim = self._graph.nodes(factor.child), factor.child._variable._width
-            equations, whiten = self._tree.equations, None
-            at, first = self._graph.start[nodes, None] + np.arange(dim), equations.whiten_at[nodes]
-            r = self._found.r[at, 0]
-            if first[0] >= 0:
-                first = first if np.ptp(first) else first[:1]
-                whiten = equations.whiten[first[:, None] + np.arange(dim**2)].reshape(-1, dim, dim)
-                r = applied(whiten.mT, r)
-            self._rows[factor] = _Rows(at, whiten, r)
-        return self._rows[factor]
+    def _once(self, compute: Callable[..., T], *arguments: object) -> T:
+        if (key := (compute, *arguments)) not in self._known:
+            self._known[key] = compute(self, *arguments)
+        return cast(T, self._known[key])
 
-    def _in_A(self, factor: Factor, term: Term) -> Floats | None:
-        graph, tree, (at, whiten, r) = self._graph, self._tree, self._rows_of(factor)
-        nodes = np.broadcast_to(graph.first[term.variable.name] + term.members, len(at))
-        dim, is_latent = term.variable._width, graph.latent[nodes]
-        mean = graph.value[graph.start[nodes, None] + np.arange(dim)]
-        position = tree.position[nodes[is_latent]]
-        places = ranges(tree.start[position], tree.dim[position])
-        mean[is_latent] = self._found.mean[places, 0].reshape(-1, dim)
-        slope = np.zeros((*at.shape, dim))
-        if len(position):
-            coupling = self._found.coupling
-            if coupling is None or (own := coupling(at[is_latent], position)) is None:
+    def _rows(self, factor: Factor) -> _Rows:
+        nodes, dim = self._graph.nodes(factor.child), factor.child._variable._width
+        equations, whiten = self._tree.equations, None
+        at, first = _runs(self._graph.start[nodes], dim), equations.whiten_at[nodes]
+        r = self._found.r[:, 0].take(at)
+        if first[0] >= 0:
+            first = first if np.ptp(first) else first[:1]
+            whiten = equations.whiten.take(_runs(first, dim**2)).reshape(-1, dim, dim)
+            r = applied(whiten.mT, r)
+        return _Rows(at, whiten, r)
+
+    def _parents(self, factor: Factor, place: int) -> tuple[Floats, Ints]:
+        """Their means, and their positions in the tree."""
+        graph, tree, term = self._graph, self._tree, factor._mean.terms[place]
+        nodes = np.broadcast_to(graph.first[term.variable.name] + term.members, factor._count)
+        position, dim = tree.position.take(nodes), term.variable._width
+        mean = np.append(self._found.mean, 0.0).take(_runs(tree.start[position], dim), mode="clip")
+        if some(is_known := position == GROUND):
+            mean[is_known] = graph.value.take(_runs(graph.start[nodes[is_known]], dim))
+        return mean, position
+
+    def _derivative(self, factor: Factor, place: int, is_shared: bool) -> Floats | None:
+        """For each member; or summed, if they share the change."""
+        rows = self._once(Sensitivity._rows, factor)
+        # Sums come first where they can, as NumPy is slow at many small products.
+        is_early = is_shared and (rows.whiten is None or len(rows.whiten) == 1)
+        found: Floats | None = rows.r
+        if place == NOISE:
+            found = self._in_noise(rows, is_early)
+        elif place != OFFSET:
+            found = self._in_coefficients(factor, place, rows, is_early)
+        return _total(found) if is_shared and found is not None else found
+
+    def _in_coefficients(
+        self, factor: Factor, place: int, rows: _Rows, summed: bool
+    ) -> Floats | None:
+        (at, whiten, r), (mean, position) = rows, self._once(Sensitivity._parents, factor, place)
+        slope = _outer(r, mean, summed)
+        if some(is_latent := position != GROUND):
+            own, coupling = slice(None) if is_latent.all() else is_latent, self._found.coupling
+            if coupling is None or (found := coupling(at[own], position[own])) is None:
                 return None
-            slope[is_latent] = own
-        slope = (slope if whiten is None else whiten.mT @ slope) + r[:, :, None] * mean[:, None]
-        return np.asarray(slope if term.coef.ndim == 3 else slope.diagonal(axis1=1, axis2=2))
+            cov = (
+                np.einsum("nik,njk->ij", *found, optimize=True)[None]
+                if summed
+                else found[0] @ found[1].mT
+            )
+            if whiten is not None:
+                cov = (whiten if len(whiten) == 1 else whiten[own]).mT @ cov
+            slope[slice(None) if summed else own] += cov
+        return (
+            slope if factor._mean.terms[place].coef.ndim == 3 else slope.diagonal(axis1=1, axis2=2)
+        )
 
-    def _in_noise(self, factor: Factor) -> Floats | None:
-        at, whiten, r = self._rows_of(factor)
-        first, terms = self._wanted[at], self._found.terms
-        diagonal = first if whiten is None else first + np.arange(at.shape[1])
-        K = self._found.K[diagonal]
-        if terms is not None and (terms[diagonal].sum(axis=0) > _HALF * K.sum(axis=0)).any():
+    def _in_noise(self, rows: _Rows, summed: bool) -> Floats | None:
+        (at, whiten, r), (_, _, K, _, terms, _), dim = rows, self._found, rows.at.shape[1]
+        first = self._wanted.take(at)
+        diagonal = first if whiten is None else first + np.arange(dim)
+        if terms is not None and some(_total(terms.take(diagonal) - _HALF * K.take(diagonal)) > 0):
             return None
         if whiten is None:
-            return np.asarray(r**2 - K) / 2
-        K = self._found.K[first[:, :, None] + np.arange(at.shape[1])]
-        return np.asarray(r[:, :, None] * r[:, None] - whiten.mT @ K @ whiten) / 2
+            return np.asarray((r**2 - K.take(first)) / 2)
+        K = K.take(_runs(first[:, 0], dim**2)).reshape(-1, dim, dim)
+        return np.asarray(
+            (_outer(r, r, summed) - whiten.mT @ (_total(K) if summed else K) @ whiten) / 2
+        )
 
-    def _noise_change(self, old: Spread, new: Spread) -> Floats:
-        """(members, dim) for independent coordinates, and otherwise matrices."""
-        if old.cov is None or new.cov is None:
-            change = new.variance - old.variance
-        else:
-            change = new.cov - old.cov
-        if old.unknown is None:
-            return change
-        value = self._unknowns[old.unknown.name]
-        return change * value.diagonal() if old.unknown._is_diagonal else change[:, :, None] * value
+
+def _runs(first: Ints, length: int) -> Ints:
+    return np.add.outer(np.arange(length), first).T
+
+
+def _total(values: Floats) -> Floats:
+    return np.tensordot(np.ones(len(values)), values, 1)[None]
+
+
+def _outer(a: Floats, b: Floats, summed: bool) -> Floats:
+    return np.asarray((a.T @ b)[None] if summed else a[:, :, None] * b[:, None])

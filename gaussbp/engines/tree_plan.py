@@ -46,15 +46,14 @@ class TreePlan:
         return score_of(self.noise, roots, parts, partial(self._residuals_for, roots))
 
     def sensitivity(self, roots: Floats, restricted: bool) -> Sensitivity | None:
-        tree, blocks = self.passes.tree, self.noise.blocks
+        tree = self.passes.tree
         plan = TreePlan(self.graph, self.noise, tree, self._passes_for)
         plan._wanted = every_row(self.graph, tree.equations)
         passes = None if tree.equations.split else plan._passes_at(roots, restricted)
         if not passes or (found := plan._residuals(passes, roots, None)) is None:
             return None
-        names = list(blocks.covariances)
-        unknowns = dict(zip(names, blocks.matrices(blocks.squared(roots), names), strict=True))
-        return Sensitivity(self.graph, passes.tree, found, plan._wanted, unknowns)
+        others = partial(plan._residuals_for, roots)
+        return Sensitivity(self.graph, passes.tree, found, plan._wanted, others)
 
     def _passes_at(self, roots: Floats, restricted: bool) -> Passes | None:
         """For ML, the flat variables are held at their means.

@@ -67,14 +67,15 @@ def finished(
 
 def _coupling(
     tree: Tree, records: Records, marginals: Marginals, rows: Ints, nodes: Ints
-) -> Floats | None:
+) -> tuple[Floats, Floats] | None:
     """After `_residuals`, which leaves each slope times the root of P."""
-    dim, is_noted = int(tree.dim[nodes[0]]), (noted := records.node[rows]) >= 0
+    dim, is_noted = int(tree.dim[nodes[0]]), (noted := records.node.take(rows)) >= 0
     if (is_noted & (noted != nodes[:, None])).any():
         return None
-    root = marginals.roots[marginals.square[nodes, None] + np.arange(dim * dim)]
-    loading = np.where(is_noted[:, :, None], records.slope[rows, 1 : 1 + dim], 0.0)
-    return np.asarray(loading @ root.reshape(-1, dim, dim).mT)
+    root = marginals.roots.take(np.add.outer(np.arange(dim * dim), marginals.square[nodes]).T)
+    loading = records.slope.take(rows, axis=0)[:, :, 1 : 1 + dim]
+    loading[~is_noted] = 0.0
+    return loading, root.reshape(-1, dim, dim)
 
 
 @step

@@ -10,12 +10,13 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats
 from gaussbp.engines.interface import Score
+from gaussbp.errors import ModelError
 from gaussbp.learning.chart import chart_at
 from gaussbp.learning.climb import Optimum, climb
 from gaussbp.learning.curvature import LEAST
 from gaussbp.learning.likelihood import NEAR, is_below
 from gaussbp.learning.parameters.surface import Built, Surface
-from gaussbp.learning.start import CollapseError
+from gaussbp.learning.start import CollapseError, starting_point
 from gaussbp.messages.rows import ROUNDING
 
 _HALVINGS, _DOUBLINGS, _TRIES = 30, 12, 40
@@ -51,6 +52,15 @@ class _Given:
 def point_of(built: Built, optimum: Optimum) -> Point:
     roots = optimum.chart.roots(optimum.chart.coordinates(optimum.roots), LEAST)
     return Point(built, optimum.value + built.solver.graph.log_scale, roots, optimum)
+
+
+def rough_roots(surface: Surface) -> Floats | None:
+    """Covariances of about the right size at the start, if there are any such."""
+    try:
+        roots = surface.blocks.identity()
+        return starting_point(_Given(surface, surface.first), roots).centre if len(roots) else roots
+    except (CollapseError, ModelError):
+        return None
 
 
 def best_at(surface: Surface, built: Built | None, roots: Floats) -> Point | None:
@@ -152,7 +162,7 @@ def ascend(surface: Surface, point: Point, information: Floats, close: float) ->
         fall = gradient - (gradient := slope(surface, point))
         surface.bar.update(0, f"log-likelihood {point.value:.3f}")
         if np.isfinite(fall).all():
-            information = _corrected(information, step, fall)
+            information = corrected(information, step, fall)
     return Summit(point, gradient, information, distance)
 
 
@@ -181,7 +191,7 @@ def _along(surface: Surface, point: Point, step: Floats, promise: float) -> Poin
     return found
 
 
-def _corrected(information: Floats, step: Floats, fall: Floats) -> Floats:
+def corrected(information: Floats, step: Floats, fall: Floats) -> Floats:
     """The BFGS update, with Powell's damping where the likelihood curves upwards."""
     expected = information @ step
     if not (bend := step @ expected) > 0:

@@ -12,6 +12,7 @@ from gaussbp.learning.climb import Optimum
 from gaussbp.learning.likelihood import MANY, NEAR, is_below
 from gaussbp.learning.parameters import ascent
 from gaussbp.learning.parameters.ascent import Point
+from gaussbp.learning.parameters.newton import newton
 from gaussbp.learning.parameters.observed import Observed, confirmed, measured
 from gaussbp.learning.parameters.surface import Built, Surface
 
@@ -31,8 +32,17 @@ class Estimate(NamedTuple):
 
 def search(surface: Surface, thoroughly: Callable[[Built], Optimum]) -> Estimate:
     """`thoroughly` fits the covariances at one θ, with all the checks and starts of a plain fit."""
-    point, count = _start(surface, thoroughly), len(surface.theta)
-    surface.scale = np.where(surface.theta != 0, abs(surface.theta), 1.0) / 10
+    count, guess = len(surface.theta), np.where(surface.theta != 0, abs(surface.theta), 1.0) / 10
+    point, surface.scale = None, guess
+    if (roots := ascent.rough_roots(surface)) is not None:
+        built, roots, is_maximum = newton(surface, surface.first, roots)
+        point = None if built is surface.first else ascent.best_at(surface, built, roots)
+        if point and is_maximum:
+            optimum = point.optimum if point.optimum and _is_one_scale(built) else thoroughly(built)
+            if not is_below(point.value, (rival := ascent.point_of(built, optimum)).value):
+                return _finished(surface, point, optimum, True, np.zeros(count, bool), None)
+            point = rival
+    point, surface.scale = point or _start(surface, thoroughly), guess
     ascent.rescale(surface, point)
     information, converged = np.eye(count), False
     for _ in range(_ROUNDS):
@@ -65,9 +75,26 @@ def search(surface: Surface, thoroughly: Callable[[Built], Optimum]) -> Estimate
             point = rival
     if not converged:
         optimum = thoroughly(point.built)
+    return _finished(surface, point, optimum, converged, at_bound, observed)
+
+
+def _is_one_scale(built: Built) -> bool:
+    """Whether all noise is a multiple of one unknown variance, which then has one maximum."""
+    spreads = (factor._spread for factor in built.solver.graph.factors)
+    return built.solver.blocks.free == 1 and all(s.unknown or not s.variance.any() for s in spreads)
+
+
+def _finished(
+    surface: Surface,
+    point: Point,
+    optimum: Optimum,
+    converged: bool,
+    at_bound: Bools,
+    observed: Observed | None,
+) -> Estimate:
     if point.optimum and is_below(optimum.value, point.optimum.value):
         optimum = point.optimum
-        optimum.chart.score = optimum.chart.score._replace(information=NotImplemented)
+    optimum.chart.score = optimum.chart.score._replace(information=NotImplemented)
     surface.theta = point.theta
     return Estimate(point.built, optimum, converged and optimum.converged, at_bound, observed)
 

@@ -2,7 +2,7 @@
 
 import math
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from gaussbp._util.progress import Progress
 from gaussbp.engines.choice import Solver
 from gaussbp.engines.interface import EngineName, Score
 from gaussbp.errors import GaussBPError, ModelError, NotATreeError, TooLargeError
+from gaussbp.graph.changes import Change, changes_to
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.likeness import difference, share_structure
 from gaussbp.graph.model import FactorGraph, flatten
@@ -99,17 +100,31 @@ class Surface:
 
         Where the sweep lacks a derivative that a parameter needs, the likelihood is differenced.
         """
-        sensitivity = built.solver.sensitivity(roots, self.method == "reml")
         gradient = np.full(len(built.theta), np.nan)
-        for j in range(len(gradient)):
-            if sensitivity and built.is_alike and (near := self._beside(built, j, _NUDGE)):
-                old, new = built.solver.graph, near.solver.graph
-                if near.is_alike and (change := sensitivity.change(new)) is not None:
-                    change += new.log_scale - old.log_scale
-                    gradient[j] = change / (near.theta[j] - built.theta[j])
-            if not math.isfinite(gradient[j]):
-                gradient[j] = self._differenced(built, j, roots)
+        if sensitivity := built.solver.sensitivity(roots, self.method == "reml"):
+            for j, (changes, scale) in enumerate(self.changes(built, roots)):
+                if changes is not None:
+                    gradient[j] = sensitivity.slope(changes) + scale
+        for j in np.flatnonzero(~np.isfinite(gradient)).tolist():
+            gradient[j] = self._differenced(built, j, roots)
         return gradient
+
+    def changes(self, built: Built, roots: Floats) -> Iterator[tuple[list[Change] | None, float]]:
+        """Per unit of each parameter, in the graph's arrays and in the scale of its messages."""
+        unknowns, old = self.matrices(self.blocks.squared(roots)), built.solver.graph
+        for j in range(len(built.theta)):
+            if built.is_alike and (near := self._beside(built, j)) and near.is_alike:
+                new, length = near.solver.graph, near.theta[j] - built.theta[j]
+                yield (
+                    changes_to(old, new, unknowns, length),
+                    (new.log_scale - old.log_scale) / length,
+                )
+            else:
+                yield None, math.nan
+
+    def matrices(self, entries: Floats) -> dict[str, Floats]:
+        names = self.blocks.covariances
+        return dict(zip(names, self.blocks.matrices(entries, names), strict=True))
 
     def at(
         self, theta: Floats, roots: Floats, gradient: bool = True
@@ -127,8 +142,8 @@ class Surface:
         length = share * np.clip(room, self.scale[j] / 100, self.scale[j])
         return float(max(length, _DIGITS * abs(theta[j])))
 
-    def _beside(self, built: Built, j: int, share: float) -> Built | None:
-        step = self._length(built.theta, j, share) * (np.arange(len(built.theta)) == j)
+    def _beside(self, built: Built, j: int) -> Built | None:
+        step = self._length(built.theta, j, _NUDGE) * (np.arange(len(built.theta)) == j)
         return self.built(built.theta + step) or self.built(built.theta - step)
 
     def _differenced(self, built: Built, j: int, roots: Floats) -> float:
