@@ -84,10 +84,10 @@ class Sensitivity:
                 if whiten is not None:
                     amount = applied(whiten, np.broadcast_to(amount, at.shape))
                 shifts[int(place == NOISE), j][at] += amount
-        is_used = np.flatnonzero((shifts := shifts.reshape(-1, shifts.shape[2])).any(axis=1))
-        products = np.zeros((len(shifts), len(shifts)))
-        moved = self._residuals_for(shifts[is_used].T) if len(is_used) else None
-        products[np.ix_(is_used, is_used)] = math.nan if moved is None else shifts[is_used] @ moved
+        rows = shifts.reshape(-1, shifts.shape[2])
+        used, products = np.flatnonzero(rows.any(axis=1)), np.zeros((len(rows), len(rows)))
+        moved = self._residuals_for(rows[used].T) if len(used) else None
+        products[np.ix_(used, used)] = math.nan if moved is None else rows[used] @ moved
         (aa, sa), (_, ss) = (
             ((products + products.T) / 2).reshape(2, len(directions), 2, -1).swapaxes(1, 2)
         )

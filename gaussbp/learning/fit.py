@@ -212,8 +212,11 @@ class Fit:
     @cached_property
     def _errors(self) -> tuple[Floats, Floats]:
         surface, found = cast(Surface, self._surface), cast(Estimate, self._estimate)
+        if found.observed:
+            return errors(surface, found.observed)
         point = point_of(found.built, found.optimum)
-        return errors(surface, found.observed or measured(surface, point, ~found.at_bound))
+        surface.require_same(found.built, point.roots)
+        return errors(surface, measured(surface, point, ~found.at_bound))
 
     @cached_property
     def graph(self) -> FactorGraph:

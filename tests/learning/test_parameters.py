@@ -13,6 +13,7 @@ from scipy import optimize, stats
 
 import gaussbp as gbp
 from gaussbp.engines import choice
+from gaussbp.learning.parameters import newton, search
 from gaussbp.learning.parameters.names import Parameters
 from gaussbp.learning.parameters.surface import Surface
 from tests.dense import Dense, Node, build, random_tree
@@ -51,6 +52,7 @@ def test_the_tree_is_hung_once_and_no_sweep_is_differenced():
     assert hang.call_count == 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [{"polytree": 0.0}, {"polytree": 0.5}, {"cycles": True}])
 @given(seed=seeds, engine=st.sampled_from(["reference", "compiled"]))
 def test_the_gradient_matches_differences_of_the_dense_likelihood(shape, seed, engine):
@@ -237,17 +239,35 @@ def test_faults_are_named(model, start, bounds, words):
         gbp.fit(model, start=start, bounds=bounds)
 
 
-def test_an_edge_without_a_bound_is_no_maximum():
+@pytest.mark.parametrize(("start", "edge"), [(570, 575), (575 - 1e-12, 575), (590, 583)])
+def test_an_edge_without_a_bound_is_no_maximum(start, edge):
     def model(mean):
-        if mean > 575:
-            raise gbp.ModelError("too high")
+        if (mean > edge) != (start > edge):
+            raise gbp.ModelError("too far")
         return arma(0.7, 0.3, mean)
 
     with pytest.warns(RuntimeWarning, match="give bounds"):
-        assert not gbp.fit(model, start={"mean": 570}).converged
+        assert not gbp.fit(model, start={"mean": start}).converged
 
 
 def test_a_fit_pickles_even_if_its_function_does_not():
     fit = gbp.fit(lambda mean: arma(0.7, 0.3, mean), start={"mean": 570})
     again = pickle.loads(pickle.dumps(fit))
     assert (again.parameter_se, again.covariance_se) == (fit.parameter_se, fit.covariance_se)
+
+
+def test_errors_are_never_those_of_data_that_changed_after_the_fit():
+    def model(mean):
+        return arma(0.7, 0.3, mean, unit)
+
+    unit = 1.0
+    expected = gbp.fit(model, start={"mean": 570}).parameter_se
+    early = gbp.fit(model, start={"mean": 570})
+    with patch.object(search, "MANY", 0), patch.object(newton, "MANY", 0):
+        late = gbp.fit(model, start={"mean": 570})  # as with many parameters
+    unit = 2.0
+    assert early.parameter_se == expected
+    with pytest.raises(gbp.ModelError, match="changed since the fit"):
+        _ = late.parameter_se
+    unit = 1.0
+    assert late.parameter_se == pytest.approx(expected, rel=1e-3)

@@ -102,7 +102,9 @@ def rescale(surface: Surface, point: Point) -> None:
                 base if (at == point.theta).all() else surface.value(surface.built(at), point.roots)
                 for at in trials
             )
-            if not (fall := abs(a - 2 * b + c)) < max(1, 100 * least):
+            if side == 0 and math.isfinite(a) != math.isfinite(c):  # an edge that has no bound
+                above, below = (above, 0.0) if math.isfinite(c) else (0.0, below)
+            elif not (fall := abs(a - 2 * b + c)) < max(1, 100 * least):
                 longest = length / 2
                 length *= max(math.sqrt(_FALL / fall), 1e-3) if math.isfinite(fall) else 0.1
             elif fall >= least:

@@ -18,6 +18,7 @@ from gaussbp._util.arrays import Floats
 from gaussbp.graph.changes import changes_by
 from gaussbp.learning.likelihood import MANY, NEAR, is_below
 from gaussbp.learning.parameters.ascent import corrected
+from gaussbp.learning.parameters.observed import Observed
 from gaussbp.learning.parameters.surface import Built, Surface
 
 _STEPS, _HALVINGS = 25, 4
@@ -38,11 +39,11 @@ class Place(NamedTuple):
     information: Callable[[], Floats]
 
 
-def newton(surface: Surface, built: Built, roots: Floats) -> tuple[Built, Floats, bool]:
-    """The best point that it reaches, and whether that has passed the tests for a maximum."""
+def newton(surface: Surface, built: Built, roots: Floats) -> tuple[Built, Floats, Observed | None]:
+    """The best point that it reaches, with its information if it passed the tests for a maximum."""
     count = len(built.theta)
     if count + surface.blocks.free > MANY or (place := _place(surface, built, roots)) is None:
-        return built, roots, False
+        return built, roots, None
     distance = math.inf
     with (
         suppress(np.linalg.LinAlgError, FloatingPointError),
@@ -52,25 +53,22 @@ def newton(surface: Surface, built: Built, roots: Floats) -> tuple[Built, Floats
             if distance > _FAR:
                 information = _positive(place.information())
                 surface.scale = information.diagonal()[:count] ** -0.5
-            step = np.linalg.solve(information, place.gradient)
+            step: Floats = np.linalg.solve(information, place.gradient).astype(float)
             if (distance := math.sqrt(step @ place.gradient)) < _CLOSE:
                 break
             if (found := _along(surface, place, step)) is None:
-                return place.built, place.roots, False
+                return place.built, place.roots, None
             information = corrected(information, found[1], place.gradient - found[0].gradient)
             place = found[0]
             surface.bar.update(0, f"log-likelihood {place.value:.3f}")
-        if (
-            distance < _CLOSE
-            and (observed := _observed(surface, place, information)) is not None
-        ):
+        if distance < _CLOSE and (observed := _observed(surface, place, information)) is not None:
             # From so close, one step with the true curvature leaves no error to speak of.
-            step = np.linalg.solve(observed, place.gradient)
+            step = np.linalg.solve(observed, place.gradient).astype(float)
             theta, roots = _moved(surface, place, step)
             if step @ place.gradient < (10 * _CLOSE) ** 2 and (last := surface.built(theta)):
                 surface.scale = observed.diagonal()[:count] ** -0.5
-                return last, roots, True
-    return place.built, place.roots, False
+                return last, roots, _profiled(surface, place.roots, observed)
+    return place.built, place.roots, None
 
 
 def _place(
@@ -134,3 +132,12 @@ def _observed(surface: Surface, place: Place, model: Floats) -> Floats | None:
     room = np.minimum(place.built.theta - surface.low, surface.high - place.built.theta)
     is_clear = np.linalg.eigvalsh(observed / sd / sd[:, None])[0] > _LEAST
     return observed if is_clear and (room * sd[:count] > 1).all() else None
+
+
+def _profiled(surface: Surface, roots: Floats, observed: Floats) -> Observed:
+    """In the parameters alone, with the covariances following them."""
+    blocks, scale, count = surface.blocks, surface.scale, len(surface.theta)
+    follow = -np.linalg.solve(observed[count:, count:], observed[count:, :count]).T
+    information = observed[:count, :count] + follow @ observed[count:, :count]
+    drift = follow @ blocks.congruent(roots, blocks.directions(blocks.distinct))
+    return Observed(np.ones(count, bool), information * np.outer(scale, scale), (drift.T * scale).T)

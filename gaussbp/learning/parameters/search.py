@@ -35,12 +35,12 @@ def search(surface: Surface, thoroughly: Callable[[Built], Optimum]) -> Estimate
     count, guess = len(surface.theta), np.where(surface.theta != 0, abs(surface.theta), 1.0) / 10
     point, surface.scale = None, guess
     if (roots := ascent.rough_roots(surface)) is not None:
-        built, roots, is_maximum = newton(surface, surface.first, roots)
+        built, roots, observed = newton(surface, surface.first, roots)
         point = None if built is surface.first else ascent.best_at(surface, built, roots)
-        if point and is_maximum:
+        if point and observed:
             optimum = point.optimum if point.optimum and _is_one_scale(built) else thoroughly(built)
             if not is_below(point.value, (rival := ascent.point_of(built, optimum)).value):
-                return _finished(surface, point, optimum, True, np.zeros(count, bool), None)
+                return _finished(surface, point, optimum, True, np.zeros(count, bool), observed)
             point = rival
     point, surface.scale = point or _start(surface, thoroughly), guess
     ascent.rescale(surface, point)

@@ -17,7 +17,7 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.likeness import difference, share_structure
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.shocks import with_shocks
-from gaussbp.learning.likelihood import Method
+from gaussbp.learning.likelihood import Method, is_below
 from gaussbp.learning.parameters.names import Parameters
 
 _NUDGE, _STEP = 1e-5, 1e-3  # in units of `scale`: for differences of arrays, and of sweeps
@@ -86,6 +86,15 @@ class Surface:
             )
         is_alike = share_structure(first.graph, flat)
         return Built(theta, graph, first.for_graph(flat), is_alike)
+
+    def require_same(self, built: Built, roots: Floats) -> None:
+        """Before calling the function after the fit: what it closes over may have changed."""
+        old, new = (self.value(own, roots) for own in (built, self.built(built.theta)))
+        if is_below(old, new) or is_below(new, old):
+            raise ModelError(
+                "The fitted function now gives another model, so something that it uses has "
+                "changed since the fit. In a loop, bind the data with functools.partial."
+            )
 
     def value(self, built: Built | None, roots: Floats) -> float:
         """−∞ where the data have no density."""
