@@ -15,9 +15,11 @@ from gaussbp.graph.factors import FactorNode
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, NodeLike
 from gaussbp.graph.tree import check_tree
+from gaussbp.inference.loopy.run import loopy
 from gaussbp.inference.passing import MessagePassing, TwoPass
 from gaussbp.inference.posterior import infer
 from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, Residual
+from gaussbp.visual.figure.details import Detail
 from gaussbp.visual.figure.draw import MOST_NODES, View, draw
 from gaussbp.visual.figure.layout import Direction
 from gaussbp.visual.page.explain import explain
@@ -33,15 +35,16 @@ def add_options(picture: argparse.ArgumentParser, page: argparse.ArgumentParser)
     picture.add_argument(
         "--plates", action=argparse.BooleanOptionalAction, help="one node for each variable"
     )
-    picture.add_argument("--posterior", action="store_true", help="write mean ± sd on the nodes")
+    moments = picture.add_mutually_exclusive_group()
+    moments.add_argument("--posterior", action="store_true", help="write mean ± sd on the nodes")
+    moments.add_argument("--loopy", action="store_true", help="the same, by loopy propagation")
     picture.add_argument("--messages", choices=_SCHEDULES, help="number this schedule's messages")
     picture.add_argument("--cycle", action="store_true", help="highlight a cycle, if there is one")
     picture.add_argument(
-        "--position",
-        action="append",
-        default=[],
-        metavar="NODE=X,Y",
-        help="where a node goes, in any units; may be repeated",
+        "--details",
+        nargs="*",
+        choices=get_args(Detail),
+        help="write these on the nodes; with none named, all",
     )
     picture.add_argument("--around", metavar="NODE", help="the centre of a folded picture")
     picture.add_argument(
@@ -66,7 +69,16 @@ def add_options(picture: argparse.ArgumentParser, page: argparse.ArgumentParser)
         parser.add_argument("--root", metavar="NODE", help="where the inward messages end")
         parser.add_argument("--seed", type=int, default=0, help="for whatever is random")
         parser.add_argument("--direction", choices=get_args(Direction), default="down")
-        parser.add_argument("--no-typeset", action="store_true", help="leave names as typed")
+        parser.add_argument(
+            "--position",
+            action="append",
+            default=[],
+            metavar="NODE=X,Y",
+            help="where a node goes, in any units; may be repeated",
+        )
+        names = parser.add_mutually_exclusive_group()
+        names.add_argument("--no-typeset", action="store_true", help="leave names as typed")
+        names.add_argument("--tex", action="store_true", help="set $...$ in names as mathematics")
 
 
 def run_draw(args: argparse.Namespace) -> str:
@@ -78,23 +90,25 @@ def run_draw(args: argparse.Namespace) -> str:
             remark = " The graph has no cycle."
         except NotATreeError as error:
             cycle = error
-    solves = args.posterior or args.messages
+    solves = args.posterior or args.loopy or args.messages
     values = covariance_values(graph, args.covariance) if solves else None
     passing = None
     if args.messages:
-        passing = MessagePassing(graph, values).run(_schedule(args.messages, args, 1))
+        passing = MessagePassing(graph, values, cycles=True).run(_schedule(args.messages, args, 1))
+    beliefs = loopy(graph, covariances=values) if args.loopy else None
     draw(
         graph,
         args.view,
         plates=args.plates,
-        posterior=infer(graph, values) if args.posterior else None,
+        posterior=infer(graph, values) if args.posterior else beliefs,
         messages=passing,
         highlight=cycle,
         positions=dict(map(_position, args.position)),
         direction=args.direction,
         around=args.around,
         max_nodes=args.max_nodes,
-        typeset=not args.no_typeset,
+        details=args.details or args.details is not None,
+        typeset="tex" if args.tex else not args.no_typeset,
         legend=not args.no_legend,
     ).save(output)
     return f"The picture is in {printable(output)}.{remark}"
@@ -105,7 +119,7 @@ def run_explain(args: argparse.Namespace) -> str:
     output = _output(args, ".html")
     explain(
         graph,
-        _schedule(args.schedule, args, args.draws),
+        None if args.schedule == "two-pass" else _schedule(args.schedule, args, args.draws),
         covariances=covariance_values(graph, args.covariance),
         root=args.root,
         part=args.part and [key for text in args.part for key in _nodes(graph, text)],
@@ -113,8 +127,9 @@ def run_explain(args: argparse.Namespace) -> str:
         draws=args.draws,
         rng=args.seed,
         title=Path(args.file).stem if args.title is None else args.title,
+        positions=dict(map(_position, args.position)),
         direction=args.direction,
-        typeset=not args.no_typeset,
+        typeset="tex" if args.tex else not args.no_typeset,
     ).save(output)
     return f"Open {printable(output)} in a browser."
 

@@ -2,26 +2,23 @@
 
 import re
 import unicodedata
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from gaussbp._util.text import columns, printable
+from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node
+from gaussbp.visual.tex import ACCENTS, GREEK, LOWERED, RAISED, read_tex
 
 SCRIPT = 0.7
 """The size of a subscript, beside its base."""
 
-_NAMES = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "
-    "sigma tau upsilon phi chi psi omega"
-)
-_GREEK = dict(zip(_NAMES.split(), "αβγδεζηθικλμνξοπρστυφχψω", strict=True))
-_GREEK |= {name.title(): letter.upper() for name, letter in _GREEK.items()}
-_SYMBOL = re.compile(rf"({'|'.join(_GREEK)}|[A-Za-zΑ-Ωα-ω])(?:([0-9]+)|_([A-Za-z0-9]+))?")
+Typeset = bool | Literal["tex"]
+
+_SYMBOL = re.compile(rf"({'|'.join(GREEK)}|[A-Za-zΑ-Ωα-ω])(?:([0-9]+)|_([A-Za-z0-9]+))?")
+_LETTER = re.compile(rf"[A-Za-zΑ-Ωα-ω][{''.join(ACCENTS.values())}]?")
 _INDEXED = re.compile(r"([^\[\]]+)\[([^\[\]]+)\]")
-_LOWERED = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _LONGEST = 60
-_IN_A_SQUARE = 5  # letters of a script; a longer one would swell the factor past its variable
 
 
 class Label(NamedTuple):
@@ -39,9 +36,7 @@ class Label(NamedTuple):
 
     def inline(self) -> str:
         """As plain text, for a note."""
-        if self.sub.isascii() and self.sub.isdecimal():
-            return self.base + self.sub.translate(_LOWERED)
-        return f"{self.base}[{self.sub}]" if self.sub else self.base
+        return self.base + _script(self.sub, LOWERED, "[{}]") + _script(self.sup, RAISED, "^({})")
 
     def indexed(self, index: str) -> "Label":
         return self._replace(sub=",".join(filter(None, [self.sub, _shown(index)])))
@@ -63,20 +58,40 @@ def text_width(text: str, size: float) -> float:
 
 
 class Labeller:
-    """Labels for one graph's nodes. Without `typeset`, every name stays as typed."""
+    """Labels for one graph's nodes, no two alike. Without `typeset`, every name stays as typed."""
 
-    def __init__(self, graph: FlatGraph, typeset: bool = True) -> None:
+    def __init__(self, graph: FlatGraph, typeset: Typeset = True) -> None:
+        if isinstance(typeset, str) and typeset != "tex":
+            raise ModelError(f"typeset must be True, False or 'tex', not {typeset!r}.")
         self._graph, self._names, self._typeset = graph, Names(graph), typeset
+        self._owners: dict[tuple[str, ...], tuple[str, str]] = {}
 
     def name(self, name: str, index: str = "") -> Label:
+        """Of `x1` and `x_1`, the one that is asked for later stays as typed."""
+        label, typed = self._set(name, index), _typed(name, index)
+        while self._owners.setdefault(label[:3], (name, index)) != (name, index):
+            label, typed = typed, Label(f"{typed.base}′")
+        return label
+
+    def covariance(self, name: str) -> str:
+        """The 2 of `tau2` is more likely a square than an index, so such a name stays as typed."""
+        label = self._set(name, "")
+        return name if label.sub and "$" not in name else label.inline()
+
+    def _set(self, name: str, index: str) -> Label:
         if not self._typeset:
-            return Label(_shown(f"{name}[{index}]" if index else name))
+            return _typed(name, index)
         if not index and (indexed := _INDEXED.fullmatch(name)):
             name, index = indexed.groups()
+        if self._typeset == "tex":
+            index = Label(*parts).inline() if (parts := read_tex(index)) else index
+            if parts := read_tex(name):
+                base, sub, sup = map(_shown, parts)
+                return Label(base, sub, sup, bool(_LETTER.fullmatch(base))).indexed(index)
         symbol = _SYMBOL.fullmatch(name)
         if symbol is None:
             return Label(_shown(name)).indexed(index)
-        letter, sub = _GREEK.get(symbol[1], symbol[1]), symbol[2] or symbol[3] or ""
+        letter, sub = GREEK.get(symbol[1], symbol[1]), symbol[2] or symbol[3] or ""
         return Label(letter, _shown(sub), symbol=True).indexed(index)
 
     def node(self, node: Node) -> Label:
@@ -95,15 +110,16 @@ class Labeller:
 
 def factor_label(child: Label) -> Label:
     """The paper's f, with its child's letter above and its index below."""
-    return Label("f", child.sub, child.base, symbol=True)
+    return Label("f", child.sub, child._replace(sub="").inline(), symbol=True)
 
 
-def compact(factor: Label) -> Label:
-    """An unnamed factor's label without the scripts that would not fit in its square."""
-    if not factor.sup:
-        return factor
-    sub, sup = (text if columns(text) <= _IN_A_SQUARE else "" for text in factor[1:3])
-    return factor._replace(sub=sub, sup=sup)
+def _typed(name: str, index: str) -> Label:
+    return Label(_shown(f"{name}[{index}]" if index else name))
+
+
+def _script(words: str, letters: dict[str, str], otherwise: str) -> str:
+    is_spelt = set(words) <= letters.keys()
+    return "".join(letters[each] for each in words) if is_spelt else otherwise.format(words)
 
 
 def _shown(text: str) -> str:

@@ -15,6 +15,7 @@ from gaussbp._util.text import listed, printable
 from gaussbp.errors import ModelError
 from gaussbp.graph.names import VariableLike
 from gaussbp.graph.variables import Members
+from gaussbp.inference.loopy.run import Loopy
 from gaussbp.inference.posterior import Posterior
 from gaussbp.presets.multilevel.results import MultilevelFit
 from gaussbp.visual.axes import as_typed, axes_or_new, new_axes, next_colour
@@ -27,7 +28,7 @@ _POINTS = 4000  # along a band; more than a figure has pixels
 
 
 def intervals(
-    posterior: Posterior,
+    posterior: Posterior | Loopy,
     variable: VariableLike,
     coordinate: int | None = None,
     *,
@@ -39,7 +40,8 @@ def intervals(
 
     Parameters
     ----------
-    posterior : Posterior
+    posterior : Posterior or Loopy
+        Loopy beliefs are labelled as approximate.
     variable : a variable, members of a plate, or a name
     coordinate : int, optional
         Which one, if the members are vectors. A single vector gets a row for each.
@@ -58,7 +60,7 @@ def intervals(
     names = (f"{members._describe()}[{k}]" if by_coordinate else _name(members, k) for k in order)
     _draw_intervals(ax, mean[order], half[order], names, "rank" if sort else "member")
     what = _what(members, coordinate)
-    as_typed(ax.set_xlabel(f"{what}: posterior mean and {_percent(level)} interval"))
+    as_typed(ax.set_xlabel(f"{what}: {_centre(posterior)} and {_share(posterior, level)} interval"))
     return ax
 
 
@@ -119,7 +121,7 @@ def _draw_intervals(ax: Axes, mean: Floats, half: Floats, names: Iterable[str], 
 
 
 def band(
-    posterior: Posterior,
+    posterior: Posterior | Loopy,
     variable: VariableLike,
     coordinate: int | None = None,
     *,
@@ -146,15 +148,15 @@ def band(
     # A long chain is shaded by the extremes of short runs, so that no spike is lost.
     runs = np.arange(0, len(mean), -(-len(mean) // _POINTS))
     low, high = np.minimum.reduceat(mean - half, runs), np.maximum.reduceat(mean + half, runs)
-    words = f"{_percent(level)} interval"
+    words = f"{_share(posterior, level)} interval"
     ax.fill_between(places[runs], low, high, color=colour, alpha=0.25, linewidth=0, label=words)
-    ax.plot(places, mean, color=colour, label="posterior mean")
+    ax.plot(places, mean, color=colour, label=_centre(posterior))
     as_typed(ax.set_ylabel(_what(members, coordinate)))
     return ax
 
 
 def ellipses(
-    posterior: Posterior,
+    posterior: Posterior | Loopy,
     variable: VariableLike,
     coordinates: Sequence[int] = (0, 1),
     *,
@@ -172,7 +174,10 @@ def ellipses(
     pair, width = [_coordinate(members, k) for k in coordinates], members._variable._width
     radius = math.sqrt(-2 * math.log1p(-as_level(level)))
     mean = np.reshape(posterior.mean(members), (-1, width))[:, pair]
-    cov = np.reshape(posterior.cov(members), (-1, width, width))[:, pair][:, :, pair]
+    whole = (
+        posterior._belief_cov(members) if isinstance(posterior, Loopy) else posterior.cov(members)
+    )
+    cov = np.reshape(whole, (-1, width, width))[:, pair][:, :, pair]
     # Going by the correlation keeps a narrow ellipse accurate when the units are far apart.
     sd = np.sqrt(cov.diagonal(axis1=1, axis2=2))
     scale = sd.prod(axis=1)
@@ -181,8 +186,14 @@ def ellipses(
     x, y = (mean[:, [k]] + radius * sd[:, [k]] * np.cos(angle + k * shift) for k in (0, 1))
     ax = axes_or_new(ax, (5.0, 4.5))
     colour = next_colour(ax)
-    ax.plot(x.ravel(), y.ravel(), color=colour, linewidth=1.2, label=f"{_percent(level)} region")
-    ax.plot(mean[:, 0], mean[:, 1], "o", color=colour, markersize=3, label="posterior mean")
+    ax.plot(
+        x.ravel(),
+        y.ravel(),
+        color=colour,
+        linewidth=1.2,
+        label=f"{_share(posterior, level)} region",
+    )
+    ax.plot(mean[:, 0], mean[:, 1], "o", color=colour, markersize=3, label=_centre(posterior))
     if 1 < len(mean) <= _NAMED // 2:
         for k, point in enumerate(_apart(np.stack([x, y], axis=2)[:, :-1])):
             plate = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
@@ -208,19 +219,20 @@ def _apart(curves: Floats) -> list[tuple[float, float]]:
     return [(x, y) for x, y in chosen]
 
 
-def _members(posterior: Posterior, variable: VariableLike) -> Members:
-    if not isinstance(posterior, Posterior):
-        raise ModelError(
-            f"A plot takes the result of gbp.infer(g), not {type(posterior).__name__}."
-        )
+def _members(posterior: Posterior | Loopy, variable: VariableLike) -> Members:
+    if not isinstance(posterior, Posterior | Loopy):
+        kind = type(posterior).__name__
+        raise ModelError(f"A plot takes the result of gbp.infer(g) or gbp.loopy(g), not {kind}.")
     members = posterior._names.members(variable)
     if members.size == 0:
         raise ModelError(f"{members._describe()!r} has no members to plot.")
+    if isinstance(posterior, Loopy) and not np.isfinite(posterior.var(members)).all():
+        raise ModelError(f"A loopy belief in {members._describe()!r} is flat, and has no interval.")
     return members
 
 
 def _moments(
-    posterior: Posterior, members: Members, coordinate: int | slice | None, level: float
+    posterior: Posterior | Loopy, members: Members, coordinate: int | slice | None, level: float
 ) -> tuple[Floats, Floats]:
     """The means, and the half-widths of their intervals."""
     which = coordinate if isinstance(coordinate, slice) else _coordinate(members, coordinate)
@@ -244,6 +256,16 @@ def _coordinate(members: Members, coordinate: int | None) -> int:
             f"{name!r} has dim {width}. Pick a coordinate from 0 to {width - 1}, not {coordinate}."
         )
     return int(coordinate)
+
+
+def _centre(posterior: Posterior | Loopy) -> str:
+    is_off = isinstance(posterior, Loopy) and not posterior.converged
+    return "unconverged mean" if is_off else "posterior mean"
+
+
+def _share(posterior: Posterior | Loopy, level: float) -> str:
+    is_off = isinstance(posterior, Loopy) and (posterior.approximate or not posterior.converged)
+    return "approximate " * is_off + _percent(level)
 
 
 def _percent(level: float) -> str:

@@ -90,3 +90,25 @@ def readings():
     pair = gbp.stack([q[0], g.add_variable("r")])
     g.observe(pair, gbp.Message.gaussian([1, 2], np.ones((2, 2))), name="tie")
     return g
+
+
+def grid(side, kind="observe"):
+    """A noisy image with a smoothness prior, and each pixel's place."""
+    g, index = gbp.FactorGraph(), np.arange(side**2).reshape(side, side)
+    x, data = g.add_variable("x", size=side**2), np.sin(index.ravel())
+    if kind == "observe":
+        g.observe(x, data, var=1, name="y")
+        g.observe(x[index[1:].ravel()] - x[index[:-1].ravel()], var=1, name="down")
+        g.observe(x[index[:, 1:].ravel()] - x[index[:, :-1].ravel()], var=1, name="across")
+    elif kind == "children":
+        g.add_factor(g.add_variable("y", size=side**2, observed=data), mean=x, var=1)
+        for name, a, b in (("v", index[1:], index[:-1]), ("h", index[:, 1:], index[:, :-1])):
+            step = g.add_variable(name, size=a.size, observed=np.zeros(a.size))
+            g.add_factor(step, mean=x[a.ravel()] - x[b.ravel()], var=1)
+    else:
+        g.add_factor(g.add_variable("y", size=side**2, observed=data), mean=x, var=1)
+        g.add_factor(x[1:side], mean=x[: side - 1], var=1)
+        g.add_factor(x[index[1:, 0]], mean=x[index[:-1, 0]], var=1)
+        above, left = x[index[:-1, 1:].ravel()], x[index[1:, :-1].ravel()]
+        g.add_factor(x[index[1:, 1:].ravel()], mean=0.5 * above + 0.5 * left, var=1)
+    return g, {"x": [(k % side, -(k // side)) for k in range(side**2)]}

@@ -184,7 +184,7 @@ def test_the_controls_and_keys(visit):
 
 
 def test_flat_and_exact_beliefs_are_drawn_as_such(visit):
-    page = visit(page_of(models.tracking))
+    page = visit(gbp.explain(models.tracking(), TwoPass()).to_html())
     card = page.get_by_label("The belief in x[2]")
     assert card.locator("g.belief rect.flat").count() == 1
     assert card.locator("g.exact line").count() == 1

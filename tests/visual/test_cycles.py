@@ -119,7 +119,7 @@ def test_the_loopy_page_shows_the_library_s_numbers(visit):
 def test_the_loopy_page_opens_on_what_was_asked_for():
     g = sums([(0, 1)] * 2, [1, 2])
     page = gbp.explain(g, Residual(), damping=0.1)
-    assert re.findall(r'selected="">(.*?)<', page.to_html()) == ["Residual", "0.1"]
+    assert re.findall(r'selected="">(.*?)<', page.to_html()) == ["Residual", "iteration", "0.1"]
     assert [len(alike) for alike in data_of(page)["runs"]] == [3] * 4
     with pytest.raises(gbp.ModelError, match="no exact draws"):
         gbp.explain(g, BackwardSampling())

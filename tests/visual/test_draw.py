@@ -87,7 +87,7 @@ def test_plates_hold_what_is_repeated():
     shown = picture(schools(), "directed")
     assert shown.edges() == {("mu", "theta"), ("theta", "y")}
     assert shown.plates() == [{"theta", "y"}]
-    assert "i = 0, 1, 2" in shown.captions
+    assert "i = 1, 2, 3" in shown.captions
     assert picture(schools(), plates=True).plates() == [{"f_theta", "theta", "data", "y"}]
     assert picture(models.nested(4, 3, 2), "directed").plates() == [set("abc"), set("bc"), {"c"}]
     assert picture(models.crossed(3, 4), "directed").plates() == [{"alpha"}, {"beta"}, {"y"}]

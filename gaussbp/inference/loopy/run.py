@@ -23,6 +23,7 @@ from gaussbp.graph.tree import has_cycle, require_well_founded
 from gaussbp.inference.loopy.constraints import breaks_a_constraint
 from gaussbp.inference.passing import Schedule
 from gaussbp.inference.posterior import Posterior
+from gaussbp.messages.elimination import integrate
 from gaussbp.messages.noise import Noise
 from gaussbp.planning.equations import Equations
 from gaussbp.planning.tree import hang
@@ -128,6 +129,7 @@ class Loopy:
     ) -> None:
         from gaussbp.inference.loopy.rounds import rounds
 
+        self._source = graph  # for pictures: the graph before any gaps were filled
         require_well_founded(graph := without_hidden_gaps(graph, values))
         self._graph, self._names, self.approximate = graph, Names(graph), has_cycle(graph)
         circuit, iterations = rounds(graph, values, schedule, limits.damping)
@@ -161,6 +163,7 @@ class Loopy:
         if not self._failure and may_be_flat(graph, circuit.equations, beliefs.variance):
             self._confirm(values)
         self.converged, self.residuals = not self._failure, np.array(residuals)
+        self._beliefs = beliefs
         self._split, self._start = circuit.equations.split, beliefs.start
         self._mean, self._variance = np.append(beliefs.mean, 0.0), np.append(beliefs.variance, 0.0)
 
@@ -175,6 +178,21 @@ class Loopy:
     def var(self, variable: VariableLike) -> Floats:
         """The variances of each belief. With cycles they may be too small, or too large."""
         return self._read(variable, self._variance, is_mean=False)
+
+    def _belief_cov(self, key: VariableLike) -> Floats:
+        """(members, dim, dim), for plots: the covariance of each belief, which must be proper."""
+        from gaussbp.engines.compiled.space import stored_rows
+
+        members, (slot, mail, *_) = self._names.members(key), self._beliefs
+        dim = members._variable._width
+        cov = np.reshape(self.var(members), (-1, dim, 1)) * np.eye(dim)
+        if members._variable.name not in self._split:  # else each coordinate has its own belief
+            for own, node in zip(cov, self._graph.nodes(members).tolist(), strict=True):
+                if own.any():
+                    rows = stored_rows(mail[slot[node] : slot[node + 1]].copy(), dim, 1)
+                    root = integrate(rows, dim)[1].root
+                    own[:] = root @ root.T
+        return cov
 
     def _read(self, key: VariableLike, values: Floats, *, is_mean: bool) -> Floats:
         members = self._names.members(key)

@@ -2,36 +2,37 @@
 
 from collections.abc import Iterable, Mapping
 from itertools import islice
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from gaussbp._util.arrays import Bools, as_count, as_floats
-from gaussbp._util.text import counted, plus_minus
+from gaussbp._util.arrays import Bools, as_count
+from gaussbp._util.text import counted
 from gaussbp.errors import ModelError, NotATreeError
 from gaussbp.graph.clumping.graph import report
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, NodeLike
+from gaussbp.inference.loopy.run import Loopy
 from gaussbp.inference.passing import MessagePassing
 from gaussbp.inference.posterior import Posterior
 from gaussbp.visual.figure.annotations import Traffic, add_legend, add_messages
 from gaussbp.visual.figure.composing import compose
+from gaussbp.visual.figure.details import Detail, as_details, write_details, write_moments
 from gaussbp.visual.figure.drawing import Drawing
-from gaussbp.visual.figure.folding import fold
+from gaussbp.visual.figure.folding import fold, is_small_mesh
 from gaussbp.visual.figure.layout import Direction, Gaps, place
 from gaussbp.visual.figure.merged import Merged
 from gaussbp.visual.figure.outline import Outline, Unrolled
 from gaussbp.visual.figure.plates import Plated
+from gaussbp.visual.figure.positions import node_positions, plate_positions
 from gaussbp.visual.figure.scene import Glyph, Scene
-from gaussbp.visual.labels import Labeller
+from gaussbp.visual.labels import Labeller, Typeset
 from gaussbp.visual.options import require_one_of
 
 View = Literal["factor", "directed"]
 
 MOST_NODES = 40
-_COORDINATES = 3  # the lines of mean ± sd that a node has room for
 
 
 def draw(
@@ -39,14 +40,15 @@ def draw(
     view: View = "factor",
     *,
     plates: bool | None = None,
-    posterior: Posterior | None = None,
+    posterior: Posterior | Loopy | None = None,
     messages: MessagePassing | None = None,
     highlight: NotATreeError | NodeLike | Iterable[NodeLike] | None = None,
     positions: Mapping[Any, ArrayLike] | None = None,
     direction: Direction = "down",
     around: NodeLike | None = None,
     max_nodes: int = MOST_NODES,
-    typeset: bool = True,
+    details: bool | Detail | Iterable[Detail] = False,
+    typeset: Typeset = True,
     legend: bool = True,
 ) -> Drawing:
     """Draw any graph, tree or not: circles for variables, shaded if observed; squares for factors.
@@ -62,7 +64,7 @@ def draw(
     plates : bool, optional
         One node for each variable, with boxes around what is repeated. It is the default in the
         directed view, unless `posterior` or `highlight` speaks of single members.
-    posterior : Posterior, optional
+    posterior : Posterior or Loopy, optional
         Write mean ± sd on the latent nodes.
     messages : MessagePassing, optional
         An arrow for each message that it has sent, numbered by its round in `steps`.
@@ -76,9 +78,13 @@ def draw(
         Where a folded picture is centred. By default it starts from the first roots.
     max_nodes : int
         A graph with more variable nodes, or more `observe` nodes, is folded, with "… 9,997 more"
-        for what is left out.
-    typeset : bool
-        Set `theta[3]` as θ₃, and `beta_0` as β₀. If false, names stay as typed.
+        for what is left out. One with cycles, such as a grid, counts only its latent nodes, if it
+        has at most four others for each.
+    details : bool, or some of "values", "distributions" and "covariances"
+        Write the observed values, each factor's distribution, or the name of its `Covariance`.
+    typeset : bool or "tex"
+        Set `theta[3]` as θ₃, and `beta_0` as β₀. If false, names stay as typed. With "tex",
+        simple mathematics between dollar signs is set too.
     legend : bool
 
     Examples
@@ -89,13 +95,19 @@ def draw(
     True
     """
     flat, most = _snapshot(graph), as_count(max_nodes, "max_nodes", 1)
-    if messages is not None and flat.clumps is not None:
-        _require_made_from(posterior, Posterior, "posterior", "gbp.infer(g)", flat)
-        flat = flatten(graph._spelt_out())
-        posterior = posterior and Posterior(flat, posterior._values, None, "auto")
+    ran_on_tree = isinstance(posterior, Loopy) and posterior._source.written is not flat.written
+    if (messages is not None or ran_on_tree) and flat.clumps is not None:
+        written, flat = flat, flatten(graph._spelt_out())
+        if isinstance(posterior, Posterior):
+            _require_made_from(posterior, Posterior, "posterior", "gbp.infer(g)", written)
+            posterior = Posterior(flat, posterior._values, None, "auto")
     require_one_of(view, View, "view")
     require_one_of(direction, Direction, "direction")
-    _require_made_from(posterior, Posterior, "posterior", "gbp.infer(g)", flat)
+    wanted, solver = (
+        as_details(details),
+        "gbp.loopy(g)" if isinstance(posterior, Loopy) else "gbp.infer(g)",
+    )
+    _require_made_from(posterior, (Posterior, Loopy), "posterior", solver, flat)
     _require_made_from(messages, MessagePassing, "messages", "gbp.MessagePassing(g).run()", flat)
     if plates is None:
         plates = view == "directed" and posterior is None and highlight is None
@@ -110,6 +122,8 @@ def draw(
     seeds = [node.number for node in lit]
     if around is not None:
         seeds.insert(0, outline.vertex(names.node(around).number))
+    if not plates and is_small_mesh(flat, most):
+        most = len(outline.skeleton.family)
     piece = fold(outline.skeleton, most, seeds, grow=around is not None or not lit)
     scene = compose(outline, piece, labels, directed=view == "directed", lit=set(lit))
 
@@ -119,8 +133,11 @@ def draw(
     if piece.stubs:
         remarks.append(_share(flat, outline.skeleton.is_observation, piece.shown, plates))
     if posterior is not None:
-        _write_moments(scene, posterior, labels)
-        remarks.append("posterior mean ± sd")
+        write_moments(scene, posterior, labels)
+        remarks.append(_quality(posterior))
+    if any(plate.outer for plate in scene.plates):
+        remarks.append("an inner plate's index counts its members in all the outer ones")
+    write_details(scene, flat, outline, labels, wanted, directed=view == "directed")
     hints = _hints(scene, flat, positions, plates)
     place(scene, direction, Gaps() if messages is None else Gaps(42.0, 36.0, 4), hints)
     if messages is not None:
@@ -152,12 +169,12 @@ def _share(graph: FlatGraph, is_observation: Bools, shown: list[int], plates: bo
     return f"{words} shown"
 
 
-def _require_made_from(value: Any, kind: type, what: str, call: str, graph: FlatGraph) -> None:
+def _require_made_from(value: Any, kind: Any, what: str, call: str, graph: FlatGraph) -> None:
     if value is None:
         return
     if not isinstance(value, kind):
         raise ModelError(f"{what}= takes the result of {call}, not {type(value).__name__}.")
-    source = value._source if isinstance(value, MessagePassing) else cast(Posterior, value)._graph
+    source = value._source if isinstance(value, MessagePassing | Loopy) else value._graph
     if source.written is not graph.written:
         raise ModelError(
             f"{what}= was made from another graph, or before this one last changed. "
@@ -177,54 +194,19 @@ def _lit(graph: FlatGraph, highlight: Any, most: int) -> list[Node]:
     return list(islice(nodes, 2 * most))
 
 
-def _write_moments(scene: Scene, posterior: Posterior, labels: Labeller) -> None:
-    def readings(node: int) -> list[str]:
-        variable, member = posterior._graph.member(node)
-        own = variable if variable.size is None else variable[member]
-        mean, var = (np.ravel(m(own))[:_COORDINATES] for m in (posterior.mean, posterior.var))
-        return list(map(plus_minus, mean, np.sqrt(var)))
-
-    for glyph in scene.glyphs:
-        if glyph.members:
-            nodes, kept = glyph.members, glyph.notes[1:]
-            lines = [
-                f"{labels.node(Node(node)).inline()}: {reading}"
-                for node in nodes[:_COORDINATES]
-                for reading in readings(node)
-            ]
-        elif glyph.node and glyph.kind == "variable" and "observed" not in glyph.marks:
-            nodes, kept, lines = [glyph.node.number], [], readings(glyph.node.number)
-        else:
-            continue
-        if (count := int(posterior._graph.dim[nodes].sum())) > _COORDINATES:
-            lines[_COORDINATES - 1 :] = [f"… {count - _COORDINATES + 1:,} more"]
-        glyph.notes = lines + kept
+def _quality(posterior: Posterior | Loopy) -> str:
+    if isinstance(posterior, Loopy) and not posterior.converged:
+        return "loopy belief, not converged: mean ± sd"
+    is_approximate = isinstance(posterior, Loopy) and posterior.approximate
+    return "loopy belief: exact mean ± approximate sd" if is_approximate else "posterior mean ± sd"
 
 
 def _hints(scene: Scene, graph: FlatGraph, positions: Any, plates: bool) -> dict[Glyph, complex]:
-    if positions is None:
-        return {}
-    if not isinstance(positions, Mapping):
-        raise ModelError("positions must be a dict, from a node or its name to (x, y).")
-    names, hints = Names(graph), dict[Glyph, complex]()
-    for key, value in positions.items():
-        what = f"The position of {key if isinstance(key, str) else repr(key)!r}"
-        points = as_floats(value, what)
-        if plates:
-            factor = names.factor_nodes(key)
-            name = factor[0].name if factor else names.members(key)._variable.name
-            rows = {glyph: 0 for glyph in scene.glyphs if glyph.name == name}
-            count = 1
-        else:
-            numbers, is_factor = names.numbers(key)
-            own = [(g, g.node) for g in scene.glyphs if g.node and g.node.is_factor == is_factor]
-            found = ((glyph, np.flatnonzero(numbers == node.number)) for glyph, node in own)
-            rows, count = {glyph: int(at[0]) for glyph, at in found if len(at)}, len(numbers)
-        if points.shape not in [(count, 2), *[(2,)] * (count == 1)]:
-            wanted = "(x, y)" if count == 1 else f"of shape ({count}, 2), a row for each member"
-            raise ModelError(f"{what} must be {wanted}, but has shape {points.shape}.")
-        hints |= {glyph: complex(*points.reshape(-1, 2)[row]) for glyph, row in rows.items()}
-    return hints
+    if plates:
+        named = plate_positions(graph, positions)
+        return {glyph: named[glyph.name] for glyph in scene.glyphs if glyph.name in named}
+    glyphs = {glyph.node: glyph for glyph in scene.glyphs if glyph.node}
+    return {glyphs[node]: at for node, at in node_positions(graph, positions, glyphs).items()}
 
 
 def _traffic(passing: MessagePassing) -> dict[tuple[Node | None, Node | None], Traffic]:

@@ -6,10 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from gaussbp._util.arrays import Bools, Ints
+from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.traversal import adjacency, components
+from gaussbp.graph.tree import has_cycle
 from gaussbp.visual.figure.outline import Skeleton
 
 Side = Literal["children", "parents"]
+
+DATA_PER_NODE = 4
 
 
 class Stub(NamedTuple):
@@ -23,6 +27,16 @@ class Stub(NamedTuple):
 class Fold(NamedTuple):
     shown: list[int]
     stubs: list[Stub]
+
+
+def is_small_mesh(graph: FlatGraph, most: int) -> bool:
+    """Whether it has cycles, at most `most` latent nodes, and a few observed ones for each.
+
+    A grid is such a graph. Unlike a tree's, its shape cannot be guessed from a piece of it.
+    """
+    count, latent = len(graph.dim), int(graph.latent[: graph.shown].sum())
+    is_small = latent <= most and count - latent <= DATA_PER_NODE * latent
+    return is_small and len(graph.parents.node) >= count and has_cycle(graph)
 
 
 def fold(skeleton: Skeleton, most: int, seeds: Sequence[int] = (), *, grow: bool = True) -> Fold:

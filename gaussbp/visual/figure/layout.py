@@ -6,6 +6,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
+from gaussbp.visual.figure.geometry import crosses
 from gaussbp.visual.figure.hints import enclose, follow_hints
 from gaussbp.visual.figure.program import run_graphviz
 from gaussbp.visual.figure.scene import (
@@ -24,6 +27,7 @@ Direction = Literal["down", "right", "left", "up"]
 
 _RANKDIR = {"down": "TB", "right": "LR", "left": "RL", "up": "BT"}
 _CLEARANCE = 1.15  # of a glyph's own size
+_TANGLED = 6  # crossings
 
 
 class Gaps(NamedTuple):
@@ -48,6 +52,8 @@ def place(
     for number, plate in enumerate(scene.plates):
         left, bottom, right, top = map(float, objects[f"cluster{number}"]["bb"].split(","))
         plate.low, plate.high = complex(left, bottom), complex(right, top)
+    if not hints and not scene.plates:
+        hints = _untangled(scene)
     if hints:
         follow_hints(scene, hints, max(gaps.across, gaps.apart))
         enclose(scene)
@@ -57,6 +63,51 @@ def place(
     points = [along(link.path, k / 24)[0] for link in scene.links for k in range(25)]
     for plate in scene.plates:
         _clear_caption(plate, points)
+
+
+def _untangled(scene: Scene) -> dict[Glyph, complex]:
+    """Places by distance for the latent nodes, if ranks tangle the edges and that does not.
+
+    So a grid comes out as a grid, however its factors were written.
+    """
+    from graphviz import Graph
+
+    def crossings(places: Mapping[Glyph, complex], links: list[Link]) -> int:
+        a, b = np.array([[places[link.tail], places[link.head]] for link in links]).T
+        return int(crosses(a[:, None], b[:, None], a, b).sum()) // 2
+
+    if len(scene.links) < len(scene.glyphs):
+        return {}
+    if (tangle := crossings({g: g.at for g in scene.glyphs}, scene.links)) < _TANGLED:
+        return {}
+    links = scene.links
+    while True:  # what hangs off the cycles would only bend them
+        degree = Counter(end for link in links for end in (link.tail, link.head))
+        inner = [link for link in links if min(degree[link.tail], degree[link.head]) > 1]
+        if len(inner) == len(links):
+            break
+        links = inner
+    names, top = {glyph: f"n{number}" for number, glyph in enumerate(degree)}, Graph()
+    top.attr(start="self")
+    top.edges((names[link.tail], names[link.head]) for link in links)
+    found = {entry["name"]: _point(entry["pos"]) for entry in _solve(top, "neato")["objects"]}
+    places = {glyph: found[name] for glyph, name in names.items()}
+    latent = [
+        g
+        for g in scene.glyphs
+        if g in places and g.kind == "variable" and "observed" not in g.marks
+    ]
+    points = np.array([places[glyph] for glyph in latent])
+    if len(latent) < 4 or 4 * crossings(places, links) > tangle:
+        return {}
+    if np.sort(abs(points - points[:, None]))[:, 1].min() < 36:  # half of neato's edge
+        return {}
+    # Turn the edges to the axes, with the first node at the top left and the next on its right.
+    ways = np.array([places[link.head] - places[link.tail] for link in links])
+    points = (points - points.mean()) * np.exp(-0.25j * np.angle((ways**4).sum()))
+    views = [side * 1j**turn for side in (points, points.conj()) for turn in range(4)]
+    best = min(views, key=lambda at: at[0].real - at[0].imag - (at[1] - at[0]).real / 2)
+    return dict(zip(latent, best.tolist(), strict=True))
 
 
 def _centre_parents(scene: Scene, across: complex) -> None:
@@ -168,7 +219,7 @@ def _pinned(scene: Scene, links: Mapping[str, Link]) -> Any:
     from graphviz import Digraph
 
     top = Digraph(
-        graph_attr={"splines": "true", "notranslate": "true", "esep": "+5"},
+        graph_attr={"splines": "true", "notranslate": "true", "esep": "+3"},
         edge_attr={"dir": "none"},
     )
     names = {glyph: f"n{number}" for number, glyph in enumerate(scene.glyphs)}

@@ -70,7 +70,8 @@ class Merged:
         if clumps.is_junction[vertex]:
             factors = np.unique(clumps.factor[clumps.clump == vertex])
             name = self._listed(factors, is_factor=True, typeset=False)
-            return Glyph("factor", Label(counted(len(factors), "factor")), f"merged: {name}")
+            index = str(vertex) * (int(clumps.is_junction.sum()) > 1)
+            return Glyph("factor", Label(counted(len(factors), "factor"), index), f"merged: {name}")
         nodes = clumps.member[clumps.span(vertex)]
         is_own = self._vertex[nodes] == vertex
         lines = [(self._listed(nodes[is_own]), ""), (self._listed(nodes[~is_own]), "copies: ")]

@@ -11,7 +11,7 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node
 from gaussbp.graph.variables import Variable
 from gaussbp.visual.figure.scene import Glyph, Mark
-from gaussbp.visual.labels import Labeller, compact
+from gaussbp.visual.labels import Labeller
 
 _FAMILIES = 6
 
@@ -88,7 +88,7 @@ class Unrolled:
     def _square(self, vertex: int) -> Glyph:
         node = Node(vertex, True)
         marks: set[Mark] = {"singular"} if self.is_singular(vertex) else set()
-        label = compact(self._labels.node(node))
+        label = self._labels.node(node)
         return Glyph("factor", label, self._names.of(node), marks, node=node)
 
     def is_singular(self, node: int) -> bool:

@@ -1,18 +1,20 @@
 """Plate notation: one vertex for each variable, and boxes for what is repeated."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from graphlib import TopologicalSorter
 
 import numpy as np
 
 from gaussbp._util.arrays import Ints
-from gaussbp._util.text import counted, printable
+from gaussbp._util.text import printable
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.terms import Term
 from gaussbp.graph.variables import Variable
 from gaussbp.visual.figure.outline import Skeleton, is_singular, variable_marks
 from gaussbp.visual.figure.scene import Glyph, Mark, Plate
-from gaussbp.visual.labels import Label, Labeller, compact, factor_label
+from gaussbp.visual.labels import Labeller, factor_label
 
 _LETTERS = "ijklmnpqrs"
 _MOST_LAGS = 3
@@ -59,6 +61,7 @@ class Plated:
         self.skeleton = Skeleton(ends[0], ends[1], np.zeros(len(hidden), np.int8), hidden)
         self._outer = self._nesting(terms)
         self._plates: dict[str, tuple[Plate, str]] = {}
+        self.stands_for: dict[Glyph, str] = {}  # the variable behind each circle and square
 
     def vertex(self, node: int) -> int:
         return self._number[self._graph.member(node)[0].name, 0]
@@ -71,11 +74,12 @@ class Plated:
         has_lags = any(other != 0 for variable, other in self._vertices if variable == name)
         if has_lags and lag == 0 and self._factors[name]:
             marks.discard("flat")  # it has a parent; the flat start shows on the earlier member
-        plate, index = self._plate(name)
-        if lag != 0:
-            index = f"pa({index})" if lag is _ELSEWHERE else f"{index}{-lag:+}".replace("-", "−")
+        plate, index = self._plate(name)[0], self._index(name, lag)
         title = name if lag == 0 else f"{name}[{index}]"
-        return Glyph("variable", self._labels.name(name, index), title, marks, plate=plate)
+        glyph = Glyph("variable", self._labels.name(name, index), title, marks, plate=plate)
+        if lag == 0:
+            self.stands_for[glyph] = name
+        return glyph
 
     def factor(self, vertex: int) -> Glyph | None:
         name, lag = self._vertices[vertex]
@@ -87,10 +91,41 @@ class Plated:
         main = max(factors, key=lambda factor: len(factor._mean.terms))
         marks: set[Mark] = {"singular"} if any(map(is_singular, factors)) else set()
         plate, index = self._plate(name)
-        label: Label = compact(factor_label(self._labels.name(name, index)))
+        label = factor_label(self._labels.name(name, index))
         if main.name is not None:
             label = self._labels.name(main.name, index)
-        return Glyph("factor", label, main.name or f"f_{name}", marks, plate=plate)
+        glyph = Glyph("factor", label, main.name or f"f_{name}", marks, plate=plate)
+        self.stands_for[glyph] = name
+        return glyph
+
+    def factors_of(self, name: str) -> tuple[list[Factor], str]:
+        """A variable's factors, those with most parents first, and its index, such as "[i]"."""
+        factors = [factor for factor in self._factors[name] if len(factor.child._members)]
+        index = self._plate(name)[1]
+        return sorted(factors, key=lambda f: -len(f._mean.terms)), index and f"[{index}]"
+
+    def parent_namer(self, factor: Factor) -> Callable[[Term], str]:
+        """What the picture calls the parent in each of a factor's terms."""
+        child = factor.child._variable
+        members = factor._kept if child._is_hidden else factor.child._members
+
+        def named(term: Term) -> str:
+            lengths, (parent, parents, _) = term.spelt_out(len(members))
+            lag: int | None = 0
+            if lengths is None and self._home[child.name] == self._home[parent.name]:
+                gaps = members - parents
+                is_regular = (gaps == gaps[0]).all() and (parent.name, gaps[0]) in self._number
+                lag = int(gaps[0]) if is_regular else _ELSEWHERE
+            label = self._labels.name(parent.name, self._index(parent.name, lag))
+            return "Σ " * (lengths is not None) + label.inline()
+
+        return named
+
+    def _index(self, name: str, lag: int | None) -> str:
+        index = self._plate(name)[1]
+        if lag == 0 or not index:
+            return index
+        return f"pa({index})" if lag is _ELSEWHERE else f"{index}{-lag:+}".replace("-", "−")
 
     def _lags(self, child: str, parent: str, parts: list[tuple[Ints, Ints]]) -> list[int | None]:
         """How many places before its child each parent stands, if that is regular."""
@@ -155,20 +190,19 @@ class Plated:
                 taken = {letter for _, letter in self._plates.values()}
                 letters = "t" * (home in self._series) + _LETTERS
                 index = next((c for c in letters if c not in taken), f"i{len(taken)}")
-                text = _range(self._variables[home], index, outer is not None)
+                text = _range(self._variables[home], index)
                 self._plates[home] = Plate(text, outer), index
             outer = self._plates[home][0]
         return self._plates[chain[0]]
 
 
-def _range(variable: Variable, index: str, nested: bool) -> str:
-    if nested:  # an index runs over the whole plate, not afresh within each outer member
-        return f"{index}: {variable._count:,} in all"
+def _range(variable: Variable, index: str) -> str:
+    """By the members' labels if they are short, and else counted from 1, as on paper."""
     if not variable._count:
         return f"{index}: none"
     last = variable._count - 1
     places = range(last + 1) if last < 3 else (0, last)
-    ends = [f"{k:,}" if variable.labels is None else str(variable.labels[k]) for k in places]
-    if max(map(len, ends)) > 16:
-        return f"{index}: {counted(variable._count, 'member')}"
+    ends = [] if variable.labels is None else [str(variable.labels[k]) for k in places]
+    if not ends or max(map(len, ends)) > 16:
+        ends = [f"{k + 1:,}" for k in places]
     return printable(f"{index} = {(', ' if last < 3 else ', …, ').join(ends)}")

@@ -44,16 +44,21 @@ class Glyph:
     at: complex = 0j
     width: float = 0.0
     height: float = 0.0
+    size: float = SIZE  # of the label's font
 
     def fit(self, *, oval: bool = False) -> None:
         """Take the smallest size that holds the text: a circle, unless it is long or `oval`."""
-        lines = [sum(self.label.widths(SIZE)), *(text_width(note, SMALL) for note in self.notes)]
-        across, tall = max(lines), SIZE + _LINE * len(self.notes)
+        lines = [
+            sum(self.label.widths(self.size)),
+            *(text_width(note, SMALL) for note in self.notes),
+        ]
+        across, tall = max(lines), self.size + _LINE * len(self.notes)
         if self.kind == "more":
             self.width, self.height = across + 6, tall + 8
         elif self.kind == "factor":
-            self.width = max(26.0, across + 8)
-            self.height = self.width if self.width <= 36 else 26.0
+            self.width, self.height = max(self.size + 12, across + 8), tall + 12
+            if self.width <= self.size + 22 and not self.notes:
+                self.height = self.width
         else:
             self.width = self.height = max(36.0, math.hypot(across, tall) + 5)
             if oval or self.width > _ROUNDEST + _LINE * len(self.notes):

@@ -9,7 +9,6 @@ from gaussbp.visual.figure.scene import (
     INK,
     RING,
     SHADE,
-    SIZE,
     SMALL,
     Caption,
     Glyph,
@@ -98,7 +97,7 @@ def _glyph(glyph: Glyph) -> str:
         "g",
         element("title", text(glyph.name)),
         *_outline(glyph),
-        _label(glyph.label, top),
+        _label(glyph.label, top, glyph.size),
         *notes,
         class_=" ".join([glyph.kind, *sorted(glyph.marks)]),
     )
@@ -132,22 +131,22 @@ def _outline(glyph: Glyph) -> list[str]:
     return [*parts, shape(0.0, SHADE if "observed" in marks else "none")]
 
 
-def _label(label: Label, at: complex) -> str:
+def _label(label: Label, at: complex, size: float) -> str:
     """The scripts start where the base ends, so that they meet it in any font."""
-    base, scripts = label.widths(SIZE)
-    x, y = at.real + (base - scripts) / 2, -at.imag + SIZE * (0.24 if label.sub else 0.3)
+    (base, scripts), small = label.widths(size), size * SCRIPT
+    x, y = at.real + (base - scripts) / 2, -at.imag + size * (0.24 if label.sub else 0.3)
     italic = "italic" if label.symbol else None
     if not scripts:
-        return _text(label.base, at.real, y, SIZE, text_anchor="middle", font_style=italic)
+        return _text(label.base, at.real, y, size, text_anchor="middle", font_style=italic)
     if not label.sup:
-        sub = element("tspan", escape(label.sub), dy=3.5, font_size=SIZE * SCRIPT)
+        sub = element("tspan", escape(label.sub), dy=size / 4, font_size=small)
         words = element("tspan", escape(label.base), font_style=italic) + sub
-        return element("text", words, x=at.real, y=y, **_pen(SIZE), text_anchor="middle")
+        return element("text", words, x=at.real, y=y, **_pen(size), text_anchor="middle")
     parts = [
-        _text(label.base, x - 1, y + 1, SIZE, text_anchor="end", font_style=italic),
-        _text(label.sup, x + 1.5, y - 4.5, SIZE * SCRIPT),
+        _text(label.base, x - 1, y + 1, size, text_anchor="end", font_style=italic),
+        _text(label.sup, x + 1.5, y - 0.32 * size, small),
     ]
-    return "".join([*parts, *[_text(label.sub, x - 0.5, y + 5.5, SIZE * SCRIPT)] * bool(label.sub)])
+    return "".join([*parts, *[_text(label.sub, x - 0.5, y + 0.39 * size, small)] * bool(label.sub)])
 
 
 def _caption(caption: Caption) -> str:

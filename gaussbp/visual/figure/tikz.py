@@ -16,6 +16,7 @@ from gaussbp.visual.figure.scene import (
     Stroke,
 )
 from gaussbp.visual.labels import SCRIPT, Label
+from gaussbp.visual.tex import ACCENTS, LOWERED, RAISED
 
 _SCALE = 11 / SIZE  # names are set at 10 pt, with room to spare for TeX's wider letters
 _COLOURS = {ACCENT: "gbpaccent", ALERT: "gbpalert", FAINT: "gbpfaint"}
@@ -52,7 +53,14 @@ _ESCAPES = {c: f"\\{c}" for c in "#$%&_"} | {
     "±": r"$\pm$",
     "−": r"$-$",
 }
-_ESCAPES |= {lowered: f"${{}}_{digit}$" for digit, lowered in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+_ESCAPES |= {"′": "$'$", "ℓ": r"$\ell$", "∞": r"$\infty$"}
+_ESCAPES |= {
+    small: f"${{}}{mark}{plain.replace('−', '-')}$"
+    for mark, letters in (("_", LOWERED), ("^", RAISED))
+    for plain, small in letters.items()
+}
+_ACCENTS = {mark: name for name, mark in ACCENTS.items()}
+_LETTER = re.compile(rf"[A-Za-zΑ-Ωα-ω][{''.join(_ACCENTS)}]|.", re.DOTALL)
 # Greek letters that look like Latin ones have no command of their own.
 _LOOK_ALIKES = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))
 
@@ -121,7 +129,7 @@ def _label(label: Label) -> str:
     def script(words: str) -> str:
         return rf"\mbox{{\fontsize{{{10 * SCRIPT:.0f}}}{{8}}\selectfont {_text(words)}}}"
 
-    base = _greek(label.base) or label.base if label.symbol else rf"\mbox{{{_text(label.base)}}}"
+    base = _symbol(label.base) if label.symbol else rf"\mbox{{{_text(label.base)}}}"
     scripts = [
         f"{mark}{{{script(words)}}}" for mark, words in zip("_^", label[1:3], strict=True) if words
     ]
@@ -129,9 +137,18 @@ def _label(label: Label) -> str:
 
 
 def _text(words: str) -> str:
-    escaped = "".join(f"${_greek(c)}$" if _greek(c) else _ESCAPES.get(c, c) for c in words)
+    escaped = "".join(
+        f"${_symbol(c)}$" if len(c) > 1 or _greek(c) else _ESCAPES.get(c, c)
+        for c in _LETTER.findall(words)
+    )
     # TeX would join two hyphens into a dash, and two spaces into one.
     return re.sub(r"([-, ])(?=\1)", r"\1{}", escaped)
+
+
+def _symbol(letter: str) -> str:
+    """One letter, which may have an accent, in math mode."""
+    plain = _greek(letter[0]) or letter[0]
+    return rf"\{_ACCENTS[letter[1]]}{{{plain}}}" if letter[1:] else plain
 
 
 def _greek(letter: str) -> str:

@@ -47,6 +47,7 @@ class Card:
             *plots,
             words,
             class_="card",
+            title=f"exact: {rows[1][1].replace('<br>', ', ')}",
             aria_label=f"The belief in {printable(name)}",
         )
 
@@ -65,9 +66,6 @@ class TreeCard(Card):
         self._board, self.node, self.inputs = board, node, board.into(node)
         self._finals = [board.latest(edge) for edge in self.inputs]
         super().__init__(Cloud.of(board.belief(node)), list(map(Cloud.of, self._finals)), observed)
-
-    def belief(self, messages: Sequence[Message]) -> list[str]:
-        return self.shapes(Cloud.of(self._board.product(self.node, messages)))
 
     def draws(self, values: Floats) -> list[str]:
         return [plot.draws(values.reshape(len(values), -1)) for plot in self._plots]

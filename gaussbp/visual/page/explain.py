@@ -1,9 +1,10 @@
 """`explain`: run the library under each schedule, and put what it did on a page."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gaussbp._util.arrays import Ints, Seed, as_count, as_generator
 from gaussbp._util.text import counted
@@ -12,7 +13,6 @@ from gaussbp.graph.clumping.graph import Clumped, clump
 from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.covariances import Values, resolve
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.gaps import without_hidden_gaps
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names, Node, NodeLike, VariableLike
 from gaussbp.graph.parts import ancestry, submodel
@@ -20,8 +20,10 @@ from gaussbp.graph.tree import has_cycle, require_well_founded
 from gaussbp.inference.loopy.run import as_damping
 from gaussbp.inference.passing import Schedule
 from gaussbp.inference.schedules import BackwardSampling
+from gaussbp.visual.figure.folding import is_small_mesh
 from gaussbp.visual.figure.layout import Direction
-from gaussbp.visual.labels import Labeller
+from gaussbp.visual.figure.positions import node_positions
+from gaussbp.visual.labels import Labeller, Typeset
 from gaussbp.visual.markup import text
 from gaussbp.visual.options import require_one_of
 from gaussbp.visual.page.explanation import Explanation
@@ -49,14 +51,16 @@ def explain(
     draws: int = 5,
     rng: Seed = 0,
     title: str = "Belief propagation, step by step",
+    positions: Mapping[Any, ArrayLike] | None = None,
     direction: Direction = "down",
-    typeset: bool = True,
+    typeset: Typeset = True,
 ) -> Explanation:
     """A page that steps through belief propagation with the graph's own numbers.
 
-    On a tree it goes message by message. With cycles it goes through the iterations of `loopy`,
-    beside the exact marginals. It takes up to 50 variable nodes, with latent ones of up to 6
-    coordinates, and up to 50 nodes of `observe` factors.
+    It goes message by message, and with cycles also through the iterations of `loopy`, beside the
+    exact marginals. It takes up to 50 variable nodes, with latent ones of up to 6 coordinates, and
+    up to 50 nodes of `observe` factors. With cycles, as on a grid, it also takes 50 latent nodes
+    with up to four others for each.
 
     Parameters
     ----------
@@ -66,7 +70,8 @@ def explain(
     covariances : dict, optional
         A value for each `Covariance` in the graph, by name.
     root : variable node, optional
-        Where the evidence gathers and sampling starts. By default, the schedule's root.
+        Where the evidence gathers and sampling starts. By default, the schedule's root; with none,
+        the end of a chain.
     part : members or `observe` factors, or a list of them, optional
         Explain the smaller model of these nodes and their ancestors. An `observe` factor that is
         not named brings its nodes that involve nothing else. All other data are left out.
@@ -77,7 +82,7 @@ def explain(
     rng : int or numpy.random.Generator
         For the draws and the random schedule. The default gives the same page every time.
     title : str
-    direction, typeset
+    positions, direction, typeset
         As in `draw`.
 
     Raises
@@ -101,12 +106,13 @@ def explain(
     if as_count(draws, "The number of draws", 1) > MOST_DRAWS:
         raise ModelError(f"A page has room for {MOST_DRAWS} draws, not {draws:,}.")
     top = None if root is None else Names(flat).variable_node(root)
+    whole, nodes = flat, None
     if part is not None:
         resolve(flat.covariances, covariances)
         nodes = _part(flat, part, top)
         graph, top = submodel(flat, nodes), None if top is None else nodes.index(top)
         covariances = _used(graph, covariances)
-        whole, flat = flat, flatten(graph)
+        flat = flatten(graph)
         share = f"{flat.shown} of its {counted(whole.shown, 'variable node')}"
         if observations := len(whole.dim) - whole.shown:
             share += (
@@ -117,6 +123,7 @@ def explain(
             "The other data are left out, so these numbers differ from the whole model's."
         )
     _require_small(flat)
+    places = _places(whole, flat, range(len(flat.dim)) if nodes is None else nodes, positions)
     if limit is not None and (tree := flatten(graph := clump(graph, limit))).clumps is not None:
         graph = graph._spelt_out()
         _require_small(flat := flatten(graph))
@@ -124,15 +131,24 @@ def explain(
 
     require_well_founded(flat)
     root = None if top is None else Names(flat).distinct()[Node(top)]
-    request = Request(schedule, root, as_generator(rng), Labeller(flat, typeset), direction)
+    request = Request(schedule, root, as_generator(rng), Labeller(flat, typeset), direction, places)
     if has_cycle(flat):
         kind, remarks = "loopy", [_CYCLES, *remarks]
-        values = resolve(flat.covariances, covariances)
-        parts, data = LoopyStory(without_hidden_gaps(flat, values), values, request).page(damping)
+        parts, data = LoopyStory(graph, covariances, request).page(damping)
     else:
         kind, (parts, data) = "tree", tree_page(graph, covariances, request, int(draws))
     parts |= {"title": text(str(title)), "remark": text(" ".join(remarks))}
     return Explanation(parts, data, kind)
+
+
+def _places(
+    whole: FlatGraph, part: FlatGraph, nodes: Iterable[int], positions: Any
+) -> dict[str, complex]:
+    """Positions are given in the whole graph, and go by name into a part or a clumped tree."""
+    number, names = {node: k for k, node in enumerate(nodes)}, Names(part)
+    shown = [Node(node, is_factor) for node in number for is_factor in (False, True)]
+    found = node_positions(whole, positions, shown).items()
+    return {names.of(Node(number[node.number], node.is_factor)): at for node, at in found}
 
 
 def _holdings(graph: FlatGraph, clumps: Clumps) -> str:
@@ -204,7 +220,7 @@ def _example(graph: FlatGraph) -> str:
 def _require_small(graph: FlatGraph) -> None:
     observations = np.arange(graph.shown, len(graph.dim))
     for count, kind in ((graph.shown, "variable nodes"), (len(observations), "observations")):
-        if count > MOST_NODES:
+        if count > MOST_NODES and not is_small_mesh(graph, MOST_NODES):
             raise TooLargeError(
                 f"A page has room for {MOST_NODES} {kind}, and this graph has {count:,}. Explain a "
                 f"few nodes and their ancestors, as in gbp.explain(g, part={_example(graph)}), or "

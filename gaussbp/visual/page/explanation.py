@@ -15,12 +15,14 @@ class Explanation:
 
     def __init__(self, parts: dict[str, str], data: dict[str, Any], kind: str) -> None:
         folder = files(__package__)
-        names = "page.html", f"{kind}.html", "parts.css", "page.css", "controls.js", f"{kind}.js"
-        html, main, shared, own, *scripts = (folder.joinpath(n).read_text("utf-8") for n in names)
+        scripts = "controls.js", "messages.js", f"{kind}.js"
+        names = "page.html", f"{kind}.html", "parts.css", "page.css", *scripts
+        html, extra, shared, own, *code = (folder.joinpath(n).read_text("utf-8") for n in names)
         # With every "<" spelt out, nothing in the data can end its <script> element.
         written = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-        self._html = Template(html.replace("$main", main)).substitute(
-            {"choices": ""} | parts, style=shared + own, script="\n".join(scripts), data=written
+        blank = {"choices": "", "tree": "", "loopy": ""}
+        self._html = Template(html.replace(f"${kind}", extra)).substitute(
+            blank | parts, kind=kind, style=shared + own, script="\n".join(code), data=written
         )
 
     def to_html(self) -> str:

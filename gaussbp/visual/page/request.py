@@ -1,6 +1,6 @@
 """What both kinds of page are asked for, and their menu of schedules."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from gaussbp.visual.figure.layout import Direction
 from gaussbp.visual.labels import Labeller
 from gaussbp.visual.markup import element
 
-OWN = "Your schedule"
+OWN, BY_HAND = "Your schedule", "Do it yourself"
 _NAMES: dict[type, str] = {
     type(None): "Two passes",
     TwoPass: "Two passes",
@@ -28,6 +28,7 @@ class Request(NamedTuple):
     generator: np.random.Generator
     labels: Labeller
     direction: Direction
+    positions: Mapping[str, complex]
 
     @property
     def first(self) -> str:

@@ -9,21 +9,27 @@ from gaussbp.inference.edges import Edge
 from gaussbp.visual.figure.annotations import beside, clearest, legend_entries
 from gaussbp.visual.figure.composing import compose
 from gaussbp.visual.figure.folding import Fold
-from gaussbp.visual.figure.layout import Direction, Gaps, place
+from gaussbp.visual.figure.layout import Gaps, place
 from gaussbp.visual.figure.outline import Unrolled
 from gaussbp.visual.figure.scene import Glyph, Scene, along
 from gaussbp.visual.figure.svg import FONT, contents, line, path_data, view_box
-from gaussbp.visual.labels import Labeller
 from gaussbp.visual.markup import element
+from gaussbp.visual.page.request import Request
 
-_LEAST_ZOOM = 0.72  # pixels to a point; a graph that would need less scrolls instead
+_FONT_SIZE = 19.0  # larger beside its circle than in print, as a graph is often shrunk to fit
+_BESIDE, _ACROSS = 610 + 440j, 1240 + 240j  # the graph's two possible panes at 1280 × 720
 
 
 def stage(
-    graph: FlatGraph, labels: Labeller, edges: Mapping[Edge, int], direction: Direction
-) -> tuple[str, str]:
-    """The SVG, and the items of its legend."""
-    scene = _placed(graph, labels, (), direction)
+    graph: FlatGraph, request: Request, edges: Mapping[Edge, int], lit: Collection[Node] = ()
+) -> dict[str, str]:
+    """The SVG, the items of its legend, and the shape of page that shows it largest."""
+    whole, labels = Fold(list(range(len(graph.dim))), []), request.labels
+    scene = compose(Unrolled(graph, labels), whole, labels, directed=False, lit=lit)
+    for glyph in scene.glyphs:
+        glyph.size = _FONT_SIZE
+    hints = {g: request.positions[g.name] for g in scene.glyphs if g.name in request.positions}
+    place(scene, request.direction, Gaps(18.0, 26.0, 6), hints)
     number: dict[tuple[Node | None, ...], int] = {edge.ends: k for edge, k in edges.items()}
     arrows, buttons = [], []
     for link, share in zip(scene.links, clearest(scene), strict=True):
@@ -41,23 +47,7 @@ def stage(
     return _framed(scene, buttons, arrows)
 
 
-def still(
-    graph: FlatGraph, labels: Labeller, lit: Collection[Node], direction: Direction
-) -> tuple[str, str]:
-    """The same without messages, and with some nodes highlighted."""
-    return _framed(_placed(graph, labels, lit, direction), [], [])
-
-
-def _placed(
-    graph: FlatGraph, labels: Labeller, lit: Collection[Node], direction: Direction
-) -> Scene:
-    whole = Fold(list(range(len(graph.dim))), [])
-    scene = compose(Unrolled(graph, labels), whole, labels, directed=False, lit=lit)
-    place(scene, direction, Gaps(26.0, 30.0, 5))
-    return scene
-
-
-def _framed(scene: Scene, buttons: list[str], arrows: list[str]) -> tuple[str, str]:
+def _framed(scene: Scene, buttons: list[str], arrows: list[str]) -> dict[str, str]:
     box = view_box(scene)
     picture = element(
         "svg",
@@ -68,13 +58,13 @@ def _framed(scene: Scene, buttons: list[str], arrows: list[str]) -> tuple[str, s
         font_family=FONT,
         role="group",
         aria_label="The factor graph",
-        style=f"min-width:{box[2] * _LEAST_ZOOM:.0f}px;min-height:{box[3] * _LEAST_ZOOM:.0f}px;"
-        f"max-width:{box[2] / 7:.1f}rem",
+        style=f"--width:{box[2]:.0f};--height:{box[3]:.0f}",
     )
     entries = legend_entries(scene, "")
-    return picture, "".join(
-        _key(sample, words) for sample, words in entries if isinstance(sample, Glyph)
-    )
+    keys = (_key(sample, words) for sample, words in entries if isinstance(sample, Glyph))
+    side, top = (min(pane.real / box[2], pane.imag / box[3]) for pane in (_BESIDE, _ACROSS))
+    shape = "wide" if side < 0.8 and top > 1.1 * side else ""
+    return {"graph": picture, "keys": "".join(keys), "shape": shape}
 
 
 def _key(sample: Glyph, words: str) -> str:

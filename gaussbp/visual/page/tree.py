@@ -8,11 +8,12 @@ from gaussbp.graph.covariances import Values
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.names import Node
 from gaussbp.inference.passing import MessagePassing, TwoPass
-from gaussbp.inference.schedules import Flooding, Random, Residual
-from gaussbp.visual.mathml import math
-from gaussbp.visual.page.request import OWN, Request
+from gaussbp.inference.schedules import BackwardSampling, Flooding, Random, Residual
+from gaussbp.visual.page.chains import chain_end, oldest_first
+from gaussbp.visual.page.replay import Json
+from gaussbp.visual.page.request import BY_HAND, OWN, Request
 from gaussbp.visual.page.stage import stage
-from gaussbp.visual.page.story import Json, Story
+from gaussbp.visual.page.story import Story
 
 MOST_STEPS = 10_000
 
@@ -30,13 +31,19 @@ def tree_page(
     graph: FactorGraph, covariances: Values, request: Request, draws: int
 ) -> tuple[dict[str, str], Json]:
     """The parts of the page, and its data."""
-    schedule, root, generator, labels, direction = request
+    schedule, root, generator, labels = request[:4]
     done = MessagePassing(graph, covariances)
+    # A schedule that is given with a root, or with None for one, goes as it does in the library.
+    end = None if isinstance(schedule, TwoPass | BackwardSampling) else chain_end(done._graph)
+    if root is None and end is not None:
+        root = done._name[Node(end)]
     done._infer(root)  # a model without a posterior fails here, in the user's names
     story = Story(done.run(TwoPass(root)), root, labels)
     sampling = story.sampling(done.sample(draws, generator, root))
 
-    standard = TwoPass(root), Flooding(), Random(generator), Residual(), done.inward(root)
+    inward = done.inward(root) if end is None else oldest_first(done, root)
+    both = [*inward, *(edge[::-1] for edge in reversed(inward))]
+    standard = both, Flooding(), Random(generator), Residual(), inward
     plans: dict[str, Any] = dict(zip(_HOW, standard, strict=False))
     if request.is_own:
         plans[request.first] = _bounded(schedule)
@@ -45,20 +52,14 @@ def tree_page(
         for name, plan in plans.items()
     ]
     schedules.append([story.opening("Click an edge to send its message.")])
-    cards = (
-        card.markup(done._name[Node(node)], math(story.rules.name(Node(node))))
-        for node, card in story.cards.items()
-    )
-    picture, keys = stage(done._source, labels, story.edges, direction)
-    parts = {
-        "options": request.options([*plans, "Do it yourself"]),
-        "graph": picture,
-        "keys": keys,
-        "cards": "".join(cards),
-        "terms": story.ledger.markup(story.rules),
+    replay = story.replay
+    parts = stage(done._source, request, replay.edges) | {
+        "options": request.options([*plans, BY_HAND]),
+        "cards": replay.card_markup(),
+        "terms": story.ledger.markup(replay.rules),
     }
     by_hand = story.by_hand()
-    return parts, {"schedules": schedules, **by_hand, "pieces": list(story.pieces)}
+    return parts, {"schedules": schedules, **by_hand, "pieces": list(replay.pieces)}
 
 
 def _bounded(schedule: Any) -> Any:
