@@ -6,15 +6,21 @@ from typing import cast
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats
+from gaussbp._util.arrays import Floats
+from gaussbp.engines.interface import Score
 from gaussbp.learning.chart import Chart, chart_at
 from gaussbp.learning.climb import Optimum, Trail, climb
-from gaussbp.learning.likelihood import MANY, NEAR, Likelihood, is_below
+from gaussbp.learning.curvature import LEAST
+from gaussbp.learning.likelihood import MANY, NEAR, Likelihood, is_below, score_at
 from gaussbp.learning.start import CollapseError, confounded, inflation, starting_point
 
-_FEW = 10  # groups that inform a block, or blocks that each get a start
 _ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
-_SLIGHT = 0.1  # of the sd of a block that gives way
+_WEAK = 4.0  # standard errors from zero: a variance within so many may have a rival there
+_FACES = 10  # the most variances that are tried at zero
+_SHARE = 0.3  # of an effect's spread, for a small variance that takes over from another
+_PLAUSIBLE = 4.0  # the loss of log-likelihood that a climb from a face may make up
+_FEW = 50  # groups that inform a block
+_RANDOM = 8  # starts
 _SCAN = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])  # times a lone sd
 
 
@@ -24,12 +30,18 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
     overlap = inflation(likelihood, start) if 0 < likelihood.blocks.free <= MANY else np.ones(1)
     known: Trail = []
     best = cast(Optimum, climb(likelihood, start, known))
-    for other in filter(None, _other_starts(likelihood, start, best, overlap)):
-        with suppress(CollapseError):  # a spike in the likelihood is no estimate
-            if (rival := climb(likelihood, other, [] if is_many else known)) is not None:
-                if is_many:
-                    _require_no_ridge(best, rival)
-                best = _better(best, rival)
+    starts = _other_starts(likelihood, start, best, overlap)
+    while True:
+        leader = best
+        for other in filter(None, starts):
+            with suppress(CollapseError):  # a spike in the likelihood is no estimate
+                if (rival := climb(likelihood, other, [] if is_many else known)) is not None:
+                    if is_many:
+                        _require_no_ridge(best, rival)
+                    best = _better(best, rival)
+        if best is leader or is_many or not best.converged:
+            break
+        starts = _faces(likelihood, best, overlap)
     # The result should not keep a sweep's arrays alive, and it must pickle.
     best.chart.score = best.chart.score._replace(information=NotImplemented)
     return best
@@ -57,27 +69,49 @@ def _other_starts(
             factors = np.random.default_rng(0).uniform(0.7, 1.4, count)
             yield chart_at(likelihood, roots * factors[blocks.block])
     elif blocks.free:
-        # Where blocks can stand in for each other, or groups are few, there may be several maxima:
-        # they are all large and cancel, or one gives way to the rest.
-        entangled, is_sparse = overlap > _ENTANGLED, 2 * best.chart.unit.min() ** 2 < _FEW
-        if entangled.any():
+        # Blocks that can stand in for each other may all be large, and cancel.
+        if (entangled := overlap > _ENTANGLED).any():
             yield chart_at(likelihood, roots * np.where(entangled, 3 * overlap, 1.0)[blocks.block])
-        if count < _FEW and (entangled.any() or is_sparse or not best.converged):
-            for block in np.unique(blocks.block[best.roots != 0]):
-                yield _giving_way(likelihood, roots, blocks.block == block)
-        if is_sparse and (turns := best.lacks_rank & (blocks.sizes > 1)).any():
-            # A perfect correlation may have a rival of the other sign.
-            near = start.roots(start.coordinates(best.roots) + _SLIGHT**2 * start.origin)
-            first_rows = turns[blocks.block] & (blocks.row == 0)
-            yield chart_at(likelihood, np.where(first_rows, -near, near))
+        in_doubt = bool(best.lacks_rank.any())
+        for face in _faces(likelihood, best, overlap):
+            in_doubt = True
+            yield face
+        # A matrix has a face for each direction, and with few groups any of them may be the best.
+        is_sparse = 2 * best.chart.unit[blocks.row > 0].min(initial=np.inf) ** 2 < _FEW
+        if (in_doubt and is_sparse) or not best.converged:
+            rng = np.random.default_rng(0)
+            for _ in range(_RANDOM):
+                sd = 10 ** rng.uniform(-1, 0.5, len(blocks.diagonal))
+                turn = rng.normal(size=len(roots)) * sd[blocks.column_of]
+                yield chart_at(likelihood, blocks.product(roots, turn))
 
 
-def _giving_way(likelihood: Likelihood, roots: Floats, own: Bools) -> Chart | None:
-    """With the block at these places slight, and the others rescaled to make up for it."""
-    if (chart := chart_at(likelihood, np.where(own, _SLIGHT * roots, roots))) is None:
-        return None
-    x = np.where(own, chart.origin, chart.rescaled(chart.origin, _SLIGHT))
-    return chart_at(likelihood, chart.roots(x))
+def _faces(likelihood: Likelihood, best: Optimum, overlap: Floats) -> Iterator[Chart | None]:
+    """Points near the estimate where one more variance, or eigenvalue of a matrix, is zero.
+
+    The others stay as they are, or else the small ones grow to take its place. One gradient shows
+    whether such a point is high enough to climb from.
+    """
+    blocks, chart = likelihood.blocks, best.chart
+    values, axes = blocks.eigh(chart.coordinates(best.roots))
+    raised = np.maximum(values, _SHARE * chart.unit[blocks.diagonal])
+    is_weak = (values > NEAR) & (values < _WEAK * overlap[blocks.block[blocks.diagonal]])
+    for weak in sorted(np.flatnonzero(is_weak), key=lambda k: values[k])[:_FACES]:
+        is_kept = np.arange(len(values)) != weak
+        for others in (values, raised) if (raised > values)[is_kept].any() else (values,):
+            roots = chart.from_axes(np.maximum(others * is_kept, LEAST), axes)
+            if (score := score_at(likelihood, roots)) is None:
+                continue
+            if score.value + _gain_from_scaling(score, blocks.squared(roots)) > best.value - _PLAUSIBLE:
+                yield chart_at(likelihood, roots, score)
+
+
+def _gain_from_scaling(score: Score, covariances: Floats) -> float:
+    """From the best common factor on all covariances. It is exact if no variance is known."""
+    observed, expected = score.observed @ covariances, score.expected @ covariances
+    if min(observed, expected) <= 0:
+        return 0.0
+    return float(observed - expected - expected * np.log(observed / expected)) / 2
 
 
 def _require_no_ridge(a: Optimum, b: Optimum) -> None:
