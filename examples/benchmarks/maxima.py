@@ -2,7 +2,11 @@
 
 Each simulated model is small, and is fitted by REML for an even seed and by ML for an odd one. The
 reference is the best of many random starts of SciPy's L-BFGS-B on the dense likelihood, which uses
-nothing of gaussbp. A miss is an error, or a log-likelihood more than 1e-4 below the reference.
+nothing of gaussbp. A miss is a log-likelihood more than 1e-4 below the reference, a fit that has
+not converged, or an error.
+
+One error is counted apart. Under ML the flat start of a chain fits its first datum exactly, so the
+likelihood is unbounded, and `fit` may refuse the model. There may still be a local maximum.
 """
 
 import argparse
@@ -19,6 +23,7 @@ from scipy import linalg, optimize
 import gaussbp as gbp
 
 TOLERANCE = 1e-4
+COLUMNS = "refused", "with a local maximum", "fitted", "several maxima", "fit is higher", "misses"
 
 
 class Model(NamedTuple):
@@ -31,6 +36,7 @@ class Model(NamedTuple):
     effects: list[np.ndarray]
     graph: Callable
     known: np.ndarray | float = 0.0
+    is_chain: bool = False
 
 
 def chain(F, design, shocks, full=False):
@@ -46,7 +52,7 @@ def chain(F, design, shocks, full=False):
         Q = gbp.Covariance("Q", dim, "full" if full else np.diag(np.arange(dim) < shocks))
         return gbp.state_space(y.reshape(steps, series), F, Q, design, gbp.Covariance("H", series))
 
-    return Model(Z[:, 0], [*moves, noise], graph)
+    return Model(Z[:, 0], [*moves, noise], graph, is_chain=True)
 
 
 def drifting(rng):
@@ -164,10 +170,7 @@ class Dense:
         return root[self.lower]
 
     def maxima(self, starts):
-        """The log-likelihood at the end of each climb that converges.
-
-        Under ML, the others run into a spike, where the flat start of a chain fits a datum exactly.
-        """
+        """The log-likelihood at the end of each climb that converges."""
         rng, options = np.random.default_rng(0), {"ftol": 1e-12, "maxcor": 20, "maxfun": 300}
         ends = (
             optimize.minimize(self.loss, x, jac=True, method="L-BFGS-B", options=options)
@@ -176,14 +179,23 @@ class Dense:
         return [-end.fun for end in ends if abs(end.jac).max() < 0.01 and end.fun < 1e10]
 
 
-def fitted(model, y, method):
-    """The log-likelihood that `fit` reaches, or −inf if it finds no maximum."""
+def outcome(model, y, method, ends):
+    """The columns of the table that this model counts in, and how far `fit` falls short."""
+    best = max(ends, default=-np.inf)
     try:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             fit = gbp.fit(model.graph(y), method, progress=False)
-    except gbp.ModelError:
-        return -np.inf
-    return fit.log_likelihood if fit.converged else -np.inf
+    except gbp.ModelError as error:
+        if model.is_chain and method == "ml" and "no maximum" in str(error):
+            return {"refused": True, "with a local maximum": bool(ends)}, 0.0
+        fit = None
+    gap = best - fit.log_likelihood if fit and fit.converged else np.inf
+    return {
+        "fitted": True,
+        "several maxima": min(ends, default=best) < best - 0.01,
+        "fit is higher": gap < -TOLERANCE,
+        "misses": gap > TOLERANCE,
+    }, gap
 
 
 def main():
@@ -193,25 +205,28 @@ def main():
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the references")
     args = parser.parse_args()
     cache = json.loads(args.cache.read_text()) if args.cache and args.cache.exists() else {}
-    columns = "models", "no maximum", "several maxima", "fit is higher", "misses"
-    print(f"{'':26}", *columns, "miss rate", sep="  ")
+    print(f"{'':26}", *COLUMNS, "miss rate", sep="  ")
+    total = Counter()
     for family in FAMILIES:
         counts, misses = Counter(), []
         for seed in range(args.models):
             case = simulate(family, seed)
             if (key := f"{family}, {seed}, {args.starts}") not in cache:
                 cache[key] = Dense(*case).maxima(args.starts)
-            ends, value = cache[key], fitted(*case)
-            best = max(ends, default=-np.inf)
-            is_miss, has_several = value < best - TOLERANCE, ends and min(ends) < best - 0.01
-            flags = True, max(value, best) == -np.inf, has_several, value > best + TOLERANCE, is_miss
-            counts.update(name for name, flag in zip(columns, flags, strict=True) if flag)
-            if is_miss:
-                misses.append(f"seed {seed} by {best - value:.2g}")
-        cells = (f"{counts[name]:{len(name)}}" for name in columns)
-        print(f"{family:26}", *cells, f"{len(misses) / args.models:9.1%}", *misses, sep="  ")
+            flags, gap = outcome(*case, cache[key])
+            counts.update(name for name, flag in flags.items() if flag)
+            if gap > TOLERANCE:
+                misses.append(f"seed {seed} by {gap:.2g}")
+        total += counts
+        print(row(family, counts), *misses, sep="  ", flush=True)
         if args.cache:
             args.cache.write_text(json.dumps(cache))
+    print(row("all", total))
+
+
+def row(label, counts):
+    cells = "  ".join(f"{counts[name]:{len(name)}}" for name in COLUMNS)
+    return f"{label:26}  {cells}  {counts['misses'] / max(counts['fitted'], 1):9.1%}"
 
 
 if __name__ == "__main__":

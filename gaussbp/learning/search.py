@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats
+from gaussbp._util.arrays import Bools, Floats
 from gaussbp.engines.interface import Score
 from gaussbp.learning.chart import Chart, chart_at
 from gaussbp.learning.climb import Optimum, Trail, climb
@@ -15,12 +15,12 @@ from gaussbp.learning.likelihood import MANY, NEAR, Likelihood, is_below, score_
 from gaussbp.learning.start import CollapseError, confounded, inflation, starting_point
 
 _ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
-_WEAK = 4.0  # standard errors from zero: a variance within so many may have a rival there
-_FACES = 10  # the most variances that are tried at zero
+_WEAK = 2.5  # standard errors from zero: a variance within so many may have a rival there
+_FACES = 10  # the most variances that are moved to zero, or off it
 _SHARE = 0.3  # of an effect's spread, for a small variance that takes over from another
 _PLAUSIBLE = 4.0  # the loss of log-likelihood that a climb from a face may make up
-_FEW = 50  # groups that inform a block
-_RANDOM = 8  # starts
+_FEW = 50  # groups that inform a block, below which random starts are worth their cost
+_RANDOM = 16  # starts, at most
 _SCAN = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])  # times a lone sd
 
 
@@ -41,7 +41,7 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
                     best = _better(best, rival)
         if best is leader or is_many or not best.converged:
             break
-        starts = _faces(likelihood, best, overlap)
+        starts = _faces(likelihood, best, overlap)  # a new maximum has new neighbours
     # The result should not keep a sweep's arrays alive, and it must pickle.
     best.chart.score = best.chart.score._replace(information=NotImplemented)
     return best
@@ -72,38 +72,57 @@ def _other_starts(
         # Blocks that can stand in for each other may all be large, and cancel.
         if (entangled := overlap > _ENTANGLED).any():
             yield chart_at(likelihood, roots * np.where(entangled, 3 * overlap, 1.0)[blocks.block])
-        in_doubt = bool(best.lacks_rank.any())
+        in_doubt = bool((best.lacks_rank & (blocks.sizes > 1)).any())
         for face in _faces(likelihood, best, overlap):
             in_doubt = True
             yield face
-        # A matrix has a face for each direction, and with few groups any of them may be the best.
-        is_sparse = 2 * best.chart.unit[blocks.row > 0].min(initial=np.inf) ** 2 < _FEW
+        # With few groups a rival may lie further off, and a matrix has a face in each direction.
+        is_few = 2 * best.chart.unit**2 < _FEW
+        is_sparse = is_few[blocks.row > 0].any() or (is_few.all() and count > 2)
         if (in_doubt and is_sparse) or not best.converged:
-            rng = np.random.default_rng(0)
-            for _ in range(_RANDOM):
-                sd = 10 ** rng.uniform(-1, 0.5, len(blocks.diagonal))
-                turn = rng.normal(size=len(roots)) * sd[blocks.column_of]
-                yield chart_at(likelihood, blocks.product(roots, turn))
+            yield from _at_random(likelihood, roots)
+
+
+def _at_random(likelihood: Likelihood, roots: Floats) -> Iterator[Chart | None]:
+    """Each block turned and stretched at random. The seed is fixed, so a fit can be repeated."""
+    blocks, rng = likelihood.blocks, np.random.default_rng(0)
+    for _ in range(min(2 * blocks.free, _RANDOM)):
+        scale = 10 ** rng.uniform(-1, 1, len(blocks.sizes))[blocks.block]
+        shape = 10 ** rng.uniform(-1, 0, len(blocks.diagonal))[blocks.column_of]
+        turn = rng.normal(size=len(roots))
+        yield chart_at(likelihood, blocks.product(roots, turn * scale * shape))
 
 
 def _faces(likelihood: Likelihood, best: Optimum, overlap: Floats) -> Iterator[Chart | None]:
-    """Points near the estimate where one more variance, or eigenvalue of a matrix, is zero.
+    """Points on the faces of the boundary next to the estimate, if they are high enough.
 
-    The others stay as they are, or else the small ones grow to take its place. One gradient shows
-    whether such a point is high enough to climb from.
+    That takes one gradient each, which is much less than a climb.
     """
     blocks, chart = likelihood.blocks, best.chart
     values, axes = blocks.eigh(chart.coordinates(best.roots))
-    raised = np.maximum(values, _SHARE * chart.unit[blocks.diagonal])
-    is_weak = (values > NEAR) & (values < _WEAK * overlap[blocks.block[blocks.diagonal]])
-    for weak in sorted(np.flatnonzero(is_weak), key=lambda k: values[k])[:_FACES]:
-        is_kept = np.arange(len(values)) != weak
-        for others in (values, raised) if (raised > values)[is_kept].any() else (values,):
-            roots = chart.from_axes(np.maximum(others * is_kept, LEAST), axes)
-            if (score := score_at(likelihood, roots)) is None:
-                continue
-            if score.value + _gain_from_scaling(score, blocks.squared(roots)) > best.value - _PLAUSIBLE:
+    block = blocks.block[blocks.diagonal]
+    # The zeros of a singular matrix are left to the random starts, which can also turn it.
+    is_weak = (values < _WEAK * overlap[block]) & ((values > NEAR) | (blocks.sizes[block] == 1))
+    for changed in _neighbours(values, is_weak, _SHARE * chart.unit[blocks.diagonal]):
+        roots = chart.from_axes(np.maximum(changed, LEAST), axes)
+        if (score := score_at(likelihood, roots)) is not None:
+            reach = score.value + _gain_from_scaling(score, blocks.squared(roots))
+            if reach > best.value - _PLAUSIBLE:
                 yield chart_at(likelihood, roots, score)
+
+
+def _neighbours(values: Floats, is_weak: Bools, moderate: Floats) -> Iterator[Floats]:
+    """The variances, and the eigenvalues of the matrices, with a different set of them at zero."""
+    each, is_zero, is_small = np.arange(len(values)), values < NEAR, values < moderate
+    for k in sorted(each[is_weak], key=lambda k: (is_zero[k], values[k]))[:_FACES]:
+        if is_zero[k]:
+            yield np.where(each == k, moderate, values)
+            continue
+        yield values * (each != k)
+        if is_small[each != k].any():  # the small ones may take its place
+            yield np.maximum(values, moderate) * (each != k)
+    if (lost := is_weak & is_small & ~is_zero).sum() > 1:
+        yield values * ~lost
 
 
 def _gain_from_scaling(score: Score, covariances: Floats) -> float:
