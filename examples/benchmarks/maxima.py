@@ -166,7 +166,7 @@ class Dense:
         return value, (slope @ root)[self.lower]
 
     def start(self, rng):
-        root = rng.normal(size=self.mask.shape) * 10 ** rng.uniform(-2, 0.5, (len(self.mask), 1))
+        root = rng.normal(size=self.mask.shape) * 10 ** rng.uniform(-2, 1.2, (len(self.mask), 1))
         return root[self.lower]
 
     def maxima(self, starts):
