@@ -12,7 +12,11 @@ function layers() {
 function rangeOf(axis, pairs, data) {
   const known = pairs.filter(([node, k]) => node.exact && node.exact.sd[k] !== null);
   const at = (side) => known.map(([{ exact }, k]) => exact.mean[k] + side * exact.sd[k]);
-  return windowOn(axis, [...at(0), ...data], [...at(-2.2), ...at(2.2)]);
+  // Beliefs are followed as far again as the marginals reach, but not as they diverge.
+  const wanted = [...at(-2.2), ...at(2.2)], [low, high] = span([...wanted, ...data]);
+  const believed = known.filter(([{ belief }, k]) => belief && belief.sd[k] !== null).map(([{ belief }, k]) => belief.mean[k]);
+  const near = believed.filter((mean) => 2 * low - high < mean && mean < 2 * high - low);
+  return windowOn(axis, [...at(0), ...near, ...data], wanted);
 }
 
 const nearest = (items, distance) => items.reduce((a, b) => (distance(b) < distance(a) ? b : a), items[0]);
