@@ -33,7 +33,8 @@ def thread_count() -> int:
 
 def stop_if_cancelled() -> None:
     """Only the main thread hears Ctrl-C, so long work on the others asks now and then."""
-    if any(isinstance(error, KeyboardInterrupt) for error in list((_errors.get() or {}).values())):
+    errors = _errors.get()
+    if errors and any(isinstance(error, KeyboardInterrupt) for error in list(errors.values())):
         raise KeyboardInterrupt
 
 

@@ -1,5 +1,6 @@
 """Equations hung from a root: the order in which both engines sweep."""
 
+from bisect import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -88,7 +89,8 @@ class Tree:
         Python notices Ctrl-C only between kernels.
         """
         low, high = sorted((start, end))
-        cuts = [low, *(cut for cut in self.keep("stretches", _cuts) if low < cut < high), high]
+        cuts = self.keep("stretches", _cuts)
+        cuts = [low, *cuts[bisect(cuts, low) : bisect(cuts, high - 1)], high]
         for stretch in list(pairwise(cuts))[:: -1 if end < start else 1]:
             stop_if_cancelled()
             yield stretch

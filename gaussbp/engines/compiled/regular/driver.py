@@ -33,9 +33,10 @@ class RegularPass(FromConditionals):
 
     def __init__(self, tree: Tree, layout: Layout) -> None:
         self._tree, self._layout = tree, layout
+        self._plain = self._numbers()
 
     def run(self) -> Upward | None:
-        if (found := self._upward(self._numbers())) is None:
+        if (found := self._upward(self._plain)) is None:
             return None
         log_evidence, self._conditionals = found
         return Upward(log_evidence, None, None, None)
@@ -51,18 +52,25 @@ class RegularPass(FromConditionals):
 
     def filtered(self, order: Ints, member: Ints, predicted: bool) -> tuple[Floats, Floats] | None:
         """`order` has some chains' positions, chain by chain, and `member` their places."""
-        tree, numbers = self._tree, self._numbers()
-        skipped = np.zeros(len(tree.dim), bool)
-        skipped[order] = True
-        if (found := self._upward(numbers, skipped=skipped)) is None:
-            return None
+        tree, numbers = self._tree, self._plain
+        if len(order) == len(tree.dim) - 1:  # no other branches, so all share one empty triangle
+            empty = np.zeros(tree.widest_node * (tree.widest_node + 3))
+            below = backward.empty_conditionals(tree, np.zeros_like(tree.start))._replace(
+                matrix=empty
+            )
+        else:
+            skipped = np.zeros(len(tree.dim), bool)
+            skipped[order] = True
+            if (found := self._upward(numbers, skipped=skipped)) is None:
+                return None
+            below = found[1]
         space, other = (_space(tree.widest_node, 1, get_ident(), at) for at in range(2))
         shape, pair = (int(member.max()) + 1, int(tree.dim[order[-1]])), (space.x, other.x)
         out = np.empty(shape), np.empty((*shape, shape[1])), predicted
         is_odd, square = np.arange(len(order)) % 2 > 0, np.empty(tree.widest_node**2)
         for first, stop in tree.stretches(0, len(order)):
             steps = order[first:stop], member[first:stop], is_odd[first:stop]
-            if not forward(self._layout, numbers, found[1], steps, space, pair, out, square):
+            if not forward(self._layout, numbers, below, steps, space, pair, out, square):
                 return None
         return out[:2]
 
@@ -136,7 +144,7 @@ def _space(dim: int, sides: int, thread: int, piece: int) -> Space:
     counts, key = np.zeros((2, 2 * LANES), np.int64)
     x = Gaussian(table(dim), table(dim), table(dim), line(), counts, line(2), line())
     own, parent = (Rows(table(dim), line(), line()) for _ in range(2))
-    batch, rest = (Rows(table(loose + dim + 1), line(), line(3)) for _ in range(2))
+    batch, rest = (Rows(table(loose + dim + 1), line(), line()) for _ in range(2))
     shift, shifted = np.zeros(loose, np.int64), np.zeros((loose + dim, 2), np.int64)
     prior, tally = Prior(table(dim), table(dim), key), new_tally()
     return Space(x, prior, own, parent, batch, rest, shift, shifted, table(2), _UNEVEN, tally)

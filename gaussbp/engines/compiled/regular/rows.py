@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from gaussbp._util.arrays import Floats, Ints
-from gaussbp._util.jit import routine, step
+from gaussbp._util.jit import routine, step, wide
 from gaussbp._util.lanes import (
     LANES,
     absolute,
@@ -85,36 +85,29 @@ def absorb(to: Rows, dim: int, sides: int, rows: Rows, n: int) -> float:
 
     Column by column, as the processor can then overlap the steps of different rows.
     """
-    (table, weight, turns), stride = rows, rows.table.shape[1]
+    (table, weight, _), stride = rows, rows.table.shape[1]
     for k in range(dim):
         here = (sides + k) // LANES * LANES
         pivot, before = read(to.table, k * stride + here), entry(to.weight, k)
         for i in range(n):
             a, own = entry(table, i * stride + sides + k), entry(weight, i)
-            after, kept, gain = before + own * a * a, 1.0, 0.0
+            after = before + own * a * a
             if own == 0 or after < 1 / WIDEST:
-                a = 0.0
-            else:
-                row, inverse = read(table, i * stride + here), 1 / after
-                kept, gain = before * inverse, own * a * inverse
-                write(table, i * stride + here, fused(-a, pivot, row))
-                has_underflowed = kept < 1 / WIDEST and before > 0
-                weight[i] = before * (own * inverse) if has_underflowed else kept * own
-                pivot, before = fused(kept, pivot, gain * row), after
-            if sides + dim > LANES:
-                turns[3 * i], turns[3 * i + 1], turns[3 * i + 2] = a, kept, gain
+                continue
+            row, inverse = read(table, i * stride + here), 1 / after
+            kept, gain = before * inverse, own * a * inverse
+            write(table, i * stride + here, fused(-a, pivot, row))
+            has_underflowed = kept < 1 / WIDEST and before > 0
+            weight[i] = before * (own * inverse) if has_underflowed else kept * own
+            pivot, before = fused(kept, pivot, gain * row), after
+            if sides + dim > LANES and a != 0:
+                for first, stop in ((wide(0), min(sides, here)), (here + LANES, sides + dim)):
+                    for j in range(first, stop, LANES):
+                        rest, row = read(to.table, k * stride + j), read(table, i * stride + j)
+                        write(table, i * stride + j, fused(-a, rest, row))
+                        write(to.table, k * stride + j, fused(kept, rest, gain * row))
         write(to.table, k * stride + here, pivot)
         to.weight[k] = before
-        for j in range(0, sides + dim, LANES):
-            if j > here or j < min(sides, here):
-                pivot = read(to.table, k * stride + j)
-                for i in range(n):
-                    a = entry(turns, 3 * i)
-                    if a != 0:
-                        row = read(table, i * stride + j)
-                        write(table, i * stride + j, fused(-a, pivot, row))
-                        pivot = fused(entry(turns, 3 * i + 1), pivot, entry(turns, 3 * i + 2) * row)
-                write(to.table, k * stride + j, pivot)
     squares = 0.0
     for i in range(n):
         squares += entry(weight, i) * entry(table, i * stride) * entry(table, i * stride)

@@ -95,11 +95,12 @@ def _fetch(layout: Layout, numbers: Numbers, out: Conditionals, node: int) -> No
     far, near = max(node - 2 * _AHEAD, 0), max(node - _AHEAD, 0)
     prefetch(out.block, out.above[far])
     prefetch(out.dim, out.above[far])
-    prefetch(out.matrix, out.block[out.above[near]])
-    prefetch(out.matrix, out.block[out.above[near]] + LANES)
+    for j in range(0, 3 * LANES, LANES):
+        prefetch(out.matrix, out.block[out.above[near]] + j)
     for factor in (layout.own[near], layout.seen[layout.first_seen[near]]):
-        prefetch(numbers.target, factor.row_at)
-        prefetch(numbers.variance, factor.row_at)
+        for j in (0, LANES - 1):  # reading some lanes waits for the cache lines of all of them
+            prefetch(numbers.target, factor.row_at + j)
+            prefetch(numbers.variance, factor.row_at + j)
         prefetch(numbers.whiten, factor.whiten_at)
         prefetch(numbers.coef, factor.coef_at)
 
