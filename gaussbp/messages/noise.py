@@ -21,6 +21,9 @@ SINGULAR = 2.0**-44
 SLACK = 2.0**-33
 """A matrix this near, in correlation, to symmetric and semidefinite is factored as it stands."""
 
+CACHED = 16
+"""Up to this dim, factoring the same matrix again costs nothing."""
+
 _BATCH = 2**15  # entries at a time, so that the temporaries stay in the processor's cache
 
 
@@ -34,7 +37,7 @@ class Noise(NamedTuple):
 def decorrelate(cov: Floats, describe: Callable[[int], str]) -> Noise:
     """Factor (n, d, d) covariances. If the i-th is not one, `describe(i)` names it in the error."""
     count, dim, _ = cov.shape
-    if count == 1 and dim <= 16:
+    if count == 1 and dim <= CACHED:
         whiten, variance, refused = _factor_one(cov.tobytes(), dim)
     else:
         whiten, variance = np.empty(cov.shape), np.empty((count, dim))

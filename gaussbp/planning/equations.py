@@ -127,7 +127,7 @@ class Extension:
 
 def equations_of(graph: FlatGraph, values: Mapping[str, Noise]) -> Equations:
     noise, links, (target, terms) = graph.noise(values), graph.parents, targets_of(graph)
-    if some(~graph.latent[links.node]):
+    if len(_known_parents(graph)):
         links = links.take(graph.latent[links.node])
     (children,) = (graph.defined & graph.latent).nonzero()
     equations = Equations(
@@ -152,14 +152,21 @@ def targets_of(graph: FlatGraph) -> tuple[Floats, Floats]:
     if any(some(factor._mean.offset) for factor in graph.factors):
         offsets = graph.offsets()
         target, terms = known - offsets, abs(known) + abs(offsets)
-    if some(is_known := ~graph.latent[graph.parents.node]):
-        matrix = graph.keep("known parents", lambda g: g.matrix(g.parents.take(is_known)))
+    if len(links := _known_parents(graph)):
+        matrix = graph.keep("known matrix", lambda g: g.matrix(g.parents.take(links)))
         target, terms = target - matrix @ known, abs(terms) + abs(matrix) @ abs(known)
     return target, terms
 
 
+def _known_parents(graph: FlatGraph) -> Ints:
+    """The links to wholly observed parents."""
+    return graph.keep("known parents", lambda g: (~g.latent.take(g.parents.node)).nonzero()[0])
+
+
 def seen_parts(graph: FlatGraph) -> Ints:
     """The observed coordinates of partly observed nodes, which stay whole."""
+    if not any(v._is_latent and v.observed is not None for v in graph.variables.values()):
+        return np.zeros(0, np.int64)
     return graph.keep("seen", lambda g: np.flatnonzero(g.latent.repeat(g.dim) & ~np.isnan(g.value)))
 
 

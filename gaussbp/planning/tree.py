@@ -127,7 +127,7 @@ def hang(
     For equations with helpers, `tops` may list the nodes to treat as having none.
     """
     count, links = len(equations.dim), equations.links
-    joining = (counts(links.factor, len(equations.rows)) > 1)[links.factor]
+    joining = (counts(links.factor, len(equations.rows)) > 1).take(links.factor)
     factor, node = links.factor[joining], links.node[joining]
     # A graph's factor goes by the number of its child.
     is_child = factor == node
@@ -148,7 +148,7 @@ def hang(
     if len(node) >= LARGE and not only_root:
         from gaussbp.planning.pieces import cut
 
-        work = counts(links.node, count + 1)[node] + 1
+        work = counts(links.node, count + 1).take(node) + 1
         if found := cut(node, above, opens, work):
             node, above, opens, pieces = found
             position[node] = np.arange(len(node), dtype=np.int32)

@@ -18,7 +18,7 @@ from gaussbp.graph.covariances import Covariance, Unknown, require_no_negatives
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members, Variable
-from gaussbp.messages.noise import decorrelate
+from gaussbp.messages.noise import CACHED, decorrelate
 
 
 class Run(NamedTuple):
@@ -85,7 +85,7 @@ class Run(NamedTuple):
             variances = known.diagonal(0, 1, 2)
             if np.count_nonzero(known) == np.count_nonzero(variances > 0):
                 return Spread(what, variances, unknown)
-            if len(known) == 1 and np.isfinite(known).all():
+            if len(known) == 1 and dim <= CACHED and np.isfinite(known).all():
                 decorrelate(known, lambda _: what)
             return Spread(what, known, unknown)
         # As in `lengths * rate`, a flat array on an unknown may have one scale for each member.

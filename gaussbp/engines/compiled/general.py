@@ -36,7 +36,8 @@ class GeneralPass(FromConditionals):
         return self._sweeps.upward()
 
     def moments(self) -> Moments:
-        if not (moments := self._substituted()).amplifies:
+        moments, self._marginals = backward.substituted(self._tree, self._conditionals)
+        if not moments.amplifies:
             return moments
         both = self._both_sides(None).downward()
         rows = starts(np.repeat(self._tree.dim, self._tree.dim))[:-1]

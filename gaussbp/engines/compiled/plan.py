@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gaussbp._util.arrays import Floats, Ints, ranges, starts
+from gaussbp._util.arrays import Floats, Ints, starts
+from gaussbp._util.jit import kernel
 from gaussbp.engines.compiled.stack import ROW_EXTRAS
 from gaussbp.graph.flat import Links
 from gaussbp.planning.equations import Equations
@@ -21,7 +22,6 @@ _FACTOR = np.dtype(
     ]
 )
 _LINK = np.dtype([("at", "i8"), ("node", "i4"), ("diagonal", "?")], align=True)
-_OWN_TARGETS = np.empty((0, 1))
 
 
 class Plan(NamedTuple):
@@ -47,43 +47,69 @@ class Plan(NamedTuple):
 
 
 def plan_of(tree: Tree, targets: Floats | None = None) -> Plan:
-    targets = _OWN_TARGETS if targets is None else np.ascontiguousarray(targets)
+    targets = np.empty((0, 1)) if targets is None else np.ascontiguousarray(targets)
     columns = np.maximum(tree.dim + targets.shape[1] + ROW_EXTRAS, tree.span)
     slot = starts(1 + tree.dim.astype(np.int64) * columns)
-    return _plan(tree.equations, targets, tree.dim, slot, *tree.keep("plan", _in_order))
+    return _plan(tree.equations, tree.dim, slot, *tree.keep("plan", _records), targets=targets)
 
 
-def _in_order(tree: Tree) -> tuple[Ints, NDArray[Any], NDArray[Any]]:
+def _records(tree: Tree) -> tuple[Ints, NDArray[Any], NDArray[Any]]:
     equations, (order, first_factor, by_factor, first_link) = tree.equations, incidence(tree)
-    counts = np.diff(first_link)[order]
-    links = equations.links.take(by_factor[ranges(first_link[order], counts)])
-    factors = _factor_records(equations, order, starts(counts))
-    return first_factor, factors, _link_records(links, tree.position[links.node])
+    factors, links = np.zeros(len(order) + 1, _FACTOR), np.zeros(len(by_factor) + 1, _LINK)
+    shapes = equations.row_at, equations.whiten_at, equations.rows, equations.observes
+    _gather(order, shapes, first_link, by_factor, equations.links, tree.position, factors, links)
+    return first_factor, factors, links
 
 
 def plan_by_edge(equations: Equations, links: Links, first_link: Ints, slot: Ints) -> Plan:
     """With a node for each of the `links`, which are sorted by factor."""
-    factors = _factor_records(equations, slice(None), first_link)
-    edges, dim = _link_records(links, np.arange(len(links.node))), equations.dim[links.node]
-    return _plan(equations, _OWN_TARGETS, dim, slot, first_link[:0], factors, edges)
-
-
-def _factor_records(equations: Equations, order: Ints | slice, first_link: Ints) -> NDArray[Any]:
-    records = np.zeros(len(first_link), _FACTOR)
+    factors = np.zeros(len(first_link), _FACTOR)
     for name in ("row_at", "whiten_at", "rows", "observes"):
-        records[name][:-1] = getattr(equations, name)[order]
-    records["first_link"] = first_link
-    return records
+        factors[name][:-1] = getattr(equations, name)
+    factors["first_link"] = first_link
+    edges = np.zeros(len(links.node), _LINK)
+    edges["at"], edges["node"], edges["diagonal"] = (
+        links.coef_at,
+        np.arange(len(edges)),
+        links.diagonal,
+    )
+    return _plan(equations, equations.dim[links.node], slot, first_link[:0], factors, edges)
 
 
-def _link_records(links: Links, node: Ints) -> NDArray[Any]:
-    records = np.zeros(len(node) + 1, _LINK)
-    for name, values in (("at", links.coef_at), ("node", node), ("diagonal", links.diagonal)):
-        records[name][:-1] = values
-    return records
+def _plan(equations: Equations, *layout: Any, targets: Floats | None = None) -> Plan:
+    numbers = "coef", "whiten", "target", "target_terms", "variance"
+    targets = np.empty((0, 1)) if targets is None else targets
+    return Plan._make(
+        [*layout, *(getattr(equations, name) for name in numbers), targets, np.zeros(0, np.int64)]
+    )
 
 
-def _plan(equations: Equations, targets: Floats, *layout: Any) -> Plan:
-    names = "coef", "whiten", "target", "target_terms", "variance"
-    numbers = [getattr(equations, name) for name in names]
-    return Plan._make([*layout, *numbers, targets, np.zeros(0, np.int64)])
+@kernel
+def _gather(
+    order: Ints,
+    shapes: tuple[Ints, Ints, Ints, Ints],
+    first_link: Ints,
+    by_factor: Ints,
+    source: Links,
+    position: Ints,
+    factors: NDArray[Any],
+    links: NDArray[Any],
+) -> None:
+    # Short loops let the processor wait for many cache misses at once.
+    row_at, whiten_at, rows, observes = shapes
+    for i, factor in enumerate(order):
+        own = factors[i]
+        own.row_at, own.whiten_at = row_at[factor], whiten_at[factor]
+        own.rows, own.observes = rows[factor], observes[factor]
+        factors[i + 1].first_link = own.first_link + first_link[factor + 1] - first_link[factor]
+    for i, factor in enumerate(order):
+        for k in range(factors[i + 1].first_link - factors[i].first_link):
+            links[factors[i].first_link + k].at = first_link[factor] + k
+    for k in range(factors[-1].first_link):
+        links[k].at = by_factor[links[k].at]
+    for k in range(factors[-1].first_link):
+        link = links[k].at
+        links[k].at, links[k].diagonal = source.coef_at[link], source.diagonal[link]
+        links[k].node = source.node[link]
+    for k in range(factors[-1].first_link):
+        links[k].node = position[links[k].node]

@@ -4,7 +4,6 @@ import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints
 from gaussbp.engines.compiled import backward
-from gaussbp.engines.passes import Moments
 from gaussbp.planning.tree import Tree
 
 
@@ -12,10 +11,7 @@ class FromConditionals:
     batch = 2**16  # a batch has no overhead, so it may as well stay in the cache
     _tree: Tree
     _conditionals: backward.Conditionals
-
-    def _substituted(self) -> Moments:
-        moments, self._marginals = backward.substituted(self._tree, self._conditionals)
-        return moments
+    _marginals: backward.Marginals
 
     def covariances(self, a: Ints, b: Ints) -> Floats:
         rows, columns = self._tree.dim[[a[0], b[0]]].tolist()

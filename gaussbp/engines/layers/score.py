@@ -68,7 +68,7 @@ def score_of(passes: Passes, restricted: bool) -> Score | None:
 def _of_layer(passes: Passes, layer: int, held: int) -> Sums:
     table, above = passes.conditionals[layer].table, passes.belief(layer + 1)
     parent, count = passes.layers[layer]
-    each, r = np.empty((2, count, len(parent)))
+    each, r = np.empty((count, len(parent))), np.empty((count, len(parent)))
 
     def of_nodes(at: slice) -> Floats:
         R, belief = table[:count, :, at], above.take(parent[at], axis=2) if len(above) else above
@@ -120,12 +120,12 @@ def _information(passes: Passes, gradients: list[Floats], changes: Floats) -> Fl
     model, count, layers = passes.model, len(changes), len(passes.layers)
     D = np.concatenate([changes, np.zeros((count, 2))], axis=1)
     shifts = [
-        np.concatenate([D[:, places], [F @ F.T]]) @ r
+        (np.concatenate([D[:, places], [F @ F.T]]), r)
         for places, F, r in zip(model.effects.priors, passes.prior_roots, gradients, strict=True)
     ]
     weights = np.zeros((count + 1, len(passes.root) + 1))
-    for own, shift in zip(passes.of_crossed(weights.T), shifts[layers:], strict=True):
-        own -= shift.T
+    for own, (change, r) in zip(passes.of_crossed(weights.T), shifts[layers:], strict=True):
+        own -= (change @ r).T
     weights[-1] = np.append(-passes.root[:, -1], 1.0)
     relative = D[:, model.noise] / passes.noise_sd**2
 
@@ -135,8 +135,10 @@ def _information(passes: Passes, gradients: list[Floats], changes: Floats) -> Fl
 
         def fill(at: slice) -> None:
             own, path = node[at], [np.zeros((0, count + 1, at.stop - at.start))]
-            for shift, (parent, _) in zip(shifts[layer:], passes.layers[layer:], strict=False):
-                path, own = [*path, shift.take(own, axis=2).swapaxes(0, 1)], parent[own]
+            for (change, r), (parent, _) in zip(
+                shifts[layer:layers], passes.layers[layer:], strict=True
+            ):
+                path, own = [*path, change.swapaxes(0, 1) @ r.take(own, axis=1)], parent[own]
             left = combined(table[:, at], np.concatenate(path), weights)
             result[:-count, at] = table[:-1, at]
             result[-count:, at] = relative.take(stratum[at], axis=1) * left[-1] - left[:-1]

@@ -42,8 +42,14 @@ class RegularPass(FromConditionals):
         return Upward(log_evidence, None, None, None)
 
     def moments(self) -> Moments | None:
-        moments = self._substituted()
-        return None if moments.amplifies else moments
+        if (conditionals := vars(self).get("_conditionals")) is None:
+            return None
+        moments, marginals = backward.substituted(self._tree, conditionals)
+        if moments.amplifies:
+            vars(self).pop("_conditionals", None)  # a careful pass now needs the memory
+            return None
+        self._marginals = marginals
+        return moments
 
     def residuals(self, wanted: Ints, targets: Floats | None = None) -> Residuals | None:
         records = shifts.empty_records(self._tree, wanted, targets)
@@ -54,10 +60,8 @@ class RegularPass(FromConditionals):
         """`order` has some chains' positions, chain by chain, and `member` their places."""
         tree, numbers = self._tree, self._plain
         if len(order) == len(tree.dim) - 1:  # no other branches, so all share one empty triangle
-            empty = np.zeros(tree.widest_node * (tree.widest_node + 3))
-            below = backward.empty_conditionals(tree, np.zeros_like(tree.start))._replace(
-                matrix=empty
-            )
+            below = backward.empty_conditionals(tree, np.zeros_like(tree.start))
+            below = below._replace(matrix=np.zeros(tree.widest_node * (tree.widest_node + 3)))
         else:
             skipped = np.zeros(len(tree.dim), bool)
             skipped[order] = True
