@@ -14,11 +14,12 @@ from gaussbp.engines.scoring import score_of
 from gaussbp.engines.sensitivity import Sensitivity, every_row
 from gaussbp.engines.tree import Passes, TreeSolution
 from gaussbp.graph.flat import FlatGraph
+from gaussbp.graph.variables import Members, Variable
 from gaussbp.planning.blocks import Blocks
 from gaussbp.planning.equations import Equations, pinned
 from gaussbp.planning.rewrite import row_by_row
 from gaussbp.planning.subsets import restricted
-from gaussbp.planning.tree import GROUND, Tree, hang
+from gaussbp.planning.tree import GROUND, LARGE, Tree, hang
 from gaussbp.planning.unknowns import UnknownNoise
 
 
@@ -123,6 +124,13 @@ class TreeSweep(TreeSolution):
         super().__init__(plan.graph, plan.passes)
         self._plan, self._roots = plan, roots
         plan.noise.refill(self.tree.equations, roots)
+
+    def coordinates(self, members: Members) -> Ints:
+        """A sampler asks every sweep for the same variables."""
+        find = super().coordinates
+        if not isinstance(members, Variable) or len(self.tree.dim) >= LARGE:
+            return find(members)
+        return self.tree.keep(f"coordinates of {members.name}", lambda _: find(members))
 
     def score(self, restricted: bool) -> Score | None:
         return self._plan.score(self._roots, restricted)

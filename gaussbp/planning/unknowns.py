@@ -91,6 +91,8 @@ class UnknownNoise:
     def refill(self, equations: Equations, roots: Floats) -> None:
         """Give these equations, or an extension of them, the covariances F Fᵀ, in place."""
         equations.variance[self._rows] = self._scale * self.blocks.squared(roots)[self._place]
+        if not self._correlated:
+            return
         for unknown, (whiten, variance) in zip(self._correlated, self._noises(roots), strict=True):
             equations.whiten[unknown.whiten] = whiten.ravel()
             equations.variance[unknown.rows] = unknown.scale * variance

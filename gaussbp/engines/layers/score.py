@@ -135,10 +135,9 @@ def _information(passes: Passes, gradients: list[Floats], changes: Floats) -> Fl
 
         def fill(at: slice) -> None:
             own, path = node[at], [np.zeros((0, count + 1, at.stop - at.start))]
-            for (change, r), (parent, _) in zip(
-                shifts[layer:layers], passes.layers[layer:], strict=True
-            ):
-                path, own = [*path, change.swapaxes(0, 1) @ r.take(own, axis=1)], parent[own]
+            for k, (change, r) in enumerate(shifts[layer:layers], layer):
+                path.append(change.swapaxes(0, 1) @ r.take(own, axis=1))
+                own = passes.layers[k].parent[own]
             left = combined(table[:, at], np.concatenate(path), weights)
             result[:-count, at] = table[:-1, at]
             result[-count:, at] = relative.take(stratum[at], axis=1) * left[-1] - left[:-1]

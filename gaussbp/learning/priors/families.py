@@ -82,8 +82,8 @@ class MixedWishart(NamedTuple):
 
     def _pull(self, trial: Trial) -> Floats:
         """ν Aₖ² (Σ⁻¹)ₖₖ."""
-        squares = ((trial.inverse * self.scale[:, None, :]) ** 2).sum(axis=-2)
-        return np.asarray(self.df[:, None] * squares)
+        scaled = trial.inverse * self.scale[:, None, :]
+        return np.asarray(self.df[:, None] * np.vecdot(scaled, scaled, axis=-2))
 
 
 class FoldedNormal(NamedTuple):

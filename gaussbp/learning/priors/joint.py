@@ -25,7 +25,7 @@ class _Group(NamedTuple):
 
     def trial(self, roots: Floats) -> Trial:
         L = roots[..., self.places]
-        log_det = 2 * np.log(abs(L.diagonal(0, -2, -1))).sum(axis=-1)  # but for a constant
+        log_det = 2 * np.add.reduce(np.log(abs(L.diagonal(0, -2, -1))), -1)  # but for a constant
         if self.to_user is None:
             return Trial(L, inverse_lower(L), log_det)
         return Trial(self.to_user @ L, inverse_lower(L) @ self.from_user, log_det)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats
+from gaussbp._util.arrays import Floats, some
 from gaussbp.learning.likelihood import MANY
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.interweaving import Interweaver
@@ -51,7 +51,7 @@ class Gibbs:
             raise breakdown(blocks, roots, self._start)
         z = noises.at(x)
         roots = self._prior.conditional_draw(roots, noises.squares(z), noises.count, rng)
-        if unusable(roots[blocks.diagonal]).any():
+        if some(unusable(roots[blocks.diagonal])):
             raise breakdown(blocks, roots, self._start)
         self._interweaver.step(roots, x, z, rng)
         state.roots, state.x = roots, x

@@ -126,7 +126,7 @@ class Interweaver:
             return
         layout = self._noises.blocks
         inverse = layout.inverse(roots)
-        self._weight[self._inverse] = np.append(inverse, 1.0)[self._inverse_at]
+        self._weight[self._inverse] = np.concatenate([inverse, [1.0]])[self._inverse_at]
         eta = self._noises.times(inverse, z)
         residual, density = eta[self._held], self._prior.log_densities(roots)
         for move in self._moves:
@@ -152,7 +152,8 @@ class Interweaver:
 
             roots[move.places[accepted]] = trial[move.places[accepted]]
             density[move.blocks[accepted]] = proposed[move.blocks[accepted]]
-            shift = np.append(np.where(accepted, new - old, 0.0), 0.0)
+            shift = np.zeros(count + 1)
+            np.subtract(new, old, out=shift[:-1], where=accepted)
             x += shift[move.owner[0]] * change[self._x]
             residual += shift[move.owner[1]] * slope
         roots *= np.sign(roots[layout.diagonal])[layout.column_of]

@@ -81,7 +81,7 @@ class Noises:
     def times(self, matrices: Floats, z: Floats) -> Floats:
         """Each draw of a block, times that block's matrix. Other rows stay as they are."""
         left, right, place = self.pairs
-        weights = np.append(matrices, 1.0)[place]
+        weights = np.concatenate([matrices, [1.0]])[place]
         return np.asarray(np.bincount(left, weights * z[right], len(z)), float)
 
 

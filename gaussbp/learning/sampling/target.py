@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from gaussbp._util.arrays import Floats, ranges
+from gaussbp._util.arrays import Floats, ranges, some
 from gaussbp.learning.likelihood import score_at
 from gaussbp.learning.priors.joint import JointPrior
 from gaussbp.learning.sampling.model import Model
@@ -109,7 +109,7 @@ class Target:
         return (total + score.value, gradient) if np.isfinite(gradient).all() else nowhere
 
     def _log_prior(self, x: Floats, roots: Floats) -> float:
-        if unusable(roots[self._blocks.diagonal]).any():
+        if some(unusable(roots[self._blocks.diagonal])):
             return -math.inf
         return float(self._prior.log_densities(roots).sum()) + self.log_jacobian(x)[0]
 

@@ -37,7 +37,7 @@ class Warp(NamedTuple):
 
     def point(self, z: Floats) -> tuple[Floats, float]:
         """x at the normal scores z, and the log of the Jacobian."""
-        piece = np.searchsorted(_SCORES[1:-1], z)
+        piece = _SCORES[1:-1].searchsorted(z)
         at = np.arange(len(z)), piece
         slopes = self.slopes[at]
         return self.quantiles[at] + slopes * (z - _SCORES[piece]), float(np.log(slopes).sum())
