@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats, Ints
+from gaussbp._util.arrays import Bools, Floats, Ints, some
 from gaussbp._util.memory import fits, require_memory
 from gaussbp._util.threads import cached_property
 from gaussbp.engines.diagnosis import diagnosed
@@ -42,6 +42,8 @@ _TINY = 60  # steps, which the reference engine finishes before a quicker plan w
 _SMALL = 1000  # steps, which it finishes before Numba has started
 _WORTH_LOADING, _WORTH_COMPILING = 400, 20_000  # steps that have been taken without Numba
 _FEW = 9000  # entries in all clumps, which the compiled engine sweeps in SciPy's time to start
+_COSTLY = 8  # coordinates of a node, from which the upward pass takes longer than a filter
+_VAST = 1e100  # a variance that might be taken for a flat prior
 _FIT = 200  # about what a fit costs, in upward passes
 
 _ENGINES = get_args(EngineName)
@@ -295,10 +297,21 @@ def _general(tree: Tree) -> CarefulPass:
     return GeneralPass(tree)
 
 
-def kalman_filter(solution: TreeSolution) -> "RegularPass | None":
+def upward_can_wait(graph: FlatGraph, tree: Tree) -> bool:
+    """Whether the upward pass is costly, and has no flat direction or clash to find."""
+    if not tree.as_written or tree.widest_node < _COSTLY or some(graph.latent & ~graph.defined):
+        return False
+    variance, is_latent = tree.equations.variance, graph.latent.repeat(graph.dim)
+    has_pins = len(variance) > len(is_latent)
+    return not (has_pins or some((variance == 0) & ~is_latent) or some(variance > _VAST))
+
+
+def kalman_filter(solution: TreeSolution, graph: FlatGraph) -> "RegularPass | None":
     """The pass that can filter this tree in covariance form, if there is one."""
-    passes = solution.passes
-    return passes.made(_regular) if _regular in passes.quick and not solution.upward.clash else None
+    passes, can_clash = solution.passes, not upward_can_wait(graph, solution.tree)
+    if _regular not in passes.quick or (can_clash and solution.upward.clash):
+        return None
+    return passes.made(_regular)
 
 
 def _numbers(tree: Tree) -> float:

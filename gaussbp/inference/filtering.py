@@ -72,7 +72,7 @@ def filtered(
         positions = tree.position[past[members._members]]
         return _moments(*solution.passes.kind(tree).from_below(positions))
 
-    kalman, chains = kalman_filter(solution), _chains(solution.tree, past)
+    kalman, chains = kalman_filter(solution, graph), _chains(solution.tree, past)
     if kalman and chains and (found := kalman.filtered(*chains, predicted)):
         mean, cov = found if members is variable else (own[members._members] for own in found)
     else:

@@ -11,7 +11,14 @@ from gaussbp._util.display import markup
 from gaussbp._util.memory import require_memory
 from gaussbp._util.text import counted
 from gaussbp._util.threads import cached_property
-from gaussbp.engines.choice import as_engine, engine_for, passes_for, quick_solution, warm_passes
+from gaussbp.engines.choice import (
+    as_engine,
+    engine_for,
+    passes_for,
+    quick_solution,
+    upward_can_wait,
+    warm_passes,
+)
 from gaussbp.engines.diagnosis import blame, diagnosed, equations_like
 from gaussbp.engines.interface import EngineName, Solution
 from gaussbp.engines.questions.covariances import Covariances
@@ -41,7 +48,7 @@ def infer(
     root: VariableLike | None = None,
     engine: EngineName = "auto",
 ) -> "Posterior":
-    """The exact posterior of a tree. Runs the upward pass now, and the rest on demand.
+    """The exact posterior of a tree. It checks the model now, and computes results on demand.
 
     Parameters
     ----------
@@ -91,18 +98,27 @@ class Posterior:
         may_hurry = root is None and not graph.has_shocks
         quick = quick_solution(graph, values, engine) if may_hurry else None
         self._engine, self._is_warm = engine_for(graph, engine, None), False
-        self._solution: Solution = quick or self._on_tree
+        self._waits = not quick and upward_can_wait(graph, self._planned.tree)
+        if not self._waits:
+            self._solution = quick or self._on_tree
 
     @cached_property
-    def _on_tree(self) -> TreeSolution:
+    def _solution(self) -> Solution:
+        return self._on_tree
+
+    @cached_property
+    def _planned(self) -> TreeSolution:
         graph = self._graph
         _require_least_room(graph)
         tree = tree_of(graph, self._values, self._root)
         self._engine, warm = engine_for(graph, self._asked, tree), None
         if self._asked == "auto" and self._engine == "reference" and (warm := warm_passes(tree)):
             self._engine, self._is_warm = "compiled", True
-        solution = TreeSolution(graph, warm or passes_for(graph, self._asked, tree))
-        return diagnosed(solution, graph)
+        return TreeSolution(graph, warm or passes_for(graph, self._asked, tree))
+
+    @cached_property
+    def _on_tree(self) -> TreeSolution:
+        return diagnosed(self._planned, self._graph)
 
     @cached_property
     def _sampler(self) -> Solution:
@@ -213,7 +229,8 @@ class Posterior:
         too, which gives the prediction from one step before. Each call is one forward sweep.
         """
         members = self._names.members(variable)
-        return filtered(self._graph, self._values, members, bool(predicted), self._on_tree)
+        solution = self._planned if self._waits else self._on_tree
+        return filtered(self._graph, self._values, members, bool(predicted), solution)
 
     def sample(self, n: int, rng: Seed = None) -> dict[str, Floats]:
         """Exact, independent draws of all variables jointly.

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
+from gaussbp.engines.compiled.regular.driver import RegularPass
 from tests.models import moving_average, schools
 
 
@@ -50,3 +51,39 @@ def test_a_member_with_two_predecessors_is_refused():
     g.add_factor(x[2], mean=x[0] + x[1], var=1)
     with pytest.raises(gbp.ModelError, match="no order"):
         gbp.infer(g).filtered(x)
+
+
+def wide_chain(obs_cov, initial, steps=12, dim=9):
+    rng = np.random.default_rng(0)
+    F, root, H = rng.normal(size=(3, dim, dim)) / 3
+    y = rng.normal(size=(steps, 2))
+    return gbp.state_space(y, F, root @ root.T, H[[0, 0]], obs_cov, initial), (
+        y,
+        F,
+        root,
+        H[[0, 0]],
+    )
+
+
+def test_a_wide_state_is_filtered_without_an_upward_pass(monkeypatch):
+    graph, (y, F, root, H) = wide_chain(1, (np.zeros(9), np.eye(9)))
+    with monkeypatch.context() as patch:
+        patch.delattr(RegularPass, "_upward")
+        post = gbp.infer(graph, engine="compiled")
+        known = post.filtered("state")
+    mean, cov = np.zeros(9), np.eye(9)
+    for t, seen in enumerate(y):
+        gain = cov @ H.T @ np.linalg.inv(H @ cov @ H.T + np.eye(2))
+        mean, cov = mean + gain @ (seen - H @ mean), cov - gain @ H @ cov
+        assert_allclose(known.mean[t], mean, rtol=1e-9)
+        assert_allclose(known.cov[t], cov, rtol=1e-9)
+        mean, cov = F @ mean, F @ cov @ F.T + root @ root.T
+    assert_allclose(post.mean("state")[-1], known.mean[-1], rtol=1e-9)
+    assert post.log_evidence == pytest.approx(gbp.infer(graph, engine="reference").log_evidence)
+
+
+def test_infer_still_checks_a_wide_state_that_can_fail():
+    with pytest.raises(gbp.InconsistentObservationsError):
+        gbp.infer(wide_chain(0, (np.zeros(9), np.eye(9)))[0], engine="reference")
+    with pytest.raises(gbp.ImproperPosteriorError):
+        gbp.infer(wide_chain(1, None, steps=3)[0], engine="reference")
