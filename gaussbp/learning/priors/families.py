@@ -82,8 +82,8 @@ class MixedWishart(NamedTuple):
 
     def _pull(self, trial: Trial) -> Floats:
         """ν Aₖ² (Σ⁻¹)ₖₖ."""
-        scaled = trial.inverse * self.scale[:, None, :]
-        return np.asarray(self.df[:, None] * np.vecdot(scaled, scaled, axis=-2))
+        scaled = trial.inverse.mT * self.scale[:, :, None]
+        return np.asarray(self.df[:, None] * np.vecdot(scaled, scaled))
 
 
 class FoldedNormal(NamedTuple):
