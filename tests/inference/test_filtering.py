@@ -56,13 +56,8 @@ def test_a_member_with_two_predecessors_is_refused():
 def wide_chain(obs_cov, initial, steps=12, dim=9):
     rng = np.random.default_rng(0)
     F, root, H = rng.normal(size=(3, dim, dim)) / 3
-    y = rng.normal(size=(steps, 2))
-    return gbp.state_space(y, F, root @ root.T, H[[0, 0]], obs_cov, initial), (
-        y,
-        F,
-        root,
-        H[[0, 0]],
-    )
+    y, H = rng.normal(size=(steps, 2)), H[[0, 0]]
+    return gbp.state_space(y, F, root @ root.T, H, obs_cov, initial), (y, F, root, H)
 
 
 def test_a_wide_state_is_filtered_without_an_upward_pass(monkeypatch):
