@@ -29,6 +29,8 @@ from gaussbp.learning.parameters.names import Parameters
 from gaussbp.learning.parameters.observed import errors, measured
 from gaussbp.learning.parameters.search import Estimate, search
 from gaussbp.learning.parameters.surface import Built, Surface
+from gaussbp.learning.profile.intervals import Profiles, Summit, require_known
+from gaussbp.learning.profile.surface import Covariances
 from gaussbp.learning.start import CollapseError
 from gaussbp.planning.blocks import Blocks
 
@@ -230,6 +232,37 @@ class Fit:
         values = resolve(graph.covariances, self._blocks.values(self._entries(self._roots)))
         return Posterior(graph, values, None, self._engine)
 
+    def interval(
+        self, name: str, level: float = 0.95, *, progress: bool | None = None
+    ) -> tuple[Floats | float, Floats | float]:
+        """The lower and upper ends of a profile-likelihood interval, each shaped as the estimate.
+
+        A matrix gets an interval for each variance and covariance. An end may be zero, a bound or
+        infinite. `progress` is as in `fit`.
+
+        Raises
+        ------
+        ModelError
+            If the fit did not converge, the profile finds a higher maximum, or its search fails.
+        """
+        return self._profiles(name).interval(level, progress)
+
+    def _profiles(self, name: str) -> Profiles:
+        require_known(name, list(self.covariances))
+        return self._summit().of_covariance(name, self._units)
+
+    def _summit(self) -> Summit:
+        return Summit.of(self._optimum, Covariances(self._solver(), self.method), self.converged)
+
+    def _solver(self) -> Solver:
+        """A new one, whose sweeps the fit does not keep alive."""
+        return Solver(with_shocks(self._flat()), self._engine)
+
+    @property
+    def _units(self) -> Floats:
+        """For each block, the matrix that takes its root to the user's units."""
+        return self._blocks.identity()
+
     @property
     def _roots(self) -> Floats:
         return self._optimum.roots
@@ -243,7 +276,7 @@ class Fit:
 
     def _entries(self, roots: Floats) -> Floats:
         """The covariances in the user's units, laid out by `Blocks`."""
-        return self._blocks.squared(roots)
+        return self._blocks.squared(roots, self._units)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT converged"

@@ -10,11 +10,14 @@ import numpy as np
 
 from gaussbp._util.arrays import Floats, as_level
 from gaussbp._util.threads import cached_property
+from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.learning.climb import Optimum
+from gaussbp.learning.estimate import Solver
 from gaussbp.learning.fit import Fit
 from gaussbp.learning.likelihood import Method
+from gaussbp.learning.profile.intervals import Profiles, require_known
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -148,12 +151,32 @@ class Estimates(Fit):
 
         return pd.Series(values, self._spec.fixed.names, float)
 
-    def _entries(self, roots: Floats) -> Floats:
-        roots = np.append(roots, 0.0)
+    @cached_property
+    def _units(self) -> Floats:
+        units = np.append(self._blocks.identity(), 0.0)
         for term in self._spec.terms:
-            places = self._blocks.places[term.name]
-            roots[places] = term.columns.basis.back @ roots[places]
-        return super()._entries(roots[:-1])
+            units[self._blocks.places[term.name]] = term.columns.basis.back
+        return units[:-1]
+
+    def _solver(self) -> Solver:
+        return self._estimation.solver
+
+    def _profiles(self, name: str) -> Profiles:
+        from gaussbp.presets.multilevel.held import of_fixed
+
+        columns, root = list(self._spec.fixed.names), self._spec.root_name
+        known = [*self.covariances, *columns, *[root] * bool(columns)]
+        if require_known(name, known) in self.covariances:
+            return super()._profiles(name)
+        if self.method == "reml":
+            raise ModelError(
+                f"REML integrates the fixed effects out, so it has no profile for {name!r}. Use "
+                'fit("ml"), or the t intervals of fixed_table().'
+            )
+        entries = of_fixed(self._estimation, self._summit(), self.fixed, self.fixed_se)
+        if name in columns:
+            return Profiles(name, (), {(): entries[columns.index(name)]})
+        return Profiles(name, (len(columns),), {(j,): own for j, own in enumerate(entries)})
 
     def _model(self) -> FactorGraph:
         return self._build()

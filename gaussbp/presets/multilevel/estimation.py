@@ -101,6 +101,14 @@ class Estimation:
         totals = self.totals.rows, np.sqrt(self.totals.z_squares)
         return centred_graph(self.spec, self._data, totals, prior, with_fixed=with_fixed)
 
+    def graph_holding(self, row: Floats, value: float) -> ReducedGraph:
+        """The graph in which `row` times the fixed effects is known to have this value."""
+        others, fixed, z = np.split(self._data.table, [-len(row) - 1, -1])
+        axes, size = np.linalg.qr(row[:, None], mode="complete")
+        table = np.vstack([others, axes[:, 1:].T @ fixed, z - value / size[0] * axes[:, 0] @ fixed])
+        totals = self.totals.rows, np.sqrt(self.totals.z_squares)
+        return centred_graph(self.spec, self._data._replace(table=table), totals, held=1)
+
     def fitted(self, roots: Floats, *, with_fixed: bool = True) -> Fitted:
         moments, graph = self._moments(roots, with_fixed=with_fixed)
         spec, variables, names = self.spec, graph.variables, self.spec.effect_names
