@@ -32,3 +32,27 @@ def one_way(y, method):
     lost = method == "reml"
     within, between = y.var(axis=1, ddof=1).mean(), size * y.mean(axis=1).var(ddof=lost)
     return ((between - within) / size, within) if between > within else (0.0, y.var(ddof=lost))
+
+
+def profile_of_entry(y, X, terms, entry, value, method="reml", starts=3):
+    """The highest log-likelihood with one (name, row, column) of the covariances at `value`.
+
+    `terms` has, by name, a term's columns Z and the matrix that says which rows share a group.
+    """
+    name, i, j = entry
+    lower = {key: np.tril_indices(Z.shape[1]) for key, (Z, _) in terms.items()}
+    cuts = np.cumsum([len(rows) for rows, _ in lower.values()])
+
+    def loss(numbers):
+        V = 0
+        for (key, (Z, shared)), own in zip(terms.items(), np.split(numbers, cuts), strict=False):
+            L = np.zeros((Z.shape[1],) * 2)
+            L[lower[key]] = own
+            if key == name:
+                Z = Z[:, list(dict.fromkeys([i, j, *range(len(L))]))]
+                L[int(i != j), 0] = np.sqrt(value) if i == j else value / L[0, 0]
+            V = V + Z @ L @ (Z @ L).T * shared
+        return -gls(y, X, V, method)[0]
+
+    first = np.random.default_rng(0).normal(size=(starts, cuts[-1]))
+    return max(-minimize(loss, numbers).fun for numbers in first)

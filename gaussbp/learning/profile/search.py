@@ -201,8 +201,12 @@ class Search:
             step[j] = min(high, _DIFFERENCE) if high > -low else max(low, -_DIFFERENCE)
             if near := self._evaluate(point.theta + step[free:] * point.scale, point.roots):
                 hessian[j] = hessian[:, j] = (point.gradient - point.pull(near[0].slopes)) / step[j]
-        values, axes = np.linalg.eigh(hessian)
-        return np.asarray(axes * abs(values).clip(1e-6) @ axes.T)
+        return _definite(hessian)
+
+
+def _definite(hessian: Floats) -> Floats:
+    values, axes = np.linalg.eigh(hessian)
+    return np.asarray(axes * abs(values).clip(1e-6, 1e8) @ axes.T)
 
 
 def _updated(hessian: Floats, old: Point, new: Point) -> Floats:
@@ -217,4 +221,5 @@ def _updated(hessian: Floats, old: Point, new: Point) -> Floats:
         return hessian
     if (observed := step @ fall) < 0.2 * modelled:
         fall = expected + 0.8 * modelled / (modelled - observed) * (fall - expected)
-    return hessian + np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / modelled
+    added, removed = np.outer(fall, fall) / (step @ fall), np.outer(expected, expected) / modelled
+    return hessian + added - removed if observed >= 0.2 * modelled else _definite(hessian + added - removed)
