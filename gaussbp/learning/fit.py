@@ -248,11 +248,14 @@ class Fit:
         return self._profiles(name).interval(level, progress)
 
     def _profiles(self, name: str) -> Profiles:
-        require_known(name, list(self.covariances))
+        require_known(name, [*self.parameters, *self.covariances])
+        if (surface := self._surface) and name in self.parameters:
+            return self._summit().of_parameter(name, surface.spans[name], surface.shapes[name])
         return self._summit().of_covariance(name, self._units)
 
     def _summit(self) -> Summit:
-        return Summit.of(self._optimum, Covariances(self._solver(), self.method), self.converged)
+        surface = self._surface or Covariances(self._solver(), self.method)
+        return Summit.of(self._optimum, surface, self.converged)
 
     def _solver(self) -> Solver:
         """A new one, whose sweeps the fit does not keep alive."""

@@ -13,7 +13,7 @@ import numpy as np
 from gaussbp.errors import ModelError
 from gaussbp.learning.likelihood import is_below
 from gaussbp.learning.profile.search import Peak, Search
-from gaussbp.learning.profile.surface import SPAN, Point, Quantity
+from gaussbp.learning.profile.surface import Point, Quantity
 from gaussbp.messages.rows import ROUNDING
 
 _TRIALS, _FAILURES = 120, 25
@@ -32,7 +32,11 @@ class Side:
         top = search.top
         self._top = Peak(float(quantity.weights @ top.position), top.value, 0, top, search.hessian)
         self._limit = quantity.high if sign > 0 else quantity.low
-        self._span = self._span_at(top)
+        normal = top.pull(quantity.weights)
+        length = math.hypot(*normal)
+        self._error = length * math.sqrt(normal / length @ search.covariance @ normal / length)
+        j = quantity.parameter
+        self._span = self._spread(top) if j is None else float(search.spans[j])
 
     def end(self, root: float) -> float:
         """The nearest value at which ζ reaches `root`, or else the limit of the range."""
@@ -46,7 +50,8 @@ class Side:
         outside: Peak | None = None
         if self._has_reached_limit(inside, cutoff):
             return self._limit
-        held, failures, miss = self._within(self._first_guess(root), inside), 0, math.inf
+        held = self._within(self._held(min(root * self._error / self._span, 1.0)), inside)
+        failures, miss = 0, math.inf
         for _ in range(_TRIALS):
             if (peak := self._search.maximise(self._quantity, held, last, tolerance)) is None:
                 if (failures := failures + 1) == _FAILURES:
@@ -108,13 +113,6 @@ class Side:
                 best = search.maximise(self._quantity, peak.held, found, lambda _: _EXACT) or found
         return None if best is peak else best
 
-    def _first_guess(self, root: float) -> float:
-        normal = self._top.point.pull(self._quantity.weights)
-        length = math.hypot(*normal)
-        normal = normal / length
-        error = length * math.sqrt(normal @ np.linalg.solve(self._top.hessian, normal))
-        return self._held(min(root * error / self._span, _STRIDE / 2))
-
     def _newton(self, peak: Peak, root: float) -> float:
         distance, reached = self._distance(peak.held), self._root(peak)
         most = min(4 * distance, distance + _STRIDE)
@@ -137,9 +135,12 @@ class Side:
             return self._distance(inside.held) > _FAR and _RANGE * self._fall(inside) < margin
         left = abs(inside.held - self._limit)
         if self._quantity.is_variance:  # the profile may go as its square root
-            is_small = left <= _NEGLIGIBLE * self._span_at(inside.point)
+            is_small = left <= _NEGLIGIBLE * self._spread(inside.point)
             return is_small and 4 * left * inside.slope < margin
-        scale = min(self._span / SPAN, self._quantity.high - self._quantity.low)
+        scale = min(
+            math.hypot(*self._top.point.pull(self._quantity.weights)),
+            self._quantity.high - self._quantity.low,
+        )
         return left <= _NEGLIGIBLE * scale + ROUNDING * abs(self._limit)
 
     def _are_close(self, a: Peak, b: Peak) -> bool:
@@ -153,11 +154,9 @@ class Side:
     def _root(self, peak: Peak) -> float:
         return math.sqrt(2 * max(self._top.value - peak.value, 0.0))
 
-    def _span_at(self, point: Point) -> float:
-        """The change beyond which distances are logarithmic. For a variance, its whole spread."""
+    def _spread(self, point: Point) -> float:
+        """About the variance of the effects' estimates, of which their own is a part."""
         length, block = math.hypot(*point.pull(self._quantity.weights)), self._quantity.block
-        if block is None:
-            return SPAN * length
         span = length * float(point.unit[point.blocks.block == block][0])
         return max(span, float(self._quantity.weights @ point.position))
 

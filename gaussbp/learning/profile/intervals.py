@@ -13,12 +13,12 @@ from gaussbp._util.text import listed
 from gaussbp.errors import ModelError
 from gaussbp.learning.climb import Optimum
 from gaussbp.learning.curvature import LEAST
+from gaussbp.learning.estimate import PATIENCE
 from gaussbp.learning.profile.ends import Side
 from gaussbp.learning.profile.search import Search
 from gaussbp.learning.profile.surface import Quantity, Surface
 from gaussbp.planning.blocks import Blocks
 
-_PATIENCE = 3.0  # seconds, before progress is shown
 _POINTS = 20  # of a curve, on each side of the estimate
 
 Index = tuple[int, ...]
@@ -56,6 +56,10 @@ class Summit(NamedTuple):
             entries |= dict.fromkeys([(i, j), (j, i)] if shape else [()], Entry(self, quantity))
         return Profiles(name, shape, entries)
 
+    def of_parameter(self, name: str, span: slice, shape: Index) -> "Profiles":
+        indices = enumerate(np.ndindex(shape), span.start)
+        return Profiles(name, shape, {at: self.parameter(_label(name, at), j) for j, at in indices})
+
     def parameter(self, label: str, j: int) -> "Entry":
         """Entry j of θ."""
         surface = self.surface
@@ -92,7 +96,7 @@ class Profiles(NamedTuple):
     ) -> tuple[Floats | float, Floats | float]:
         root, ends = _root(level), np.zeros((2, *self.shape))
         search, known = None, dict[str, list[float]]()
-        with Progress(progress, "profiling", "sweeps", delay=_PATIENCE) as bar:
+        with Progress(progress, "profiling", "sweeps", delay=PATIENCE) as bar:
             for index, (summit, quantity) in self.entries.items():
                 if search is None or search.surface is not summit.surface:
                     search = Search(*summit, bar)
@@ -103,7 +107,7 @@ class Profiles(NamedTuple):
 
     def curve(self, entry: int | Sequence[int] | None, level: float) -> Curve:
         root, (summit, quantity) = _root(level), self._picked(entry)
-        with Progress(None, "profiling", "sweeps", delay=_PATIENCE) as bar:
+        with Progress(None, "profiling", "sweeps", delay=PATIENCE) as bar:
             search = Search(*summit, bar)
             below, above = Side(search, quantity, -1), Side(search, quantity, 1)
             ends = below.end(root), above.end(root)

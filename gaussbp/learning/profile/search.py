@@ -15,17 +15,19 @@ from gaussbp._util.progress import Progress
 from gaussbp.engines.interface import Score
 from gaussbp.errors import ModelError
 from gaussbp.learning.likelihood import MANY, is_below
+from gaussbp.learning.profile.ridge import slide
 from gaussbp.learning.profile.step import Constraints, Step, best_step
 from gaussbp.learning.profile.surface import Point, Quantity, Surface, packed
 from gaussbp.planning.blocks import Blocks
 
 _STEPS, _HALVINGS = 150, 12
-_PATIENCE = 12  # steps, and one for each unknown, after which the Hessian is measured afresh
+_PATIENCE = 6  # steps, and one for each unknown, after which `slide` takes a turn
 _KEPT = 0.1  # of a covariance, or of the way to a bound, by a step of a standard error or more
 _LEAST = 1e-9  # of a standard error: how near any step goes to a loss of rank, or to a bound
-_LONGEST = 4.0  # of a step, in a covariance's whole spread or in a parameter's scale
+_LONGEST = 4.0  # of a step, in a covariance's whole spread or in a parameter's span
 _DIFFERENCE = 1e-2  # standard errors
 _HIGHER = 1e-4  # than the fit's log-likelihood: more than its tests of convergence leave
+_SPAN = 3.0  # standard errors
 _FEW = 10  # groups that inform a block, or blocks that each get a start
 _ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
 
@@ -47,16 +49,25 @@ class Peak(NamedTuple):
 
 
 class Search:
-    """Raises `ModelError` on meeting any point that is higher than the estimate, `top`."""
+    """Raises `ModelError` on meeting any point that is higher than the estimate.
+
+    Attributes
+    ----------
+    top, hessian, covariance : the estimate; and there, roughly, minus the Hessian and its inverse
+    spans : how far from its estimate each parameter starts to move on a logarithmic scale
+    """
 
     def __init__(self, blocks: Blocks, surface: Surface, roots: Floats, bar: Progress) -> None:
         self.blocks, self.surface, self._bar, self._ceiling = blocks, surface, bar, np.inf
         self._count = blocks.free + len(surface.theta)
         require_memory(8 * self._count**2, f"A profile over {self._count:,} unknowns")
+        self.spans = np.full(len(surface.theta), np.inf)
         if (found := self._evaluate(surface.theta, roots)) is None:
             raise ModelError("There is no profile, as the estimate has no finite gradient.")
         self.top, self._ceiling = found[0], found[0].value + _HIGHER
         self.hessian = self._measured(*found)
+        self.covariance = np.linalg.inv(self.hessian)
+        self.spans = _SPAN * surface.scale * np.sqrt(self.covariance.diagonal()[blocks.free :])
 
     def maximise(
         self, quantity: Quantity, held: float, start: Peak, tolerance: Callable[[float], float]
@@ -82,8 +93,10 @@ class Search:
                 if is_fresh or (found := self._evaluate(point.theta, point.roots)) is None:
                     return None
                 is_fresh = True
-            else:
-                is_fresh = count % (_PATIENCE + self._count) == 0
+            elif is_fresh := count % (_PATIENCE + self._count) == 0:
+                bounds = self._bounds(found[0], 0.0)
+                point = slide(self._point_at, found[0], quantity, bounds, tolerance(point.value))
+                found = self._evaluate(point.theta, point.roots) or found
             hessian = self._measured(*found) if is_fresh else _updated(hessian, point, found[0])
             point, has_arrived = found[0], True
         return None
@@ -96,7 +109,7 @@ class Search:
 
     def _leaps(self, quantity: Quantity, peak: Peak) -> Iterator[Floats]:
         blocks, point = self.blocks, peak.point
-        inflation = np.sqrt(np.linalg.inv(self.hessian).diagonal() * self.hessian.diagonal())
+        inflation = np.sqrt(self.covariance.diagonal() * self.hessian.diagonal())
         is_sparse = 2 * self.top.unit.min(initial=np.inf) ** 2 < _FEW
         if self._count == 1 or not (is_sparse or len(point.theta) or inflation.max() > _ENTANGLED):
             return
@@ -142,7 +155,7 @@ class Search:
         self, quantity: Quantity, held: float, point: Point, step: Floats
     ) -> tuple[Point, Score] | None:
         """As far along the step as gains."""
-        reach = np.append(point.unit[self.blocks.distinct], np.ones(len(point.theta)))
+        reach = np.append(point.unit[self.blocks.distinct], self.spans / self.surface.scale)
         step = step / max(abs(step / reach).max() / _LONGEST, 1.0)
         for _ in range(_HALVINGS):
             if found := self._after(quantity, held, point, step):
@@ -162,6 +175,9 @@ class Search:
             theta[quantity.parameter] = held
         return self._evaluate(theta, roots)
 
+    def _point_at(self, theta: Floats, roots: Floats) -> Point | None:
+        return found[0] if (found := self._evaluate(theta, roots)) else None
+
     def _evaluate(self, theta: Floats, roots: Floats) -> tuple[Point, Score] | None:
         """The score is apart from the point, as it keeps a sweep's arrays alive."""
         surface = self.surface
@@ -171,7 +187,8 @@ class Search:
             return None
         try:
             with np.errstate(all="raise", under="ignore"):
-                point = Point(self.blocks, surface, (theta, roots), found)
+                scale = surface.scale * np.maximum(abs(theta - surface.theta) / self.spans, 1)
+                point = Point(self.blocks, (theta, roots), found, scale)
         except (np.linalg.LinAlgError, FloatingPointError):  # rounding has consumed the gradient
             return None
         if not np.isfinite(np.append(point.gradient, point.value)).all():
@@ -206,7 +223,7 @@ class Search:
 
 def _definite(hessian: Floats) -> Floats:
     values, axes = np.linalg.eigh(hessian)
-    return np.asarray(axes * abs(values).clip(1e-6, 1e8) @ axes.T)
+    return np.asarray(axes * abs(values).clip(1e-11 * abs(values).max(initial=1)) @ axes.T)
 
 
 def _updated(hessian: Floats, old: Point, new: Point) -> Floats:
@@ -222,4 +239,8 @@ def _updated(hessian: Floats, old: Point, new: Point) -> Floats:
     if (observed := step @ fall) < 0.2 * modelled:
         fall = expected + 0.8 * modelled / (modelled - observed) * (fall - expected)
     added, removed = np.outer(fall, fall) / (step @ fall), np.outer(expected, expected) / modelled
-    return hessian + added - removed if observed >= 0.2 * modelled else _definite(hessian + added - removed)
+    return (
+        hessian + added - removed
+        if observed >= 0.2 * modelled
+        else _definite(hessian + added - removed)
+    )

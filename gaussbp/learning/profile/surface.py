@@ -10,15 +10,12 @@ from gaussbp.engines.interface import Score
 from gaussbp.learning.likelihood import Method
 from gaussbp.planning.blocks import Blocks, joined
 
-SPAN = 3.0
-"""Beyond so many standard errors from its estimate, a parameter moves on a logarithmic scale."""
-
 
 class Surface(Protocol):
     """
     Attributes
     ----------
-    theta, scale : the estimates of θ, and about a standard error for each
+    theta, scale : the estimates of θ, and about a standard error of each if all else were known
     low, high : their open bounds, which may be infinite
     """
 
@@ -83,9 +80,9 @@ class Point:
     def __init__(
         self,
         blocks: Blocks,
-        surface: Surface,
         where: tuple[Floats, Floats],
         found: tuple[float, Floats | None, Score],
+        scale: Floats,
     ) -> None:
         self.blocks, (self.theta, self.roots), (self.value, by_theta, score) = blocks, where, found
         size = blocks.totals(score.sample_size[blocks.diagonal]) / blocks.sizes
@@ -94,7 +91,7 @@ class Point:
         self._inverse = metric[blocks.transpose]
         self.basis = blocks.inverse(metric)[blocks.transpose]
         self.x = blocks.squared(self.roots, self._inverse)
-        self.scale = np.hypot(surface.scale, (self.theta - surface.theta) / SPAN)
+        self.scale = scale
         self.position = np.append(blocks.squared(self.roots), self.theta)
         self.slopes = np.append(score.gradient, () if by_theta is None else by_theta)
         self.gradient = self.pull(self.slopes)

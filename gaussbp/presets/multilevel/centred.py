@@ -48,6 +48,18 @@ class Fitted(NamedTuple):
         return self.shift if self.fixed is None else self.shift + self.moments.mean(self.fixed)[0]
 
 
+class Held(NamedTuple):
+    """`row` times the fixed effects is known to have this value."""
+
+    row: Floats
+    value: float
+
+    def applied(self, fixed: Floats, z: Floats) -> tuple[Floats, Floats]:
+        """The columns of the effects that remain, and the response less the known part."""
+        axes, size = np.linalg.qr(self.row[:, None], mode="complete")
+        return axes[:, 1:].T @ fixed, z - self.value / size[0] * axes[:, 0] @ fixed
+
+
 def centred_graph(
     spec: Specification,
     data: Pile,
@@ -55,6 +67,7 @@ def centred_graph(
     prior: Floats | None = None,
     *,
     with_fixed: bool = True,
+    held: Held | None = None,
 ) -> ReducedGraph:
     """
     Parameters
@@ -63,8 +76,13 @@ def centred_graph(
     totals : per stratum, the number of rows in the table, and the length of the response's terms
     prior : further rows on the fixed effects and z, with variance 1
     with_fixed : False leaves the fixed effects out, which is the same as knowing them
+    held : takes one of their dimensions out
     """
-    (graph, beta), count = effects_graph(spec, with_fixed=with_fixed), len(spec.fixed.names)
+    count = len(spec.fixed.names)
+    if held:
+        others, fixed, z = np.split(data.table, [-count - 1, -1])
+        data, count = data._replace(table=np.vstack([others, *held.applied(fixed, z)])), count - 1
+    graph, beta = effects_graph(spec, count * with_fixed)
     omitted = dict[str | None, Omitted]()
     for k, (table, leaf) in enumerate(_by_stratum(data, len(totals[0]))):
         terms = list(_random_terms(spec, graph, table, leaf))
@@ -77,10 +95,10 @@ def centred_graph(
     return ReducedGraph(flatten(graph), omitted)
 
 
-def effects_graph(spec: Specification, *, with_fixed: bool) -> tuple[FactorGraph, Variable | None]:
-    """A graph of the effects alone, and its fixed ones."""
-    graph, count = FactorGraph(), len(spec.fixed.names)
-    beta = graph.add_variable(spec.root_name, count) if count and with_fixed else None
+def effects_graph(spec: Specification, count: int) -> tuple[FactorGraph, Variable | None]:
+    """A graph of the effects alone, and its `count` fixed ones."""
+    graph = FactorGraph()
+    beta = graph.add_variable(spec.root_name, count) if count else None
     for term in spec.terms:
         name, cov = spec.effect_names[term.name], term.covariance
         graph.add_factor(graph.add_variable(name, cov.dim, len(term.grouping)), cov=cov)

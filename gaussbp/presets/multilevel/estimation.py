@@ -18,7 +18,7 @@ from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.layers import layered
 from gaussbp.planning.reduction import least_squares, lengths
-from gaussbp.presets.multilevel.centred import Fitted, Moments, centred_graph
+from gaussbp.presets.multilevel.centred import Fitted, Held, Moments, centred_graph
 from gaussbp.presets.multilevel.condensing import on_leaves
 from gaussbp.presets.multilevel.digest import Digest
 from gaussbp.presets.multilevel.layout import Layout
@@ -96,18 +96,12 @@ class Estimation:
             _change(term.columns, layout, digest, wide=False)[:, own] @ root for term in spec.terms
         ]
 
-    def graph_for(self, prior: Floats | None = None, *, with_fixed: bool = True) -> FlatGraph:
+    def graph_for(
+        self, prior: Floats | None = None, *, with_fixed: bool = True, held: Held | None = None
+    ) -> FlatGraph:
         """See `centred_graph`."""
         totals = self.totals.rows, np.sqrt(self.totals.z_squares)
-        return centred_graph(self.spec, self._data, totals, prior, with_fixed=with_fixed)
-
-    def graph_holding(self, row: Floats, value: float) -> ReducedGraph:
-        """The graph in which `row` times the fixed effects is known to have this value."""
-        others, fixed, z = np.split(self._data.table, [-len(row) - 1, -1])
-        axes, size = np.linalg.qr(row[:, None], mode="complete")
-        table = np.vstack([others, axes[:, 1:].T @ fixed, z - value / size[0] * axes[:, 0] @ fixed])
-        totals = self.totals.rows, np.sqrt(self.totals.z_squares)
-        return centred_graph(self.spec, self._data._replace(table=table), totals, held=1)
+        return centred_graph(self.spec, self._data, totals, prior, with_fixed=with_fixed, held=held)
 
     def fitted(self, roots: Floats, *, with_fixed: bool = True) -> Fitted:
         moments, graph = self._moments(roots, with_fixed=with_fixed)

@@ -22,7 +22,14 @@ from gaussbp.learning.likelihood import Method
 from gaussbp.learning.start import CollapseError
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.presets.multilevel import prediction, tables
-from gaussbp.presets.multilevel.centred import Moments, add_prior, effects_graph, sum_of, term_of
+from gaussbp.presets.multilevel.centred import (
+    Held,
+    Moments,
+    add_prior,
+    effects_graph,
+    sum_of,
+    term_of,
+)
 from gaussbp.presets.multilevel.estimation import Estimation
 from gaussbp.presets.multilevel.specification import Specification
 
@@ -34,17 +41,20 @@ class ExactRows(Estimation):
         variance = np.array([np.sum(1 / spec.rows.weights)])
         self.totals = self.totals._replace(variance=variance, log_weight=0.0)
 
-    def graph_for(self, prior: Floats | None = None, *, with_fixed: bool = True) -> FlatGraph:
+    def graph_for(
+        self, prior: Floats | None = None, *, with_fixed: bool = True, held: Held | None = None
+    ) -> FlatGraph:
         spec, cases = self.spec, prediction.fitted_cases(self.spec, random=True)
-        (graph, beta), count = effects_graph(spec, with_fixed=with_fixed), spec.count
+        fixed, count = cases.table[len(cases.table) - len(self.shift) :], spec.count
+        # Without the fixed effects only covariances are read, and the data might contradict them.
+        z = spec.rows.y - cases.offset - self.shift @ fixed if with_fixed else np.zeros(count)
+        fixed, z = held.applied(fixed, z) if held else (fixed, z)
+        graph, beta = effects_graph(spec, len(fixed) * with_fixed)
         terms = [
             term_of(graph[spec.effect_names[term.name]], group, table)
             for term, table, group in prediction.by_term(spec, cases)
         ]
-        fixed = cases.table[len(cases.table) - len(self.shift) :]
         terms += [term_of(beta, 0, fixed)] if beta else []
-        # Without the fixed effects only covariances are read, and the data might contradict them.
-        z = spec.rows.y - cases.offset - self.shift @ fixed if with_fixed else np.zeros(count)
         y = graph.add_variable(spec.response, size=count, observed=z)
         graph.add_factor(y, sum_of(terms, count), var=1 / cases.weights)
         add_prior(graph, beta, prior)

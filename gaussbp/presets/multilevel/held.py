@@ -8,6 +8,7 @@ import pandas as pd
 from gaussbp._util.arrays import Floats
 from gaussbp.learning.estimate import Solver
 from gaussbp.learning.profile.intervals import Entry, Summit
+from gaussbp.presets.multilevel.centred import Held
 from gaussbp.presets.multilevel.estimation import Estimation
 
 
@@ -41,7 +42,7 @@ class HeldEffect:
         estimation, row = self._estimation, self._row
         held = float(theta[0] - row @ estimation.shift)
         if self._last is None or self._last[0] != held:
-            self._last = held, Solver(estimation.graph_holding(row, held))
+            self._last = held, Solver(estimation.graph_for(held=Held(row, held)))
         if (score := self._last[1].score(roots, restricted=False)) is None:
             return None
         fitted = estimation.fitted(roots)
