@@ -256,3 +256,14 @@ def test_requests_that_have_no_answer():
     fit.converged = False
     with pytest.raises(gbp.ModelError, match="did not converge"):
         fit.interval("S")
+
+
+@pytest.mark.thorough
+def test_rows_without_noise():
+    table = small_table(4, 1).assign(w=np.where(np.arange(24) == 5, 0, 1.0))
+    exact, nearly = (
+        gbp.multilevel("y ~ x + (1 | g)", own, noise_var="w").fit("ml")
+        for own in (table, table.assign(w=table["w"] + 1e-9))
+    )
+    for name in ("g", "beta"):
+        assert_allclose(exact.interval(name), nearly.interval(name), rtol=1e-5)
