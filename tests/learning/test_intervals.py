@@ -263,7 +263,7 @@ def test_rows_without_noise():
     table = small_table(4, 1).assign(w=np.where(np.arange(24) == 5, 0, 1.0))
     exact, nearly = (
         gbp.multilevel("y ~ x + (1 | g)", own, noise_var="w").fit("ml")
-        for own in (table, table.assign(w=table["w"] + 1e-9))
+        for own in (table, table.assign(w=table["w"] + 1e-6))
     )
     for name in ("g", "beta"):
         assert_allclose(exact.interval(name), nearly.interval(name), rtol=1e-5)

@@ -84,7 +84,7 @@ def test_a_variance_may_be_endless_if_a_parameter_makes_up_for_it():
         return g
 
     fit = gbp.fit(model, start={"share": 1}, bounds={"share": (0, None)})
-    assert fit.interval("S")[1] == np.inf
+    assert fit.interval("S") == (0, np.inf)
     assert fit.interval("share") == (0, np.inf)
 
 
@@ -120,7 +120,9 @@ def test_an_edge_that_is_no_bound_is_an_error():
             raise gbp.ModelError("too large")
         return seen([1.0], m)
 
-    with pytest.raises(gbp.ModelError, match=r"upper end .* m was not found. It lies beyond (2|1.99)"):
+    with pytest.raises(
+        gbp.ModelError, match=r"upper end .* m was not found. It lies beyond (2|1.99)"
+    ):
         gbp.fit(model, start={"m": 0}).interval("m")
 
 

@@ -135,8 +135,9 @@ class Side:
             return self._distance(inside.held) > _FAR and _RANGE * self._fall(inside) < margin
         left = abs(inside.held - self._limit)
         if self._quantity.is_variance:  # the profile may go as its square root
-            is_small = left <= _NEGLIGIBLE * self._spread(inside.point)
-            return is_small and 4 * left * inside.slope < margin
+            # The spread shrinks with the variance if a parameter makes up for it.
+            spread = max(self._spread(inside.point), _NEGLIGIBLE * self._top.held)
+            return left <= _NEGLIGIBLE * spread and 4 * left * inside.slope < margin
         scale = min(
             math.hypot(*self._top.point.pull(self._quantity.weights)),
             self._quantity.high - self._quantity.low,
