@@ -49,5 +49,5 @@ def profile(
     words = f"{100 * level:.6g}% interval"
     ax.axvspan(lower, upper, color=colour, alpha=0.15, linewidth=0, label=words)
     as_typed(ax.set_xlabel(f"{printable(curve.label)}, with {words}"))
-    ax.set_ylabel("log-likelihood − maximum")
+    ax.set(ylabel="log-likelihood − maximum", ylim=(-1.5 * curve.cutoff, 0.1 * curve.cutoff))
     return ax

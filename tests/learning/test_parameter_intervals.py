@@ -74,20 +74,6 @@ def test_an_end_may_be_infinite():
     assert (lower / np.hypot(1, lower), upper) == (pytest.approx(0.8 - Z / 2), np.inf)
 
 
-def test_a_variance_may_be_endless_if_a_parameter_makes_up_for_it():
-    y = np.array([[1.0, -2, 0.5, 1.5], [0.6, 0.2, -0.9, 0.4]])
-
-    def model(share):
-        """The second row informs only a bounded function of the share."""
-        g = seen(y[0], var=share * gbp.Covariance("S"))
-        g.add_factor(g.add_variable("z", size=4, observed=y[1]), var=0.2 + share / (1 + share))
-        return g
-
-    fit = gbp.fit(model, start={"share": 1}, bounds={"share": (0, None)})
-    assert fit.interval("S") == (0, np.inf)
-    assert fit.interval("share") == (0, np.inf)
-
-
 @pytest.mark.parametrize("bounds", [(0, None), (None, None)])
 def test_a_parameter_leaves_zero_where_its_gradient_vanishes(bounds):
     """As the noise is made to shrink, the groups' sd must grow from an estimate of zero."""

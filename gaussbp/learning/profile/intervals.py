@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class Profiles(NamedTuple):
                     search = Search(*summit, bar)
                 if quantity.label not in known:  # a covariance stands twice in its matrix
                     known[quantity.label] = [Side(search, quantity, s).end(root) for s in (-1, 1)]
-                ends[:, *index] = known[quantity.label]
+                ends[0, ...][index], ends[1, ...][index] = known[quantity.label]
         return (ends[0], ends[1]) if self.shape else (float(ends[0]), float(ends[1]))
 
     def curve(self, entry: int | Sequence[int] | None, level: float) -> Curve:
@@ -119,7 +119,7 @@ class Profiles(NamedTuple):
     def _picked(self, entry: int | Sequence[int] | None) -> Entry:
         if entry is None and len(self.entries) == 1:
             return next(iter(self.entries.values()))
-        index = tuple(entry) if isinstance(entry, Sequence | np.ndarray) else (entry,)
+        index: Any = tuple(entry) if isinstance(entry, Sequence | np.ndarray) else (entry,)
         if all(isinstance(k, int | np.integer) for k in index) and index in self.entries:
             return self.entries[index]
         raise ModelError(

@@ -41,7 +41,7 @@ def slide(
         F, stretch = size * numbers[:count], 1.0
         part = blocks.product(along_q, F)
         if share := C @ blocks.squared(part):
-            stretch = np.sqrt(abs((held - C @ blocks.squared(F - part)) / share))
+            stretch = float(abs((held - C @ blocks.squared(F - part)) / share)) ** 0.5
         F = F + (stretch - 1) * part
         theta = start.theta + start.scale * numbers[count:]
         if (point := evaluate(theta, blocks.product(start.basis, F))) is None:

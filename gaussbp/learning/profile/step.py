@@ -104,7 +104,7 @@ def _from_inside(
             )
             force = gradient - hessian @ d + mu / s @ sides
             force[:free] += mu * packed(blocks, inverse)
-            move, aim = _on_plane(system, force, normal, change - normal @ d)
+            move, aim = _on_plane(system, force, normal, change - float(normal @ d))
             dS, ds = unpacked(blocks, move), sides @ move
             turn = blocks.product(blocks.product(Z, dS), inverse)
             dZ, dz = mu * inverse - Z - (turn + turn[blocks.transpose]) / 2, (mu - z * ds) / s - z
