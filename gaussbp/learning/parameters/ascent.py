@@ -156,7 +156,10 @@ def ascend(surface: Surface, point: Point, information: Floats, close: float) ->
         if not np.isfinite(gradient).all():
             return Summit(point, gradient, information, math.inf)
         kept = _KEPT_FAR if distance > 1 else _KEPT_NEAR
-        step, _ = aim(surface, point.theta, gradient, information, kept)
+        try:
+            step, _ = aim(surface, point.theta, gradient, information, kept)
+        except np.linalg.LinAlgError:  # towards a pole, the updates cancel every digit
+            return Summit(point, gradient, np.eye(len(gradient)), math.inf)
         distance = math.sqrt(abs(step @ gradient))
         if distance <= close or (found := _along(surface, point, step, distance**2)) is None:
             break

@@ -98,7 +98,8 @@ def _ridge(surface: Surface, point: Point, other: Point, axis: Floats) -> ModelE
     what = f"The entries of {names[0]!r} are" if len(names) == 1 else f"{listed(names)} are"
     return ModelError(
         f"{what} not identifiable: a change in one can be undone by the rest, so the data cannot "
-        "tell them apart. Give one a known value."
+        "tell them apart. Give one a known value, or a bound if it has run off: the search ended "
+        f"at {surface.parameters.describe(point.theta)}."
     )
 
 
