@@ -254,6 +254,8 @@ class Fit:
         return self._summit().of_covariance(name, self._units)
 
     def _summit(self) -> Summit:
+        if self._surface and self._estimate:
+            self._surface.require_same(self._estimate.built, self._optimum.roots)
         surface = self._surface or Covariances(self._solver(), self.method)
         return Summit.of(self._optimum, surface, self.converged)
 

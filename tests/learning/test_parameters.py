@@ -269,6 +269,8 @@ def test_errors_are_never_those_of_data_that_changed_after_the_fit():
     assert early.parameter_se == expected
     with pytest.raises(gbp.ModelError, match="changed since the fit"):
         _ = late.parameter_se
+    with pytest.raises(gbp.ModelError, match="changed since the fit"):
+        early.interval("mean")
     unit = 1.0
     assert late.parameter_se == pytest.approx(expected, rel=1e-3)
 
