@@ -107,6 +107,12 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in headings
 
 
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\| \[.*?\]\(docs/(.*?)\) \|", (ROOT / "README.md").read_text("utf-8"))
+    pages = [page.name for page in ROOT.glob("docs/*.md")]
+    assert sorted(listed) == sorted([*pages, "lessons/README.md"])
+
+
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/reference.md").read_text("utf-8")
     names = [*gbp.__all__, *gbp.schedules.__all__, *gbp.plot.__all__, *gbp.priors.__all__]

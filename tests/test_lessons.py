@@ -30,9 +30,7 @@ def test_each_new_word_is_first_met_where_it_is_defined():
     for lesson, (_, words) in zip(LESSONS, rows, strict=True):
         so_far += (own := sentences(lesson))
         defined = re.findall(r"(?<!\*)\*(\w[\w ]*)\*(?!\*)", own)
-        assert [word.removesuffix("s") for word in defined] == [
-            word.removesuffix("s") for word in words.split(", ")
-        ]
+        assert re.fullmatch(words.replace(",", "s?,") + "s?", ", ".join(defined), re.I)
         for word in words.split(", "):
             assert re.search(rf"(.)\b{word}", so_far, re.I)[1] == "*", word
 

@@ -238,5 +238,4 @@ def test_the_page_shows_each_answer(lesson, tasks, browse, serve, tmp_path, monk
     section = page.partition("## Predict, then try")[2].partition("## Exercises")[0]
     answers = re.findall(r"<details>(.*?)</details>", section.replace("\n", " "))
     readers = [Reader(browse(serve(each).url)) for each in playgrounds(page)]
-    try: assert list(tasks(*readers)) == [re.findall(r"\*\*(.*?)\*\*", answer) for answer in answers]
-    finally: [r.page.screenshot(path=f"/tmp/lessons_work/{lesson.stem}-{i}.png") for i, r in enumerate(readers)]
+    assert list(tasks(*readers)) == [re.findall(r"\*\*(.*?)\*\*", answer) for answer in answers]
