@@ -2,12 +2,19 @@
 
 import re
 import unicodedata
-from typing import Literal, NamedTuple
+from functools import cache
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
+from gaussbp._util.arrays import Ints
 from gaussbp._util.text import columns, printable
 from gaussbp.errors import ModelError
+from gaussbp.graph.factors import Factor
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names, Node
+from gaussbp.graph.variables import Variable
 from gaussbp.visual.tex import ACCENTS, GREEK, LOWERED, RAISED, read_tex
 
 SCRIPT = 0.7
@@ -65,6 +72,7 @@ class Labeller:
             raise ModelError(f"typeset must be True, False or 'tex', not {typeset!r}.")
         self._graph, self._names, self._typeset = graph, Names(graph), typeset
         self._owners: dict[tuple[str, ...], tuple[str, str]] = {}
+        self._labels_of = cache(_member_labels)
 
     def name(self, name: str, index: str = "") -> Label:
         """Of `x1` and `x_1`, the one that is asked for later stays as typed."""
@@ -99,13 +107,31 @@ class Labeller:
         own = self._member(variable.name, variable._node_name(member))
         if not node.is_factor:
             return own
-        name = self._graph.factors[int(self._graph.factor_of[node.number])].name
-        if name is None:
+        factor = self._graph.factors[int(self._graph.factor_of[node.number])]
+        if factor.name is None:
             return factor_label(own)
-        return self._member(name, self._names.factor(node.number))
+        if (labels := self._labels_of(factor)) is not None:
+            return self.name(factor.name, str(labels[factor._position(member)]))
+        return self._member(factor.name, self._names.factor(node.number))
 
     def _member(self, name: str, node_name: str) -> Label:
         return self.name(name, node_name[len(name) + 1 : -1])
+
+
+def _member_labels(factor: Factor) -> NDArray[Any] | None:
+    """For each node of a factor, its child's label; for `observe`, that of the member it observes.
+
+    None unless there is just one labelled plate, of which each node has a member to itself.
+    """
+    child = factor.child
+    picks: list[tuple[Variable, Ints]] = [(child._variable, child._members)]
+    if child._variable._is_hidden:
+        picks = [(term.variable, term.members) for term in factor._mean.terms if not term.is_sum]
+    found = [(v._labels, members) for v, members in picks if v._labels and v._labels.by_text]
+    if child.size is None or len(found) != 1:
+        return None
+    ((labels, members),) = found
+    return labels.values[members] if len(np.unique(members)) == child.size else None
 
 
 def factor_label(child: Label) -> Label:

@@ -65,6 +65,20 @@ class Picture:
         middle, half = rectangle(self.root.find("rect"))
         assert all((abs(centre - middle) + r < half).all() for centre, r in boxes.values())
 
+    def assert_edges_miss_other_nodes(self):
+        """Follows each cubic Bézier piece of each edge. Draw the picture without a legend."""
+        t = np.linspace(0, 1, 60)[:, None]
+        weights = np.hstack([(1 - t) ** 3, 3 * t * (1 - t) ** 2, 3 * t**2 * (1 - t), t**3])
+        names = list(self.nodes)
+        centres, halves = np.array([self.box(name) for name in names]).transpose(1, 0, 2)
+        is_round = np.array([g.find("rect") is None for g in self.nodes.values()])
+        for path in self.root.findall("path"):
+            knots = np.array(re.findall(r"-?[\d.]+", path.get("d")), float).reshape(-1, 2) * [1, -1]
+            curve = np.vstack([weights @ knots[k : k + 4] for k in range(0, len(knots) - 1, 3)])
+            way = abs(curve[:, None] - centres) / halves
+            reach = np.where(is_round, np.linalg.norm(way, axis=2), way.max(axis=2))
+            assert [names[k] for k in np.flatnonzero(reach.min(axis=0) < 0.95)] == []
+
 
 def rectangle(rect):
     x, y, width, height = (float(rect.get(key)) for key in ("x", "y", "width", "height"))

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 
 import gaussbp as gbp
+from gaussbp.cli.main import main
 from gaussbp.graph.parts import ancestry, submodel
 from gaussbp.visual.cloud import Cloud
 from gaussbp.visual.labels import Labeller
@@ -191,3 +192,35 @@ def wide():
 def test_refusals(graph, options, error, message):
     with pytest.raises(error, match=message):
         gbp.explain(graph, **options)
+
+
+def singles(size):
+    g = gbp.FactorGraph()
+    x = [g.add_variable(f"x[{t}]") for t in range(size)]
+    for t in range(1, size):
+        g.add_factor(x[t], mean=x[t - 1], var=1)
+    for t in range(size):
+        g.observe(x[t], t, var=1)
+    return g
+
+
+@pytest.mark.parametrize("model", [models.chain, models.poses, singles])
+def test_a_chain_is_filtered_forwards_and_then_smoothed(model):
+    data = data_of(gbp.explain(model(4)))
+    sends = [send for frame in data["schedules"][0] for send in frame.get("sends", ())]
+    targets = [data["edges"][send["edge"]]["ends"][1] for send in sends]
+    times = [int(name[2]) for name, _ in itertools.groupby(n for n in targets if n.startswith("x["))]
+    assert times == [0, 1, 2, 3, 2, 1, 0]
+
+
+def test_positions_hold_in_a_part_and_from_the_command(tmp_path, monkeypatch):
+    g, positions = models.star(60), {"theta[7]": (0, 0), "theta[9]": (3, 4)}
+    html = gbp.explain(g, part=g["y"][[7, 9]], positions=positions, title="g").to_html()
+    found = re.findall(r'<title>theta\[\d\]</title><circle cx="(.*?)" cy="(.*?)"', html)
+    across, down = np.diff(np.array(found, float), axis=0)[0]
+    assert -down / across == pytest.approx(4 / 3, rel=1e-3)
+    monkeypatch.chdir(tmp_path)
+    gbp.save(g, "g.json")
+    flags = "--part y[7] --part y[9] --position theta[7]=0,0 --position theta[9]=3,4"
+    assert main(["explain", "g.json", *flags.split()]) == 0
+    assert (tmp_path / "g.html").read_text("utf-8") == html

@@ -9,7 +9,7 @@ from scipy import stats
 
 import gaussbp as gbp
 from tests.presets.multilevel.data import PASTES, SLEEP, fit
-from tests.visual.models import NAMES, chain, tracking
+from tests.visual.models import NAMES, chain, grid, tracking
 
 
 @pytest.fixture
@@ -63,6 +63,31 @@ def test_an_ellipse_holds_its_probability_and_a_singular_one_is_a_segment(ax):
     squares = (offsets @ np.linalg.inv(post.cov("x[0]")) * offsets).sum(axis=1)
     np.testing.assert_allclose(squares, stats.chi2(2).ppf(0.9))
     np.testing.assert_allclose(curves[2, :, 0], 3.0)
+
+
+def test_loopy_beliefs_are_plotted_and_called_approximate():
+    result, (left, right) = gbp.loopy(grid(2)[0]), Figure().subplots(1, 2)
+    gbp.plot.intervals(result, "x", ax=left)
+    expected = stats.norm(result.mean("x"), np.sqrt(result.var("x"))).interval(0.95)
+    np.testing.assert_allclose(left.lines[0].get_xdata().reshape(4, 3).T[:2], expected)
+    assert "approximate 95% interval" in left.get_xlabel()
+    gbp.plot.band(result, "x", ax=right)
+    assert right.collections[0].get_label() == "approximate 95% interval"
+
+
+def test_a_loopy_ellipse_has_the_correlation_of_its_belief(ax):
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", dim=2, size=3)
+    g.observe(x, [[0, 1], [2, 0], [1, 3]], cov=[[2, 1], [1, 1]])
+    g.observe(x[[1, 2, 0]] - x, cov=[[1, 0.3], [0.3, 3]])
+    mp = gbp.MessagePassing(g, cycles=True)
+    for _ in range(15):
+        mp.run()
+    gbp.plot.ellipses(gbp.loopy(g), x, level=0.9, ax=ax)
+    belief = mp.belief("x[1]")
+    offsets = ax.lines[0].get_xydata().reshape(3, -1, 2)[1, :-1] - belief.mean
+    squares = (offsets @ belief.C * offsets).sum(axis=1)
+    np.testing.assert_allclose(squares, stats.chi2(2).ppf(0.9), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

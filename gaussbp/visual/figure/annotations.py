@@ -2,9 +2,13 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
+
 from gaussbp.graph.names import Node
+from gaussbp.visual.figure.geometry import pierces
 from gaussbp.visual.figure.scene import (
     ACCENT,
     FAINT,
@@ -62,16 +66,32 @@ def beside(point: complex, heading: complex) -> list[complex]:
 
 
 def clearest(scene: Scene) -> list[float]:
-    """How far along each link there is most room: away from an end where many links meet."""
+    """How far along each link there is most room for its messages.
+
+    That is away from an end where many links meet, from nodes, and from other links.
+    """
     degree = Counter(end for link in scene.links for end in (link.tail, link.head))
+    starts, ends = np.array([[link.path[k] for link in scene.links] for k in (0, -1)], complex)
+    taken = list[complex]()
 
     def share(link: Link) -> float:
         length = abs(link.path[-1] - link.path[0])
         crowd = degree[link.tail] - degree[link.head]
         near_end = min(0.5, 1.3 * _ARROW / max(length, 1.0))
         best = 1 - near_end if crowd > 1 else near_end if crowd < -1 else 0.5
-        tries = (best + (0.5 - best) * k / 6 for k in range(7))
-        return next((share for share in tries if is_clear(*along(link.path, share))), best)
+        tries = [best + (0.5 - best) * k / 6 for k in range(7)]
+        tries += [0.5 + (0.5 - near_end) * side * k / 4 for k in range(1, 5) for side in (1, -1)]
+        clear = (share for share in tries if is_clear(*along(link.path, share)))
+        apart = (s for s in tries if is_apart(link, s) and is_clear(*along(link.path, s)))
+        chosen = next(chain(apart, clear), best)
+        taken.append(along(link.path, chosen)[0])
+        return chosen
+
+    def is_apart(link: Link, share: float) -> bool:
+        point = along(link.path, share)[0]
+        near = np.flatnonzero(pierces(starts, ends, point, 2 * _BESIDE * (1 + 1j)))
+        is_alone = all(scene.links[k] is link for k in near)
+        return is_alone and all(abs(point - other) > 1.5 * _ARROW for other in taken)
 
     def is_clear(point: complex, way: complex) -> bool:
         points = beside(point, way) + beside(point, -way)

@@ -18,7 +18,8 @@ _TURNS = np.exp(1j * np.pi / 4 * np.array([0, -1, 1, -2, 2, -3, 3, 4]))
 _COMPASS = -1j * _TURNS
 _SPIRAL = 8 * np.arange(160) ** 0.5 * np.exp(2.4j * np.arange(160))
 _MANY = 9  # members of a plate that look better all on one side of their neighbours
-_CROSSING, _THROUGH, _OVERLAP = 1.0, 100.0, 1e4  # what each fault costs
+_REACHES = 1.0, 1.15, 1.3, 1.5  # of the least distance from that neighbour
+_UNEVEN, _CROSSING, _THROUGH, _OVERLAP = 0.1, 1.0, 100.0, 1e4  # what each fault costs
 
 
 def follow_hints(scene: Scene, hints: Mapping[Glyph, complex], gap: float) -> None:
@@ -56,32 +57,44 @@ class _Map:
                 self._choose(glyph, np.mean([self.places[other] for other in known]) + _SPIRAL)
                 continue
             alike = [g for g in free if _plate(g) == _plate(glyph) and len(self._known(g)) == 1]
-            heading = self._shared_heading(alike) if len(alike) >= _MANY else None
-            for each in alike if heading else [glyph]:
-                self._hang(each, heading)
+            if len(alike) < _MANY or not self._hang_alike(alike):
+                self._hang(glyph)
 
     def _known(self, glyph: Glyph) -> list[Glyph]:
         return [other for other in self._neighbours[glyph] if other in self.places]
 
-    def _shared_heading(self, glyphs: list[Glyph]) -> complex | None:
-        """A direction that is free for all of them, as towards one corner of a grid's cells."""
-        costs = np.zeros(len(_COMPASS))
+    def _hang_alike(self, glyphs: list[Glyph]) -> bool:
+        """Put all on one side of their neighbours, as in a corner of a grid's cells, or none."""
+        ways = np.tile(_COMPASS, len(_REACHES))
+        costs, offsets = np.zeros(len(ways)), []
         for glyph in glyphs:
             (leader,) = self._known(glyph)
-            costs += self._costs(glyph, self._beside(leader, glyph, _COMPASS))
-            costs += 0.01 * (abs(_COMPASS - self._headings.get(leader, _COMPASS)) > 0.1)
-        return complex(_COMPASS[costs.argmin()]) if costs.min() < _THROUGH else None
+            start = self.places[leader]
+            offsets.append(
+                np.outer(_REACHES, self._beside(leader, glyph, _COMPASS) - start).ravel()
+            )
+            costs += self._costs(glyph, start + offsets[-1])
+            costs += 0.01 * (abs(ways - self._headings.get(leader, ways)) > 0.1)
+        if costs.min() >= _THROUGH:
+            self.cost += _UNEVEN
+            return False
+        best = costs.argmin()
+        for glyph, offset in zip(glyphs, offsets, strict=True):
+            self._hang(glyph, complex(offset[best]))
+        return True
 
-    def _hang(self, glyph: Glyph, heading: complex | None) -> None:
+    def _hang(self, glyph: Glyph, offset: complex | None = None) -> None:
+        """Beside its one placed neighbour: at `offset` if that is free, or where there is room."""
         leader = (self._known(glyph) or [*self.places])[0]
         start = self.places[leader]
-        ways = (heading or self._headings.get(leader) or unit(glyph.at - leader.at)) * _TURNS
-        tries = self._beside(leader, glyph, ways)
-        if heading is None and len(others := self._centres[self._centres != start]):
-            room = abs(tries[:, None] - others).min(axis=1) / abs(tries - start)
-            tries = tries[np.argsort(-room.clip(max=1.4).round(3), kind="stable")]
-        turned = start + (tries - start) * np.exp(1j * np.pi / 8)
-        near = np.append(tries, turned) - start
+        ways = unit(offset or self._headings.get(leader) or glyph.at - leader.at) * _TURNS
+        near = self._beside(leader, glyph, ways) - start
+        if offset is not None:
+            near[0] = offset
+        elif len(others := self._centres[self._centres != start]):
+            room = abs(start + near[:, None] - others).min(axis=1) / abs(near)
+            near = near[np.argsort(-room.clip(max=1.4).round(3), kind="stable")]
+        near = np.append(near, near * np.exp(1j * np.pi / 8))
         self._choose(glyph, start + np.outer([1, 1.4, 2, 3], near).ravel())
         self._headings[glyph] = unit(self.places[glyph] - start)
 

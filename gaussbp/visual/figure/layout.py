@@ -27,7 +27,7 @@ Direction = Literal["down", "right", "left", "up"]
 
 _RANKDIR = {"down": "TB", "right": "LR", "left": "RL", "up": "BT"}
 _CLEARANCE = 1.15  # of a glyph's own size
-_TANGLED = 6  # crossings
+_TANGLED = 6  # edges that cross, or must go round a node
 
 
 class Gaps(NamedTuple):
@@ -66,7 +66,7 @@ def place(
 
 
 def _untangled(scene: Scene) -> dict[Glyph, complex]:
-    """Places by distance for the latent nodes, if ranks tangle the edges and that does not.
+    """Places by distance for the latent nodes, if ranks tangle the edges and then none cross.
 
     So a grid comes out as a grid, however its factors were written.
     """
@@ -78,7 +78,8 @@ def _untangled(scene: Scene) -> dict[Glyph, complex]:
 
     if len(scene.links) < len(scene.glyphs):
         return {}
-    if (tangle := crossings({g: g.at for g in scene.glyphs}, scene.links)) < _TANGLED:
+    detours = sum(_is_blocked(link, scene) for link in scene.links)
+    if detours + crossings({g: g.at for g in scene.glyphs}, scene.links) < _TANGLED:
         return {}
     links = scene.links
     while True:  # what hangs off the cycles would only bend them
@@ -98,7 +99,7 @@ def _untangled(scene: Scene) -> dict[Glyph, complex]:
         if g in places and g.kind == "variable" and "observed" not in g.marks
     ]
     points = np.array([places[glyph] for glyph in latent])
-    if len(latent) < 4 or 4 * crossings(places, links) > tangle:
+    if len(latent) < 4 or crossings(places, links):
         return {}
     if np.sort(abs(points - points[:, None]))[:, 1].min() < 36:  # half of neato's edge
         return {}

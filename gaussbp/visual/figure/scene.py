@@ -52,7 +52,7 @@ class Glyph:
             sum(self.label.widths(self.size)),
             *(text_width(note, SMALL) for note in self.notes),
         ]
-        across, tall = max(lines), self.size + _LINE * len(self.notes)
+        across, tall = max(lines), self.size + _LINE * len(self.notes) + self._drop
         if self.kind == "more":
             self.width, self.height = across + 6, tall + 8
         elif self.kind == "factor":
@@ -64,6 +64,11 @@ class Glyph:
             if oval or self.width > _ROUNDEST + _LINE * len(self.notes):
                 self.width = across * (1.2 if self.notes else 1.08) + 12
                 self.height = max(36.0, 1.8 * tall)
+
+    @property
+    def _drop(self) -> float:
+        """The room that a subscript needs above the notes."""
+        return 3.0 * bool(self.notes and self.label.sub)
 
     @property
     def radii(self) -> complex:
@@ -88,8 +93,8 @@ class Glyph:
 
     def lines(self) -> tuple[complex, list[complex]]:
         """The centres of the label and of each note."""
-        top = self.at + 0.5j * _LINE * len(self.notes)
-        return top, [top - 1j * (2 + _LINE * (k + 1)) for k in range(len(self.notes))]
+        top = self.at + 0.5j * (_LINE * len(self.notes) + self._drop)
+        return top, [top - 1j * (2 + self._drop + _LINE * (k + 1)) for k in range(len(self.notes))]
 
 
 @dataclass(eq=False)

@@ -26,6 +26,8 @@ function storedBelief(card, sent) {
 function showRest({ sent, evidence, summed }) {
   const tiles = all("#terms li"), counted = data.terms.filter((edge) => sent.get(edge)).length;
   tiles.forEach((tile, k) => tile.classList.toggle("counted", summed || sent.get(data.terms[k]) === true));
+  const latest = tiles.findLast((tile) => tile.classList.contains("counted")) ?? tiles[0];
+  if (latest) bringIntoView(latest, byId("terms"));
   byId("sum").innerHTML = markup([evidence]);
   if (byHand() && !summed && tiles.length) byId("sum").textContent = `log evidence: ${counted} of ${tiles.length} terms`;
 }
