@@ -85,7 +85,7 @@ def test_details_of_vectors_chains_and_messages():
     assert shown.words("f_y[2]")[-1] == "N((1, 0) x₂, 0)"
     assert shown.words("y[0]")[1:] == ["= 0.5"]
     shown = picture(models.chain(9), plates=True, details=True)
-    assert shown.words("f_x")[3:] == ["N(x[t−1], 1)", "x[0]: N(0, 4)"]
+    assert shown.words("f_x")[3:] == ["N(x[t−1], 1)", "t = 1: N(0, 4)"]
     shown = picture(models.readings(), details=True)
     assert shown.words("fix[0]")[1:] == ["N(p + 1, Σ)", "= (?, 4)"]
     assert shown.words("belief")[1:] == ["a given message"]

@@ -209,7 +209,9 @@ def test_a_chain_is_filtered_forwards_and_then_smoothed(model):
     data = data_of(gbp.explain(model(4)))
     sends = [send for frame in data["schedules"][0] for send in frame.get("sends", ())]
     targets = [data["edges"][send["edge"]]["ends"][1] for send in sends]
-    times = [int(name[2]) for name, _ in itertools.groupby(n for n in targets if n.startswith("x["))]
+    times = [
+        int(name[2]) for name, _ in itertools.groupby(n for n in targets if n.startswith("x["))
+    ]
     assert times == [0, 1, 2, 3, 2, 1, 0]
 
 

@@ -55,7 +55,8 @@ def test_each_message_of_an_iteration_can_be_seen(visit):
     ends = tuple(view["now"][0].split())
     first = gbp.MessagePassing(SQUARE, cycles=True).run(Flooding()).steps
     assert set(ends) == {"x[2]", "f_y[0]"}
-    assert view["outgoing"] == [triplet(next(s.message for s in first if s[:2] == ends))]
+    step = next(step for step in first if (step.source, step.target) == ends)
+    assert view["outgoing"] == [triplet(step.message)]
 
 
 def test_doing_it_yourself_round_a_cycle(visit):

@@ -39,6 +39,17 @@ def test_the_graph_and_the_beliefs_are_in_sight_and_can_be_read(visit, model):
 
 
 @pytest.mark.thorough
+def test_a_long_chain_starts_enlarged_and_follows_the_message(visit):
+    page = visit(gbp.explain(models.chain(18)).to_html(), viewport=PHONE)
+    page.get_by_role("slider").fill("45")
+    assert page.evaluate(SMALLEST) >= 13
+    assert page.evaluate(OUT_OF_SIGHT, ".arrow.now polygon") == []
+    assert page.evaluate(OUT_OF_SIGHT, NODES) != []
+    page.get_by_role("button", name="Enlarge").click()
+    assert page.evaluate(OUT_OF_SIGHT, NODES) == []
+
+
+@pytest.mark.thorough
 def test_a_grid_of_six_by_six(visit):
     g, positions = models.grid(6)
     page = visit(gbp.explain(g, positions=positions).to_html(), viewport=PROJECTOR)

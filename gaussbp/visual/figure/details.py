@@ -71,7 +71,7 @@ def write_details(
             for factor in factors[:_COORDINATES] if has_factor else ():
                 words = describe(factor, outline.parent_namer(factor), index, glyph)
                 is_part = words and len(factors) > 1 and factor is not factors[0]
-                lines.append(f"{factor.child._describe()}: {words}" if is_part else words)
+                lines.append(f"{outline.members_of(factor)}: {words}" if is_part else words)
             lines += ["…"] * (any(lines) and len(factors) > _COORDINATES)
             has_value = glyph.kind == "variable" or name not in graph.named
             if "values" in wanted and has_value and not index:

@@ -104,6 +104,14 @@ class Plated:
         index = self._plate(name)[1]
         return sorted(factors, key=lambda f: -len(f._mean.terms)), index and f"[{index}]"
 
+    def members_of(self, factor: Factor) -> str:
+        """The members that a factor defines, counted as in their plate's caption."""
+        name, members = factor.child._variable.name, np.sort(factor.child._members)
+        index, run = self._plate(name)[1], range(members[0], members[-1] + 1)
+        if len(run) > len(members):
+            return f"some {index}"
+        return _range(self._variables[self._home[name]], index, run)
+
     def parent_namer(self, factor: Factor) -> Callable[[Term], str]:
         """What the picture calls the parent in each of a factor's terms."""
         child = factor.child._variable
@@ -190,19 +198,18 @@ class Plated:
                 taken = {letter for _, letter in self._plates.values()}
                 letters = "t" * (home in self._series) + _LETTERS
                 index = next((c for c in letters if c not in taken), f"i{len(taken)}")
-                text = _range(self._variables[home], index)
+                text = _range(self._variables[home], index, range(self._variables[home]._count))
                 self._plates[home] = Plate(text, outer), index
             outer = self._plates[home][0]
         return self._plates[chain[0]]
 
 
-def _range(variable: Variable, index: str) -> str:
+def _range(variable: Variable, index: str, members: range) -> str:
     """By the members' labels if they are short, and else counted from 1, as on paper."""
-    if not variable._count:
+    if not members:
         return f"{index}: none"
-    last = variable._count - 1
-    places = range(last + 1) if last < 3 else (0, last)
+    places, comma = (members, ", ") if len(members) <= 3 else ((members[0], members[-1]), ", …, ")
     ends = [] if variable.labels is None else [str(variable.labels[k]) for k in places]
     if not ends or max(map(len, ends)) > 16:
         ends = [f"{k + 1:,}" for k in places]
-    return printable(f"{index} = {(', ' if last < 3 else ', …, ').join(ends)}")
+    return printable(f"{index} = {comma.join(ends)}")

@@ -7,6 +7,7 @@ const circles = new Map(all(".picture .variable").map((node) => [node.firstChild
 const calm = matchMedia("(prefers-reduced-motion: reduce)");
 
 const OFFERS = 12; // buttons; the graph marks all that are ready
+const RIBBON = 12; // width over height, past which a whole graph is too small to read
 
 const byHand = () => byId("schedule").selectedIndex === byId("schedule").length - 1;
 const edgeName = (edge) => markup([data.edges[edge].name]);
@@ -201,15 +202,20 @@ function follow(chosen, step) {
   go(byHand() ? frames.length - 1 : step);
 }
 
-// The graph always fits its pane. Where that makes it small, the reader may enlarge it.
+// The graph fits its pane. Where that makes it small, the reader may enlarge it.
 function fit() {
   const isEnlarged = byId("graph").classList.contains("enlarged");
   byId("enlarge").hidden = !isEnlarged && picture.getScreenCTM()?.a >= 0.75;
   fitCards();
 }
 
-byId("enlarge").onclick = () => {
+function toggleEnlarged() {
   byId("enlarge").ariaPressed = byId("graph").classList.toggle("enlarged");
+}
+
+if (picture.viewBox.baseVal.width > RIBBON * picture.viewBox.baseVal.height) toggleEnlarged();
+byId("enlarge").onclick = () => {
+  toggleEnlarged();
   show(position, Math.max(0, byId("pick").selectedIndex));
 };
 byId("pick").onchange = (event) => show(position, event.target.selectedIndex);
