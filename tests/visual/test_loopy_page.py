@@ -40,6 +40,7 @@ def assert_follows_the_library(views):
     return edges
 
 
+@pytest.mark.thorough
 def test_each_message_of_an_iteration_can_be_seen(visit):
     page, mp = visit(square_page()), gbp.MessagePassing(SQUARE, cycles=True)
     page.get_by_label("Step by").select_option("message")
@@ -67,6 +68,7 @@ def test_doing_it_yourself_round_a_cycle(visit):
     assert max(map(edges.count, edges)) > 2
 
 
+@pytest.mark.thorough
 def test_a_message_that_waits_can_be_sent_with_all_before_it(visit):
     page = visit(square_page())
     page.get_by_label("Schedule").select_option("Do it yourself")

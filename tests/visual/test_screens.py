@@ -30,7 +30,9 @@ def assert_all_in_sight(page):
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
 
 
-@pytest.mark.parametrize("model", [models.star, models.chain])
+@pytest.mark.parametrize(
+    "model", [models.star, pytest.param(models.chain, marks=pytest.mark.thorough)]
+)
 def test_the_graph_and_the_beliefs_are_in_sight_and_can_be_read(visit, model):
     page = visit(gbp.explain(model(8)).to_html(), viewport=PROJECTOR)
     page.get_by_role("slider").fill("6")
