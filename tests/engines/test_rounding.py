@@ -193,6 +193,22 @@ def test_an_exact_sine_passes_through_zero(engine, steps, period, amplitude):
         _ = post.log_evidence
 
 
+def test_an_exact_sine_in_a_regression_a_recursion_and_loopy(engine):
+    angle, g = np.pi / 2 * np.arange(200), gbp.FactorGraph()
+    beta = g.add_variable("beta", dim=2)
+    g.observe(np.c_[np.sin(angle), np.cos(angle)] @ beta, np.sin(angle + np.pi / 2), var=0)
+    assert_allclose(gbp.infer(g, engine=engine).mean(beta), [0, 1], atol=1e-12)
+
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", size=200, observed=np.sin(angle))
+    g.add_factor(x[2:], mean=2 * np.cos(np.pi / 2) * x[1:-1] - x[:-2], var=0)
+    with pytest.raises(gbp.DegenerateEvidenceError):
+        _ = gbp.infer(g, engine=engine).log_evidence
+
+    beliefs = gbp.loopy(gbp.state_space(np.sin(angle[:60]), turn(4), 0, [1, 0], 0))
+    assert_allclose(beliefs.mean("state")[:, 1], np.cos(angle[:60]), atol=1e-12)
+
+
 @pytest.mark.parametrize(("rate", "steps"), [(0.5, 610), (0.9, 4000), (0.1, 400)])
 def test_an_exact_decay_is_no_contradiction(rate, steps):
     post = gbp.infer(gbp.state_space(3 * rate ** np.arange(steps), rate, 0, 1, 0))

@@ -18,6 +18,7 @@ from gaussbp.graph.flat import FlatGraph
 from gaussbp.messages.noise import Noise
 from gaussbp.messages.rows import ROUNDING
 from gaussbp.planning.equations import Equations, equations_of
+from gaussbp.planning.rewrite import LONG
 
 _LEAST, _MOST = -480, 400  # powers of 2 between which the passes can square a term
 _TINY = float(np.finfo(float).smallest_normal)  # below it, floats lose digits
@@ -31,8 +32,8 @@ def reconciled(solution: TreeSolution, graph: FlatGraph) -> TreeSolution:
         return solution
     own = tree.equations
     terms = abs(own.target_terms) + row_terms(tree, finite(abs(solution.moments.mean)))
-    # Each node on the way can add a rounding error, in the data as well as in the sweep.
-    share = (64 + len(tree.dim)) * np.finfo(float).eps / ROUNDING
+    # Each coordinate on the way can add a rounding error to the data, and one to the sweep.
+    share = (64 + 2 * len(graph.value)) * np.finfo(float).eps / ROUNDING
     terms = np.maximum(abs(own.target_terms), share * _with_neighbours(finite(terms), graph))
     terms = np.maximum(terms, _TINY)
 
@@ -60,7 +61,7 @@ def equations_like(solution: Solution, graph: FlatGraph, values: Mapping[str, No
 def tolerant(equations: Equations, graph: FlatGraph) -> Equations:
     """For messages sent one at a time, which have no solution to go by: the data's sizes alone."""
     terms = abs(equations.target_terms)
-    if terms.max(initial=0) < 2.0**-_MOST:
+    if equations.variance.all() or terms.max(initial=0) < 2.0**-_MOST:
         return equations
     least = np.maximum(2.0**-6 * _with_neighbours(terms, graph), 2.0**_LEAST * (terms > 0))
     return replace(equations, target_terms=np.maximum(terms, least))
@@ -70,8 +71,9 @@ def _with_neighbours(terms: Floats, graph: FlatGraph) -> Floats:
     """For each row, the largest among the same rows of its member and the next on either side."""
     result = terms.copy()
     for variable in graph.variables.values():
-        if variable._count > 1:
-            own, out = graph.view(terms, variable), graph.view(result, variable)
-            out[1:] = np.maximum(out[1:], own[:-1])
-            out[:-1] = np.maximum(out[:-1], own[1:])
+        own, out = graph.view(terms, variable), graph.view(result, variable)
+        if own.shape[0] == 1 and own.shape[1] > LONG:  # a series held as one vector
+            own, out = own.T, out.T
+        out[1:] = np.maximum(out[1:], own[:-1])
+        out[:-1] = np.maximum(out[:-1], own[1:])
     return result

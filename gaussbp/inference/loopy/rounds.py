@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gaussbp._util.arrays import Ints, as_generator
+from gaussbp.engines.diagnosis import tolerant
 from gaussbp.errors import ModelError
 from gaussbp.graph.flat import FlatGraph
 from gaussbp.graph.names import Names
@@ -33,7 +34,7 @@ def rounds(
         _no_draws()
     # These three never look at the messages, so their order is an array.
     is_fixed = type(schedule) in (TwoPass, Flooding, Random)
-    equations = equations_of(graph, values)
+    equations = tolerant(equations_of(graph, values), graph)
     circuit = Circuit(rewritten(equations, graph) if is_fixed else equations, damping)
     # What is observed of a node is a factor of the equations alone, which no schedule names.
     factor = circuit.wiring.factor
