@@ -137,8 +137,8 @@ class Design:
 
         self.names, self.keys = ["Intercept"] * terms.has_intercept, []
         self.keys += self.names
-        for term in coded:
-            key = tuple((variables[k], contrasted) for k, contrasted in term)
+        for term, scale in zip(coded, terms.scales, strict=True):
+            key = (scale, *((variables[k], contrasted) for k, contrasted in term))
             own = [":".join(words[::-1]) for words in product(*(names[p] for p in term[::-1]))]
             self.names += own
             self.keys += [(key, j) for j in range(len(own))]
@@ -162,18 +162,21 @@ class Design:
         """In a product, the first variable's columns vary fastest, as in R."""
         table, at = np.empty((len(self.names), len(rows))), int(self._terms.has_intercept)
         table[:at], copies = 1.0, list[tuple[tables.Column, Floats]]()
-        for term, width in zip(self._coded, self._widths, strict=True):
+        for term, width, scale in zip(self._coded, self._widths, self._terms.scales, strict=True):
             out, k = table[at : (at := at + width)], term[0][0]
             node = self._terms.variables[k]
-            if len(term) == 1 and node.kind == "column" and isinstance(self._codings[k], Numbers):
+            is_plain = len(term) == 1 and scale == 1
+            if is_plain and node.kind == "column" and isinstance(self._codings[k], Numbers):
                 copies.append((rows[node.value], out[0]))
                 continue
             block, *others = (self._columns(*pair, rows, values) for pair in term)
             with np.errstate(over="ignore", invalid="ignore"):
                 for other in others:
                     block = (other[:, None] * block).reshape(-1, len(rows))
-            out[:] = block
-            for name, column in zip(self.names[at - width :], out if others else (), strict=False):
+                out[:] = block if scale == 1 else scale * block
+            for name, column in zip(
+                self.names[at - width :], () if is_plain else out, strict=False
+            ):
                 tables.require_finite(column, rows.index, repr(name))
 
         def copy(j: int) -> None:

@@ -63,6 +63,15 @@ def test_the_columns_are_r_s(terms):
         ("scale(data=x, scale=False)", x - x.mean()),
         ("I(x - np.mean(x))", x - x.mean()),
         ("I(x - x[0])", x - x[0]),
+        ("np.abs(x - x[3])", abs(x - x[3])),
+        ("I(x - np.mean(x[1:4]))", x - x[1:4].mean()),
+        ("I(x - np.array(x)[3])", x - x[3]),
+        ("np.abs(poly(x, 2, raw = TRUE)[, 1])", abs(x)),
+        ("bs(x, df=1, degree=1)[1]", (x - x.min()) / np.ptp(x)),
+        ("bs(x, df=2, degree=1, include_intercept=True)[0]", (x.max() - x) / np.ptp(x)),
+        ("2:x", 2 * x),
+        ("(2:x + z)^2 - z - 2:x:z", 2 * x),
+        ("x:0.5:z:3", 1.5 * x * z),
         ("pmin(z, np.quantile(z, 0.6))", np.minimum(z, np.quantile(z, 0.6))),
         ("np.digitize(z, np.quantile(z, [0.5]))", z >= np.median(z)),
         ("I((z).clip(upper=(z).median()))", np.minimum(z, np.median(z))),
@@ -84,11 +93,21 @@ def test_python_s_spellings_and_their_statistics_in_new_rows(term, expected):
         ("C(f, levels=['c', 'b', 'a'])", ["[T.b]", "[T.a]"]),
         ("o", ["[T.S]", "[T.T]"]),
         ("I(x > 0)", [""]),
+        ("I(poly(x, 3)[:, 1:])", ["[0]", "[1]"]),
         ("bs(z, df=4, include_intercept=True)", ["[1]", "[2]", "[3]"]),
     ],
 )
 def test_formulaic_s_contrasts_and_names(terms, names):
     assert columns(terms)[0].names == ["Intercept", *(terms + name for name in names)]
+
+
+def test_a_number_in_a_product_scales_the_term_under_its_own_name():
+    (plain, once, _), (scaled, twice, _) = columns("f + x"), columns("2:(f + x)")
+    assert scaled.names == plain.names
+    assert_allclose(twice[1:], 2 * once[1:])
+    plain, scaled = (fit(f"Reaction ~ Days + ({c}Days | Subject)", SLEEP) for c in ("", "2:"))
+    assert_allclose(scaled.fixed, plain.fixed, rtol=1e-6)
+    assert_allclose(scaled.ranef["Subject"] * [1, 2], plain.ranef["Subject"], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +173,9 @@ def test_statistics_are_held_for_a_table_in_partitions():
         ("factor(k, levels = 1:3)", "levels= lacks 4"),
         ("poly(x, z, degree = 2)", "it takes one column"),
         ("x + 2", "2 is no term"),
+        ("2:3", "2 is no term"),
+        ("x + 2:x", "stands twice"),
+        ("x:1", "R would drop them both"),
         ("(x + z)^0.5", "must be a whole number"),
         ("(" * 99 + "x" + ")" * 99, "nested too deeply"),
     ],

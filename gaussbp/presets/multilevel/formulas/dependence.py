@@ -27,6 +27,12 @@ def is_python(node: Node) -> bool:
     )
 
 
+def is_spline_column(node: Node) -> bool:
+    """Whether it is like `bs(x, df=4)[2]`, which to formulaic is the column of that name."""
+    is_call = node.kind == "index" and [part.kind for part in node.parts] == ["call", "constant"]
+    return is_call and node.parts[0].value in ("bs", "cr", "cs", "cc")
+
+
 def varies(node: Node, held: Container[Node] = ()) -> bool:
     """Whether it has a column outside every statistic, and outside the nodes that are `held`."""
     if kind_of_call(node) == "statistic" or node in held:
@@ -54,7 +60,8 @@ def is_rowwise(node: Node, held: Container[Node] = ()) -> bool:
     if node.kind == "chain":
         return not _MIXING & set(node.signs) and (rest_is_fixed or not _AMONG & set(node.signs))
     if node.kind == "index":
-        return rest_is_fixed and len(node.parts) == 3 and node.parts[1].text in ("", ":")
+        has_all_rows = len(node.parts) == 3 and node.parts[1].text in ("", ":")
+        return rest_is_fixed and (has_all_rows or is_spline_column(node))
     return node.kind in ("column", "unary", "keyword", "()", "{}")
 
 

@@ -23,6 +23,8 @@ from gaussbp.presets.multilevel.formulas.operators import BINARY, UNARY, sequenc
 from gaussbp.presets.multilevel.formulas.syntax import Node
 from gaussbp.presets.multilevel.formulas.uses import Use, uses_in, uses_of_parts
 from gaussbp.presets.multilevel.formulas.values import (
+    Basis,
+    BasisWithIntercept,
     Factor,
     UnseenLevelError,
     as_count,
@@ -50,13 +52,13 @@ class Evaluator:
     def value(self, node: Node, rows: pd.DataFrame, *, is_first: bool = False) -> Any:
         """With `is_first`, Python's code that sums up these rows is held, as R's always is."""
         with explained(node):
-            return _Pass(self, rows, is_first).value(node, "bare")
+            return _Pass(self, node, rows, is_first).value(node, "bare")
 
     def arguments(self, call: Node, rows: pd.DataFrame) -> dict[str, Any]:
         """By name, with the defaults."""
         called = function(call.value)
         with explained(call):
-            args, options = _Pass(self, rows, False).arguments(called, call, call.parts)
+            args, options = _Pass(self, call, rows, False).arguments(called, call, call.parts)
             bound = inspect.signature(called.call).bind(*args, **options)
         bound.apply_defaults()
         return dict(bound.arguments)
@@ -71,7 +73,8 @@ class Evaluator:
     def learn_as_r(self, variable: Node, table: pd.DataFrame) -> None:
         """R evaluates a variable before it drops rows, so `scale(x)` sees every x that is there."""
         for node in filter(dependence.learns, variable.walk()):
-            if not dependence.is_python(node):
+            has_index = any(part.kind == "index" for part in node.walk())
+            if not dependence.is_python(variable if has_index else node):
                 self.value(node, table, is_first=True)
 
     def gaps(self, node: Node, table: pd.DataFrame) -> Bools:
@@ -144,8 +147,8 @@ def _declared(column: tables.Column) -> Factor:
 
 
 class _Pass:
-    def __init__(self, memory: Evaluator, rows: pd.DataFrame, is_first: bool) -> None:
-        self._memory, self._rows, self._is_first = memory, rows, is_first
+    def __init__(self, memory: Evaluator, whole: Node, rows: pd.DataFrame, is_first: bool) -> None:
+        self._memory, self._whole, self._rows, self._is_first = memory, whole, rows, is_first
 
     def value(self, node: Node, use: Use = "value") -> Any:
         if node.kind == "column":
@@ -247,8 +250,13 @@ class _Pass:
     def _indexed(self, node: Node) -> Any:
         subject, first, *others = node.parts
         value = for_python(self.value(subject))
-        if dependence.is_python(node) or first.value == 0:
+        if dependence.is_spline_column(node):
+            lowest = int(not isinstance(value, BasisWithIntercept))
+            return np.asarray(value[:, as_count(first.value, "A column's number", lowest) - lowest])
+        is_r_column = first.kind == "empty" and not dependence.is_python(node)
+        if first.value == 0 or (dependence.is_python(self._whole) and not is_r_column):
             at = tuple(for_python(self.value(part)) for part in node.parts[1:])
+            value = np.asarray(value) if isinstance(value, Basis) else value  # counted from 0
             return value[at if others else at[0]]
         if len(others) == 1 and first.kind == "empty":
             wanted = self.value(others[0])
@@ -260,8 +268,8 @@ class _Pass:
         if not others and kind_of(mask := self.value(first)) == "logical":
             return value[np.asarray(for_python(mask))]
         raise ValueError(
-            "R counts positions from 1, and Python from 0. Use min(), max() or quantile(x, p), or "
-            "make this a column of the table."
+            "R counts positions from 1, and Python from 0. For Python's, write np.array(x)[3]. Or "
+            "use min(), max() or quantile(x, p), or make this a column of the table."
         )
 
 

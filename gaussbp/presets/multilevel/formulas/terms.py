@@ -1,5 +1,6 @@
 """From sums and products of variables to terms, by the rules of R's `terms.formula`."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,15 @@ from gaussbp.presets.multilevel.formulas.syntax import FormulaError, Node
 _SIGNS = {"+", "-", "*", "/", ":", "%in%", "^"}
 _BY_ITSELF = "add each random term and offset by itself, as in x + (1 + x | g)"
 
-_Terms = dict[frozenset[int], tuple[int, ...]]
-"""Terms in order: each as a set of the variables' numbers, and in the order that was written."""
+
+class _Term(NamedTuple):
+    """The variables' numbers in the order that was written, and the 2 of formulaic's `2:x`."""
+
+    variables: tuple[int, ...]
+    scale: float = 1.0
+
+
+_Terms = dict[frozenset[int], _Term]
 
 
 class Terms(NamedTuple):
@@ -20,16 +28,18 @@ class Terms(NamedTuple):
     ----------
     variables : all that are written, even in a term that is taken away
     terms : the numbers of each one's variables. Main effects come first, then pairs, and so on.
+    scales : the number by which each term is multiplied
     """
 
     text: str
     variables: tuple[Node, ...]
     terms: tuple[tuple[int, ...], ...]
+    scales: tuple[float, ...]
     has_intercept: bool
 
     @classmethod
     def single(cls, variable: Node) -> "Terms":
-        return cls(variable.text, (variable,), ((0,),), has_intercept=False)
+        return cls(variable.text, (variable,), ((0,),), (1.0,), has_intercept=False)
 
     def coded(self, is_factor: Sequence[bool]) -> list[list[tuple[int, bool]]]:
         """Each term's variables, and whether each has contrasts or a column for every level.
@@ -66,8 +76,9 @@ def is_bar(node: Node) -> bool:
 def expand(node: Node) -> tuple[Terms, list[Node]]:
     """The terms, and beside them the random terms and offsets that are added."""
     expansion = _Expansion(node.text)
-    terms = sorted(expansion.of(node, is_added=True).values(), key=len)
-    found = Terms(node.text, tuple(expansion.variables), tuple(terms), expansion.has_intercept)
+    ordered = sorted(expansion.of(node, is_added=True).values(), key=lambda t: len(t.variables))
+    terms, scales = tuple(t.variables for t in ordered), tuple(t.scale for t in ordered)
+    found = Terms(node.text, tuple(expansion.variables), terms, scales, expansion.has_intercept)
     return found, expansion.others
 
 
@@ -103,10 +114,23 @@ class _Expansion:
             if _has_bar(node):
                 raise FormulaError(f"{_BY_ITSELF}, and put comparisons in I()")
             k = self.variables.setdefault(node, len(self.variables))
-            return {frozenset([k]): (k,)}
+            return {frozenset([k]): _Term((k,))}
+        if set(node.signs) == {":"} and 0 < sum(map(_is_scale, node.parts)) < len(node.parts):
+            return self._scaled(node)
         terms = self.of(node.parts[0], is_added=is_added and node.signs[0] in "+-")
         for sign, operand in zip(node.signs, node.parts[1:], strict=True):
             terms = self._joined(terms, sign, operand, is_added)
+        return terms
+
+    def _scaled(self, node: Node) -> _Terms:
+        """R has no `2:x`. To formulaic it is 2·x, under the name of x."""
+        scale = math.prod(part.unbracketed().value for part in node.parts if _is_scale(part))
+        first, *others = (part for part in node.parts if not _is_scale(part))
+        terms = self._product(self.of(first), {frozenset(): _Term((), scale)})
+        for operand in others:
+            terms = self._joined(terms, ":", operand, False)
+        if not terms:
+            raise FormulaError(f"{node.text} is no term")
         return terms
 
     def _joined(self, left: _Terms, sign: str, operand: Node, is_added: bool) -> _Terms:
@@ -118,9 +142,12 @@ class _Expansion:
         if sign == "+":
             return _extended(left, right)
         if sign == "-":
-            return {key: term for key, term in left.items() if key not in right}
-        if not left or (sign == ":" and not right):  # R would drop both sides without a word
-            raise FormulaError(f'"{sign}" needs a column on each side')
+            gone = {(key, term.scale) for key, term in right.items()}
+            return {key: term for key, term in left.items() if (key, term.scale) not in gone}
+        if not left and not right:
+            return {}
+        if not left or (sign == ":" and not right):
+            raise FormulaError(f'"{sign}" needs a column on each side, or R would drop them both')
         if sign == "%in%":
             return self._product(left, _as_one(right))
         if sign == "/":
@@ -145,20 +172,28 @@ class _Expansion:
         for first, a in left.items():
             for second, b in right.items():
                 if (both := first | second) not in terms:
-                    terms[both] = tuple(dict.fromkeys(a + b))
+                    variables = tuple(dict.fromkeys(a.variables + b.variables))
+                    scale = a.scale if first == second else a.scale * b.scale
+                    terms[both] = _Term(variables, scale)
             require_columns(len(terms), 0, self._what)
         return terms
 
 
 def _extended(terms: _Terms, more: _Terms) -> _Terms:
     for key, term in more.items():
-        terms.setdefault(key, term)
+        if terms.setdefault(key, term).scale != term.scale:
+            raise FormulaError("a term stands twice, with different numbers as in x + 2:x")
     return terms
 
 
 def _as_one(terms: _Terms) -> _Terms:
-    term = tuple(dict.fromkeys(k for term in terms.values() for k in term))
-    return {frozenset(term): term}
+    variables = tuple(dict.fromkeys(k for term in terms.values() for k in term.variables))
+    return {frozenset(variables): _Term(variables, math.prod(t.scale for t in terms.values()))}
+
+
+def _is_scale(node: Node) -> bool:
+    node = as_column(node.unbracketed())
+    return node.kind == "constant" and not isinstance(node.value, str) and node.value not in (0, 1)
 
 
 def _has_bar(node: Node) -> bool:
