@@ -1,14 +1,17 @@
 """What `np.asarray` gets wrong in users' data: it drops masks, and turns dates into numbers."""
 
 import sys
+from collections import deque
 from itertools import chain
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+LISTS = (list, tuple, deque)
+
 _DEEPEST = 4  # no argument has more axes, and a list may hold itself
-_SEQUENCES = {list, tuple}
+_SEQUENCES = set(LISTS)
 _SINGLE = (int, float, str, np.generic)
 _DATES = ("date", "time", "period", "duration")
 
@@ -18,7 +21,7 @@ def entries(value: Any, missing: bool) -> NDArray[Any]:
 
     With `missing`, one missing value in a list of arrays stands for a whole array.
     """
-    if isinstance(value, list | tuple) and not _is_plain(value):
+    if isinstance(value, LISTS) and not _is_plain(value):
         return _joined(value, missing, _DEEPEST)
     _require_no_dates(value)
     raw = np.asarray(value)
@@ -34,6 +37,8 @@ def entries(value: Any, missing: bool) -> NDArray[Any]:
             raise TypeError("it holds text")
         if kinds & {np.datetime64, np.timedelta64}:
             raise TypeError("it holds dates or durations")
+        if raw.ndim == 1 and kinds & {*LISTS, np.ndarray, np.ma.MaskedArray, type(np.ma.masked)}:
+            return _joined(raw, missing, _DEEPEST)  # as in a column with a vector in each cell
     return raw
 
 

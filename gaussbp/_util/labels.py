@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints, as_floats
+from gaussbp._util.entries import LISTS
 from gaussbp._util.text import listed
 from gaussbp.errors import ModelError
 
@@ -41,6 +42,12 @@ class Labelled(NamedTuple):
                 values.flags.writeable = False
         return values
 
+    def squeezed(self, axes: int) -> Labelled:
+        """Without a last axis of length 1 that follows so many others, as in (T, p, 1)."""
+        if not axes or self.values.shape[axes:] != (1,):
+            return self
+        return Labelled(self.values[..., 0], self.labels[:axes])
+
 
 def as_labelled(
     value: object, what: str, *, missing: bool = False, infinite: bool = False
@@ -49,7 +56,7 @@ def as_labelled(
     if isinstance(value, Labelled):
         return value
     values = as_floats(value, what, missing=missing, infinite=infinite)
-    if values.ndim < 2 or not isinstance(value, list | tuple):
+    if values.ndim < 2 or not isinstance(value, LISTS):
         return Labelled(values, labels_of(value))
     if set(map(type, value)) <= {list, tuple, np.ndarray}:
         return Labelled(values)
@@ -82,7 +89,7 @@ def has_labels(value: Any) -> bool:
         return False
     if isinstance(value, Labelled):
         return bool(value.labels)
-    if isinstance(value, list | tuple):
+    if isinstance(value, LISTS):
         return any(map(labels_of, {type(item): item for item in value}.values()))
     return bool(labels_of(value))
 

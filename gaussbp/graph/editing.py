@@ -31,7 +31,7 @@ def new_values(
         if given.values.ndim and members is variable:
             changed[variable.name], learnt[variable.name] = variable._checked(given)
             continue
-        values = members._in_order(given, what)
+        values = members._in_order(given.squeezed(len(members.shape)), what)
         if values.ndim and values.shape != members.shape:
             raise ModelError(f"{what} has shape {values.shape}, not {members.shape}.")
         before = changed.get(variable.name, variable.observed)

@@ -263,17 +263,15 @@ class FactorGraph:
         graph = object.__new__(type(self))
         vars(graph).update(vars(self))
         graph._take_over(self)
-        graph._variables = twins = {name: v._twin() for name, v in self._variables.items()}
-        graph._factors = [factor._rebound(lambda v: twins[v.name]) for factor in self._factors]
-        graph._snapshot = None
         return graph
 
     def _take_over(self, other: FactorGraph) -> None:
-        """Hold its variables and factors, in containers of our own."""
-        self._variables, self._factors = dict(other._variables), list(other._factors)
+        """Hold twins of its variables, and its factors on those."""
+        self._variables = twins = {name: v._twin() for name, v in other._variables.items()}
+        self._factors = [factor._rebound(lambda v: twins[v.name]) for factor in other._factors]
         self._covariances, self._factor_names = dict(other._covariances), set(other._factor_names)
         self._defined = {name: defined.copy() for name, defined in other._defined.items()}
-        self._extent, self._unnamed, self._snapshot = other._extent, other._unnamed, other._snapshot
+        self._extent, self._unnamed, self._snapshot = other._extent, other._unnamed, None
 
     def _attach(self, factor: Factor) -> Factor:
         is_hidden = factor.child._variable._is_hidden
@@ -411,6 +409,10 @@ def _new_gaps(name: str, before: Floats | None, after: Floats | None) -> dict[st
 
 def flatten(graph: FactorGraph, *, clumped: bool = True) -> FlatGraph:
     """The graph as it stands, in flat arrays. Later changes to the graph do not reach it."""
+    return as_graph(graph)._flat() if clumped else as_graph(graph)._written()
+
+
+def as_graph(graph: object) -> FactorGraph:
     if not isinstance(graph, FactorGraph):
         raise ModelError(f"Expected a FactorGraph, not {type(graph).__name__}.")
-    return graph._flat() if clumped else graph._written()
+    return graph

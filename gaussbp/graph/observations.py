@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gaussbp._util.arrays import Bools, Floats, Ints, some
-from gaussbp._util.labels import as_labelled
+from gaussbp._util.labels import Labelled, as_labelled
 from gaussbp.errors import ModelError
 from gaussbp.graph.alignment import Alignment
+from gaussbp.graph.axes import COLUMNS, ROWS, Learnt
 from gaussbp.graph.covariances import Unknown
 from gaussbp.graph.expressions import Affine, broadcast
 from gaussbp.graph.factors import Factor
@@ -73,14 +74,22 @@ def observation(
     if isinstance(value, Message):
         if cov is not None or var is not None:
             raise ModelError(f"A message on {expression._about()} needs neither cov= nor var=.")
+        if value._labels is not None and value.dim == (expression.dim or expression.size):
+            expression = expression.__rmatmul__(Labelled(np.eye(value.dim), (None, value._labels)))
         return _of_message(alignment.expression(expression), value, name)
     given = as_labelled(value, f"The observed value of {expression._about()}", missing=True)
+    given = given.squeezed(2)
     size, dim = _shape(expression, given.values.shape)
     child = Hidden(name, dim, size, None, None)
     expression, cov, var, values = alignment.factor(child, expression, cov, var, given)
     child._observed = np.array(np.broadcast_to(values, child.shape), order="C")
     child._observed.flags.writeable = False
     alignment.keep(child)
+    learnt = list(child._learnt)
+    for axis, labels in zip(child._axes[::-1], given.labels[::-1], strict=False):
+        if labels is not None and (own := child._axis(axis)).fits(labels):
+            learnt[axis] = Learnt(own.labels, "data")  # new values must match all of these
+    child._learnt = learnt[ROWS], learnt[COLUMNS]
     return shaped_observation(child, expression, cov, var)
 
 

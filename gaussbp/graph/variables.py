@@ -218,7 +218,7 @@ class Variable(Members):
     ) -> tuple[Floats, Both]:
         """The values in its own order, and its labels once it has met theirs."""
         given = as_labelled(observed, what := f"The observed value of {self.name!r}", missing=True)
-        values = self._in_order(given, what)
+        values = self._in_order(given := given.squeezed(len(self.shape)), what)
         if values.shape != self.shape:
             raise ModelError(
                 f"{self.name!r} has shape {self.shape}, but its observed value has shape "

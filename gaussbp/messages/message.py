@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from gaussbp._util.arrays import Floats, Ints, as_count, as_floats
 from gaussbp._util.display import markup
+from gaussbp._util.labels import Axis, Index, as_labelled, has_labels
 from gaussbp._util.text import one_line
 from gaussbp._util.threads import cached_property
 from gaussbp.errors import ImproperPosteriorError, InconsistentObservationsError, ModelError
@@ -40,8 +41,11 @@ class Message:
     """
 
     _rows: Rows
+    _labels: Index = None  # of the coordinates, if its arguments had some
 
     def __init__(self, log_c: float, C: ArrayLike, u: ArrayLike) -> None:
+        own = _coordinates()
+        u, C, self._labels = _along(u, "u", own), _along(C, "C", own, own), own.labels
         linear = _vector(u, "u")
         whiten, weight = _noise(C, len(linear), "C")
         # C = L diag(weight) Lᵀ with L = W⁻¹, so the rows are Lᵀ, of variance 1/weight.
@@ -56,9 +60,9 @@ class Message:
         self._rows = compress(replace(rows, log_scale=log_scale))
 
     @classmethod
-    def _of(cls, rows: Rows) -> "Message":
+    def _of(cls, rows: Rows, labels: Index = None) -> "Message":
         message = cls.__new__(cls)
-        message._rows = compress(rows)
+        message._rows, message._labels = compress(rows), labels
         if message._rows.clash and message._rows.clash.contradiction:
             raise InconsistentObservationsError("The exact constraints contradict each other.")
         return message
@@ -71,9 +75,12 @@ class Message:
     @classmethod
     def gaussian(cls, mean: ArrayLike, cov: ArrayLike) -> "Message":
         """The density N(x; mean, cov). `cov` may be singular; zero gives a point mass."""
+        own = _coordinates()
+        mean, cov = _along(mean, "mean", own), _along(cov, "cov", own, own)
         centre = _vector(mean, "mean")
         whiten, variance = _noise(cov, len(centre), "cov")
-        return cls._of(whitened(Rows.of(np.eye(len(centre)), centre, variance), whiten))
+        rows = Rows.of(np.eye(len(centre)), centre, variance)
+        return cls._of(whitened(rows, whiten), own.labels)
 
     @property
     def dim(self) -> int:
@@ -135,7 +142,7 @@ class Message:
 
         For d = 1 the last axis may be left out.
         """
-        points = as_floats(x, "x")
+        points = as_floats(_along(x, "x", _coordinates(self._labels)) if self.dim > 1 else x, "x")
         if self.dim == 1 and points.shape[-1:] != (1,):
             points = points[..., None]
         if points.shape[-1:] != (self.dim,):
@@ -152,19 +159,25 @@ class Message:
             return NotImplemented
         if other.dim != self.dim:
             raise ModelError(f"Messages of dims {self.dim} and {other.dim} cannot be multiplied.")
-        return Message._of(stack([self._rows, other._rows]))
+        own, rows = _coordinates(self._labels), other._rows
+        if (order := own.order(other._labels, "The second message")) is not None:
+            rows = rows.placed(np.argsort(order), self.dim)
+        return Message._of(stack([self._rows, rows]), own.labels)
 
     def to_parent(self, A: ArrayLike, b: ArrayLike = 0.0, *, cov: ArrayLike) -> "Message":
         """From x to p through x ~ N(Ap + b, cov): the function ∫ m(x) N(x; Ap + b, cov) dx."""
-        matrix = _matrix(A, "A", rows=self.dim)
-        return Message._of(pass_through(_factor(matrix, b, cov), [None, self._rows])[0])
+        own, parent = _coordinates(self._labels), _coordinates()
+        matrix = _matrix(_along(A, "A", own, parent), "A", rows=self.dim)
+        rows, _ = pass_through(_factor(matrix, b, cov, own), [None, self._rows])
+        return Message._of(rows, parent.labels)
 
     def to_child(self, A: ArrayLike, b: ArrayLike = 0.0, *, cov: ArrayLike) -> "Message":
         """From x to y through y ~ N(Ax + b, cov): the function ∫ m(x) N(y; Ax + b, cov) dx."""
-        matrix = _matrix(A, "A", columns=self.dim)
-        rows, (conditional,) = pass_through(_factor(matrix, b, cov), [self._rows, None])
+        own, child = _coordinates(self._labels), _coordinates()
+        matrix = _matrix(_along(A, "A", child, own), "A", columns=self.dim)
+        rows, (conditional,) = pass_through(_factor(matrix, b, cov, child), [self._rows, None])
         require_proper(conditional)
-        return Message._of(rows)
+        return Message._of(rows, child.labels)
 
     def marginal(self, keep: ArrayLike) -> "Message":
         """Integrate out all but the coordinates `keep`."""
@@ -172,14 +185,18 @@ class Message:
         rows = self._rows.placed(np.argsort(np.append(others, kept)), self.dim)
         rows, conditional = integrate(rows, len(others))
         require_proper(conditional)
-        return Message._of(rows)
+        return Message._of(rows, self._labels_at(kept))
 
     def condition(self, coordinates: ArrayLike, values: ArrayLike) -> "Message":
         """Fix some coordinates at `values`: a function of the others, not normalised."""
         fixed, others = self._split(coordinates)
+        values = _along(values, "values", _coordinates(self._labels_at(fixed)))
         point = _vector(values, "values", len(fixed))
         pins = Rows.of(np.eye(self.dim)[fixed], point, np.zeros(len(fixed)))
-        return Message._of(stack([self._rows, pins])).marginal(others)
+        return Message._of(stack([self._rows, pins]), self._labels).marginal(others)
+
+    def _labels_at(self, coordinates: Ints) -> Index:
+        return None if self._labels is None else self._labels[coordinates]
 
     def _unscaled(self) -> "Message":
         """The same C, u and constraints, with the scale of a density."""
@@ -243,13 +260,25 @@ def require_proper(conditional: Conditional) -> Conditional:
     return conditional
 
 
-def _factor(A: Floats, b: ArrayLike, cov: ArrayLike) -> Potential:
+def _factor(A: Floats, b: ArrayLike, cov: ArrayLike, child: Axis) -> Potential:
     """child ~ N(A·parent + b, cov), with the parent as its first neighbour."""
-    size = len(A)
+    size, b, cov = len(A), _along(b, "b", child), _along(cov, "cov", child, child)
     whiten, variance = _noise(cov, size, "cov")
     offset = _vector(b, "b", size) if np.ndim(b) else np.full(size, as_floats(b, "b"))
     rows = Rows.of(np.hstack([A, -np.eye(size)]), -offset, variance)
     return Potential(whitened(rows, whiten), [A.shape[1], size])
+
+
+def _coordinates(labels: Index = None) -> Axis:
+    return Axis("the message's coordinates", labels, columns=True)
+
+
+def _along(value: ArrayLike, what: str, *axes: Axis | None) -> ArrayLike:
+    """With its last axes in the order of these. An axis without labels takes the value's."""
+    if not has_labels(value):
+        return value
+    given = as_labelled(value, what)
+    return given.along(((None,) * given.values.ndim + axes)[-given.values.ndim :], what)
 
 
 def _noise(value: ArrayLike, dim: int, what: str) -> tuple[Floats, Floats]:

@@ -36,19 +36,32 @@ class Noise(NamedTuple):
 
 def decorrelate(cov: Floats, describe: Callable[[int], str]) -> Noise:
     """Factor (n, d, d) covariances. If the i-th is not one, `describe(i)` names it in the error."""
+    return _checked(cov, describe)[0]
+
+
+def mended(cov: Floats, describe: Callable[[int], str]) -> Floats:
+    """The covariances that `decorrelate` takes these for. Scaling would hide their rounding."""
+    (whiten, variance), is_off = _checked(cov, describe)
+    if not some(is_off):
+        return cov
+    root = unwhitening(whiten) * np.sqrt(variance)[:, None]
+    return np.where(is_off[:, None, None], root @ root.mT, cov)
+
+
+def _checked(cov: Floats, describe: Callable[[int], str]) -> tuple[Noise, Bools]:
     count, dim, _ = cov.shape
     if count == 1 and dim <= CACHED:
-        whiten, variance, refused = _factor_one(cov.tobytes(), dim)
+        whiten, variance, is_off, refused = _factor_one(cov.tobytes(), dim)
     else:
         whiten, variance = np.empty(cov.shape), np.empty((count, dim))
-        refused, step = np.empty(count, bool), max(1, _BATCH // max(1, dim**2))
+        (is_off, refused), step = np.empty((2, count), bool), max(1, _BATCH // max(1, dim**2))
         for at in range(0, count, step):
             part = slice(at, at + step)
-            whiten[part], variance[part], refused[part] = _factor_rounded(cov[part])
+            whiten[part], variance[part], is_off[part], refused[part] = _factor_rounded(cov[part])
     if some(refused):
         first = int(refused.argmax())
         raise ModelError(f"{describe(first)} {fault_of(cov[first])}")
-    return Noise(whiten, variance)
+    return Noise(whiten, variance), is_off
 
 
 def unwhitening(whiten: Floats) -> Floats:
@@ -64,7 +77,7 @@ def unwhitening(whiten: Floats) -> Floats:
 
 
 @lru_cache(maxsize=64)
-def _factor_one(data: bytes, dim: int) -> tuple[Floats, Floats, Bools]:
+def _factor_one(data: bytes, dim: int) -> tuple[Floats, Floats, Bools, Bools]:
     # A graph built one call at a time passes the same few matrices over and over.
     result = _factor_rounded(np.frombuffer(data).reshape(1, dim, dim))
     for array in result:
@@ -72,14 +85,14 @@ def _factor_one(data: bytes, dim: int) -> tuple[Floats, Floats, Bools]:
     return result
 
 
-def _factor_rounded(cov: Floats) -> tuple[Floats, Floats, Bools]:
-    """W and v, and which matrices are further from a covariance than rounding explains."""
+def _factor_rounded(cov: Floats) -> tuple[Floats, Floats, Bools, Bools]:
+    """W and v; which matrices are not quite covariances; and which not even by rounding."""
     whiten, variance, asymmetric, indefinite = _factor(cov)
     if some(refused := asymmetric | indefinite):
         refused[refused] = ~is_rounded(cov[refused])
-        if some(mended := indefinite & ~refused):
-            whiten[mended], variance[mended], _, _ = _factor(nearest_semidefinite(cov[mended]))
-    return whiten, variance, refused
+        if some(near := indefinite & ~refused):
+            whiten[near], variance[near], _, _ = _factor(nearest_semidefinite(cov[near]))
+    return whiten, variance, asymmetric | indefinite, refused
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an indefinite matrix may overflow on its way out

@@ -18,7 +18,7 @@ from gaussbp.graph.covariances import Covariance, Unknown, require_no_negatives
 from gaussbp.graph.expressions import Affine
 from gaussbp.graph.model import FactorGraph
 from gaussbp.graph.variables import Members, Variable
-from gaussbp.messages.noise import CACHED, decorrelate
+from gaussbp.messages.noise import CACHED, decorrelate, mended
 
 
 class Run(NamedTuple):
@@ -190,13 +190,18 @@ class Spread(NamedTuple):
             through=self.through._replace(values=self.through.values * keep[:, None])
         )
 
+    def mended(self) -> Floats:
+        """`known`, rid of its rounding while that can still be told, if it is one matrix."""
+        is_one = self.known.ndim == 3 and len(self.known) == 1
+        return mended(self.known, lambda _: self.what) if is_one else self.known
+
     def times(self, weights: Floats) -> Spread:
         """Entry by entry, with (n, 1, 1) weights, or (n, d, d) if no correlation is unknown."""
         weights = weights if self.known.ndim == 3 else weights.diagonal(axis1=1, axis2=2)
         shape = np.broadcast_shapes(self.known.shape, weights.shape)
         require_memory(4 * np.prod(shape, dtype=float), f"{self.what}, for {shape[0]:,} members,")
         with np.errstate(over="ignore"):  # the factor reports it
-            return self._replace(known=self.known * weights)
+            return self._replace(known=self.mended() * weights)
 
     def define(self, graph: FactorGraph, child: Members, mean: Affine | ArrayLike) -> None:
         """Add the factor child ~ N(mean, this)."""

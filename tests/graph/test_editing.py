@@ -91,14 +91,16 @@ def test_a_clumped_graph_stays_clumped():
     assert isinstance(ring(0).without("ring"), gbp.Clumped)
 
 
-def test_a_copy_and_an_assignment_reach_only_their_own_graph():
+@pytest.mark.parametrize("copied", [copy.copy, copy.deepcopy, gbp.clump])
+def test_a_copy_and_an_assignment_reach_only_their_own_graph(copied):
     g = walk([1, 2, 3, 4])
-    early, twin = gbp.infer(g), copy.copy(g)
+    early, twin, other = gbp.infer(g), copied(g), copied(g)
     twin["y"].observed = [4, 3, np.nan, 1]
     assert_same(twin, walk([4, 3, np.nan, 1]))
     twin.observe(twin["x"][0], var=1.0)
     assert_same(g, walk([1, 2, 3, 4]))
     g["y"].observed = [0, 0, 0, 0]
+    assert_same(other, walk([1, 2, 3, 4]))
     assert_allclose(early.mean("x"), gbp.infer(walk([1, 2, 3, 4])).mean("x"))
 
 

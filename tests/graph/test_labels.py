@@ -4,6 +4,7 @@ import copy
 import datetime
 import json
 import pickle
+from collections import deque
 
 import numpy as np
 import pandas as pd
@@ -346,3 +347,57 @@ def test_bad_notes_in_a_file_are_explained(notes, words, tmp_path):
     path.write_text(json.dumps({"format": "gaussbp", "version": 2, "variables": [variable]}))
     with pytest.raises(gbp.ModelError, match=words):
         gbp.load(path)
+
+
+def believed(mean, cov):
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", dim=3)
+    g.observe(x, BY_COLUMN, var=1.0)
+    g.observe(x, gbp.Message.gaussian(mean, cov))
+    return gbp.infer(g).mean(x)
+
+
+def test_a_message_is_aligned_with_the_variable_that_it_is_on():
+    mean, cov = series(SEEN), square(SEEN)
+    expected = np.linalg.solve(cov + np.eye(3), plain(mean) + plain(cov) @ plain(BY_COLUMN))
+    assert_allclose(believed(rolled(mean), rolled(cov)), expected)
+    assert_allclose(believed(plain(mean), plain(cov)), expected)
+
+
+def test_a_message_aligns_the_arguments_of_its_methods():
+    mean, cov, noise, point = series(SEEN), square(SEEN), square(STATES), series(SEEN)
+
+    def results(first, later):
+        m = gbp.Message.gaussian(first(mean), later(cov))
+        both = m * gbp.Message(0, later(cov), later(point))
+        up = m.to_parent(later(Z), later(point), cov=later(cov))
+        down = m.to_child(later(Z.T), later(BY_STATE), cov=later(noise))
+        part = m.condition([0, 1], later(point.iloc[:2]))
+        at_states = [message.logpdf(later(BY_STATE)) for message in (up, down)]
+        return [*both.mean, *both.logpdf(later(TABLE)).round(9).tolist(), *at_states, *part.mean]
+
+    assert_allclose(sorted(results(lambda x: x, rolled)), sorted(results(plain, plain)))
+
+
+def test_new_values_of_an_observation_must_have_all_its_labels():
+    g = gbp.FactorGraph()
+    g.observe(g.add_variable("x", labels=ROWS), DATA, var=1.0, name="seen")
+    with pytest.raises(gbp.ModelError, match="lacks 'p'"):
+        g.given({"seen": DATA.rename({"p": "z"})})
+
+
+def test_column_vectors_serve_as_data():
+    g = gbp.FactorGraph()
+    x = g.add_variable("x", labels=ROWS, observed=rolled(DATA).to_frame())
+    assert_array_equal(x.observed, DATA)
+    columns, z = plain(TABLE)[:, :, None], g.add_variable("z", dim=3, size=5)
+    g.observe(z, columns, var=1.0, name="seen")
+    assert_allclose(gbp.infer(g).mean(z), TABLE)
+    assert_allclose(gbp.infer(g.given({"seen": 2 * columns})).mean(z), 2 * TABLE)
+
+
+def test_gaps_survive_in_any_sequence_of_vectors():
+    rows = list(np.ma.masked_equal([[1, 2], [9, 9], [3, 9]], 9))
+    for given in deque(rows), pd.Series([[1, 2], None, rows[2]]):
+        x = gbp.FactorGraph().add_variable("x", dim=2, size=3, observed=given)
+        assert_array_equal(x.observed, [[1, 2], [np.nan, np.nan], [3, np.nan]])

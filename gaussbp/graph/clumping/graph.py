@@ -12,7 +12,7 @@ from gaussbp.graph.clumping.running import with_running_sums
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.model import FactorGraph, flatten
+from gaussbp.graph.model import FactorGraph, as_graph
 from gaussbp.graph.names import Names
 from gaussbp.graph.nesting import nesting_of
 
@@ -49,8 +49,7 @@ def clump(graph: FactorGraph, max_dim: int = MAX_DIM) -> "Clumped":
     >>> gbp.infer(tree).mean(b).round(2)
     array([-0.07,  1.27])
     """
-    flatten(graph, clumped=False)
-    tree = Clumped(graph, as_count(max_dim, "max_dim", 1))
+    tree = Clumped(as_graph(graph), as_count(max_dim, "max_dim", 1))
     try:
         tree._flat()
     except TooLargeError:
@@ -65,13 +64,15 @@ def clump(graph: FactorGraph, max_dim: int = MAX_DIM) -> "Clumped":
 class Clumped(FactorGraph):
     """A `FactorGraph` that is solved on a junction tree. Made by `clump`.
 
-    It has the variables, factors and covariances of the original. If more are added, it is
-    clumped again on its next use.
+    It is an independent copy of the original, whose variables also serve to ask its posterior.
+    If more are added, it is clumped again on its next use.
     """
 
     def __init__(self, graph: FactorGraph, max_dim: int) -> None:
         super().__init__()
         self._take_over(graph)
+        if graph._snapshot is not None and not graph._snapshot.is_stale:
+            self._written().inherit(graph._snapshot, {})
         self._max_dim = max_dim
         self._tree: FlatGraph | None = None
         self._explicit: FactorGraph | None = None

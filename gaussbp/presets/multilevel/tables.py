@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gaussbp._util.arrays import Bools, Floats, Ints, as_floats, suggest
-from gaussbp._util.labels import is_default, is_numbering, reordering
+from gaussbp._util.labels import is_default, is_numbering, labels_of, reordering
 from gaussbp.errors import ModelError
 
 Column: TypeAlias = "pd.Series[Any]"
@@ -61,10 +61,11 @@ def beside(table: "pd.DataFrame | Column", values: Any, what: str) -> Column:
 def _aligned(table: "pd.DataFrame | Column", values: Any, column: Column, what: str) -> Column:
     if len(column) != len(table):
         raise ModelError(f"{what} has {len(column):,} entries for {len(table):,} rows.")
-    if isinstance(values, pd.Series) and not values.index.equals(table.index):
-        if (order := reordering(values.index, table.index)) is not None:
+    index = (*labels_of(values), None)[0]
+    if index is not None and not index.equals(table.index):
+        if (order := reordering(index, table.index)) is not None:
             column = column.iloc[order]
-        elif not is_default(values.index) or is_numbering(table.index):
+        elif not is_default(index) or is_numbering(table.index):
             raise ModelError(f"{what} has another index than the data. Align it, or pass an array.")
     return column.set_axis(table.index)
 
@@ -78,6 +79,8 @@ def _as_column(values: Any, what: str) -> Column:
         raise ModelError(
             f"{what} must be a one-dimensional array, with a value for each row."
         ) from None
+    if column.dtype == object and type(np.ma.masked) in set(map(type, column.to_numpy())):
+        return _as_column([None if cell is np.ma.masked else cell for cell in column], what)
     if column.dtype.kind == "f" and not isinstance(values, pd.Series) and _is_long(column).any():
         return _whole_numbers(values, column)
     return _usual(column)

@@ -19,7 +19,13 @@ from gaussbp.graph.variables import Members
 from gaussbp.presets.arguments import ONE, Run, with_labels
 from gaussbp.presets.phylogeny.branches import branches, define_directly, define_with_optimum
 from gaussbp.presets.phylogeny.newick import NewickTree, read_newick
-from gaussbp.presets.phylogeny.traits import labelled, matched, noise_of, require_distinct
+from gaussbp.presets.phylogeny.traits import (
+    from_xarray,
+    labelled,
+    matched,
+    noise_of,
+    require_distinct,
+)
 
 _SUPPORT = re.compile(r"[0-9.][0-9.eE+\-/%]*")  # 95, 0.98 or 80.1/100
 _ROUNDING = 1e-10  # of the longest branch; a length is often a difference of two heights
@@ -88,6 +94,7 @@ def phylogeny(
     """
     tree = read_newick(newick)
     require_distinct(tree.tips.label, "The tips of the tree")
+    traits, noise = from_xarray(traits), from_xarray(noise)
     data = labelled(traits, "traits")
     tips, names = tree.tips.label, _names(tree.ancestors.label)
     find = partial(matched, tips=tips, inner=names or ())

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gaussbp._util.arrays import Floats, Ints, as_floats, suggest
-from gaussbp._util.labels import Axis, Index, Labelled, as_labelled, is_default
+from gaussbp._util.labels import Axis, Index, Labelled, as_labelled, is_default, labels_of
 from gaussbp._util.text import counted, listed
 from gaussbp.errors import ModelError
 from gaussbp.graph.covariances import Unknown
@@ -28,6 +28,12 @@ class ByLabel(NamedTuple):
 def _is_labelled(data: object) -> bool:
     is_table = hasattr(data, "to_pandas") and hasattr(data, "columns")
     return isinstance(data, Mapping) or is_table or hasattr(data, "iloc")
+
+
+def from_xarray(data: Any) -> Any:
+    """A `DataArray` with labels on its rows as a pandas object; anything else as it is."""
+    is_array = hasattr(type(data), "dims") and hasattr(data, "ndim") and data.ndim in (1, 2)
+    return data.to_pandas() if is_array and labels_of(data)[0] is not None else data
 
 
 def labelled(data: Any, what: str, infinite: bool = False) -> ByLabel:
@@ -149,7 +155,8 @@ def noise_of(
     `find` is `matched`, for this tree.
     """
     count = len(nodes)
-    rows = Run(count, f"the {count:,} rows of traits", Axis("the rows of traits"))
+    axis = Axis("the rows of traits", np.array(data.labels, object))
+    rows = Run(count, f"the {count:,} rows of traits", axis)
     own = _as_table(noise) if isinstance(noise, Unknown) else noise
     if not _is_labelled(own) or _is_for_all(own, traits):
         return rows.spread(noise, traits, "noise", gaps=True)

@@ -123,7 +123,7 @@ def _stationary(dynamics: Dynamics, keep: Bools) -> tuple[Floats, Spread, Floats
     if unknown is not None and (through or (unknown.dim or 1) > 1) and keep.any():
         through = through and through._replace(values=through.values[:1])
         return mean[None], Spread(what, known[:1], unknown, through), _effects(powers, keep)
-    cov = (known[0] if known.ndim == 3 else known[0] * np.eye(len(keep))) * within
+    cov = (dynamics.noise.mended()[0] if known.ndim == 3 else known[0] * np.eye(len(keep))) * within
     for power in powers:
         cov = cov + power @ cov @ power.T
     return mean[None], Spread(what, (cov + cov.T)[None] / 2, unknown if cov.any() else None), None

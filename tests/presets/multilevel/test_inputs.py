@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
@@ -169,3 +170,11 @@ def test_a_series_is_aligned_with_the_rows(argument):
     values = data.w.to_numpy(), data.w.sort_values(), data.w.reset_index(drop=True)
     fits = [gbp.multilevel(FORMULA, data, **{argument: each}).fit() for each in values]
     assert len({fit.log_likelihood for fit in fits}) == 1
+
+
+def test_xarray_weights_are_aligned_and_masks_survive_in_lists():
+    data = DATA.set_axis([f"row {i}" for i in range(len(DATA))])
+    columns = {name: data[name] for name in "xsc"} | {"y": data["y"]}
+    columns["c"] = [np.ma.masked, *data["c"].iloc[1:]]
+    found = gbp.multilevel(FORMULA, columns, xr.DataArray(data["w"].iloc[::-1])).fit()
+    assert_allclose(found.fixed, gbp.multilevel(FORMULA, data.iloc[1:], "w").fit().fixed)

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import gaussbp as gbp
@@ -287,3 +288,18 @@ def test_a_table_of_individuals_with_one_trait_is_scalar():
     root = gbp.infer(gbp.phylogeny("(a:1,b:1);", rows, 1, 2)).mean("ancestor")
     assert root.tolist() == pytest.approx([(2 / 2 + 9 / 3) / (1 / 2 + 1 / 3)])
     assert gbp.phylogeny("(a:1,b:1);", rows[1:], 1, 2)["ancestor"].shape == (1, 1)
+
+
+def test_xarray_traits_and_noise_go_by_tip():
+    traits, noise = TABLE.set_index("name"), np.array([[0.1, 0.2], [0.3, 0.4], [0.5, 0.6]])
+    backwards = {"tip": traits.index[::-1].tolist()}
+    matrices = xr.DataArray(noise[::-1, None] * np.eye(2), backwards, ["tip", "i", "j"])
+    for given in xr.DataArray(noise[::-1], backwards, ["tip", "i"]), matrices:
+        assert_allclose(solved(traits=xr.DataArray(traits), noise=given), solved(noise=noise))
+
+
+@pytest.mark.parametrize("pull", [0, 0.3])
+def test_a_rate_may_be_off_by_rounding_whatever_the_lengths(pull):
+    rate = np.diag([-(2.0**-40), 1.0])  # as a difference of terms near 1 leaves it
+    options = {"newick": "((a:0.3,b_b:0.7):0.1,c:3,d:1);", "noise": 1, "pull": pull}
+    assert_allclose(solved(rate=rate, **options), solved(rate=[0, 1], **options))
