@@ -20,7 +20,7 @@ _NUMBER = r"[-+]?+(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][-+]?+[0-9]++)?+"
 _NODE = re.compile(rf"([\s(]*+)({QUOTED}|{_BARE}|)\s*+(?::\s*+({_NUMBER})\s*+)?+([,);]?)")
 _BEFORE_COMMENT = re.compile(rf"(?:{QUOTED}|{_BARE}|[^\[])*+")
 # Extended Newick writes a hybrid node once for each parent, as in x#H1.
-_HYBRID = re.compile(r"(.*)#([A-Za-z]*[0-9]+)")
+_HYBRID = re.compile(r"(.*)#(\w+)")
 _TYPED_HYBRID = re.compile(r"#((?:H|LGT|R)[0-9]+)\s*[:,)]")
 
 
@@ -113,6 +113,9 @@ def _parse(original: str, hint: str) -> NewickTree:
     if "#" in text:
         _require_no_hybrids(inner.label, leaves.label)
     if names:
+        # An inner node's number is a support value, unless it is a key that no tip has.
+        spare = {key: names[key] for key in names.keys() - set(leaves.label)}
+        inner = inner._replace(label=[spare.get(label, label) for label in inner.label])
         leaves = leaves._replace(label=[names.get(label, label) for label in leaves.label])
     return NewickTree(inner, leaves)
 
@@ -128,6 +131,10 @@ def _require_no_hybrids(inner: list[str], tips: list[str]) -> None:
     for label in (*inner, *tips):
         if tagged := _HYBRID.fullmatch(label):
             names.setdefault(tagged[2], []).append(tagged[1].rstrip())
+    for label in inner:
+        tagged = _HYBRID.fullmatch(label)
+        if tagged and len(names[tagged[2]]) > 1 and _TYPED_HYBRID.fullmatch(f"#{tagged[2]},"):
+            raise _network(tagged[2])
     for label in tips:
         if tagged := _HYBRID.fullmatch(label):
             name, tag = tagged[1].rstrip(), tagged[2]

@@ -303,3 +303,23 @@ def test_a_rate_may_be_off_by_rounding_whatever_the_lengths(pull):
     rate = np.diag([-(2.0**-40), 1.0])  # as a difference of terms near 1 leaves it
     options = {"newick": "((a:0.3,b_b:0.7):0.1,c:3,d:1);", "noise": 1, "pull": pull}
     assert_allclose(solved(rate=rate, **options), solved(rate=[0, 1], **options))
+
+
+@pytest.mark.parametrize(
+    "newick",
+    [
+        "((a:1,(b_b:1)n#H1:1):1,(m#H1:1,c:2):1);",
+        "((a:1,(b_b:1)#H1:1):1,((c:1)#H1:1):1);",
+        "((a:1,(b_b:1)#Hybrid:1):1,(#Hybrid:1,c:2):1);",
+    ],
+)
+def test_a_hybrid_is_found_however_its_copies_are_written(newick):
+    with pytest.raises(gbp.ModelError, match="network in extended Newick"):
+        solved(newick)
+
+
+def test_nexus_translates_an_inner_node_but_not_a_support_value():
+    nexus = "#NEXUS\nBEGIN TREES; TRANSLATE 1 a, 2 b_b, 3 c, 4 n; TREE t=((1:1,2:2)4:1,3:3)1; END;"
+    traits = TRAITS | {"n": [0.0, 1.0]}
+    assert_allclose(solved(nexus, traits), solved("((a:1,b_b:2)n:1,c:3);", traits))
+    assert gbp.phylogeny(nexus, traits, 1)["ancestor"].labels.tolist() == [0, "n"]
