@@ -409,10 +409,6 @@ def _new_gaps(name: str, before: Floats | None, after: Floats | None) -> dict[st
 
 def flatten(graph: FactorGraph, *, clumped: bool = True) -> FlatGraph:
     """The graph as it stands, in flat arrays. Later changes to the graph do not reach it."""
-    return as_graph(graph)._flat() if clumped else as_graph(graph)._written()
-
-
-def as_graph(graph: object) -> FactorGraph:
     if not isinstance(graph, FactorGraph):
         raise ModelError(f"Expected a FactorGraph, not {type(graph).__name__}.")
-    return graph
+    return graph._flat() if clumped else graph._written()

@@ -12,7 +12,7 @@ from gaussbp.graph.clumping.running import with_running_sums
 from gaussbp.graph.clumping.search import MAX_DIM, find_clumps
 from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.flat import FlatGraph
-from gaussbp.graph.model import FactorGraph, as_graph
+from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.names import Names
 from gaussbp.graph.nesting import nesting_of
 
@@ -49,7 +49,8 @@ def clump(graph: FactorGraph, max_dim: int = MAX_DIM) -> "Clumped":
     >>> gbp.infer(tree).mean(b).round(2)
     array([-0.07,  1.27])
     """
-    tree = Clumped(as_graph(graph), as_count(max_dim, "max_dim", 1))
+    flatten(graph, clumped=False)
+    tree = Clumped(graph, as_count(max_dim, "max_dim", 1))
     try:
         tree._flat()
     except TooLargeError:
@@ -71,8 +72,8 @@ class Clumped(FactorGraph):
     def __init__(self, graph: FactorGraph, max_dim: int) -> None:
         super().__init__()
         self._take_over(graph)
-        if graph._snapshot is not None and not graph._snapshot.is_stale:
-            self._written().inherit(graph._snapshot, {})
+        self._snapshot = graph._written()
+        self._original: FlatGraph | None = self._snapshot
         self._max_dim = max_dim
         self._tree: FlatGraph | None = None
         self._explicit: FactorGraph | None = None
@@ -96,6 +97,15 @@ class Clumped(FactorGraph):
         if flat.clumps is not None:
             dims = np.append(dims, flat.clumps.dims(flat.dim)[~flat.clumps.is_junction])
         return int(dims.max(initial=0))
+
+    def _written(self) -> FlatGraph:
+        """The original's snapshot until this graph changes, so that they can share results."""
+        if (original := self._original) is not None and original is self._snapshot:
+            if all(v.observed is self[name].observed for name, v in original.named.items()):
+                return original
+            self._snapshot = None
+        self._original = None
+        return super()._written()
 
     def _flat(self) -> FlatGraph:
         written = self._written()
