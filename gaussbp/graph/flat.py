@@ -24,6 +24,7 @@ from gaussbp.graph.clumps import Clumps
 from gaussbp.graph.covariances import Covariance
 from gaussbp.graph.factors import Factor
 from gaussbp.graph.snapshots import Snapshot
+from gaussbp.graph.traversal import square_matrix
 from gaussbp.graph.variables import Members, Variable
 from gaussbp.messages.noise import Noise
 
@@ -335,12 +336,10 @@ class FlatGraph(Snapshot):
 
     def matrix(self, links: Links, pool: Floats | None = None) -> Any:
         """The links' coefficients as one sparse matrix, from parents' coordinates to children's."""
-        from scipy.sparse import csr_array
-
         link, row, column, at = links.entries(self.dim[links.factor], self.dim[links.node])
         places = self.start[links.factor][link] + row, self.start[links.node][link] + column
         coef = (self.coef if pool is None else pool)[at]
-        return csr_array((coef, places), shape=(len(self.value),) * 2)
+        return square_matrix(len(self.value), places, coef)
 
     @_shared
     def _linked(self) -> tuple[Links, Floats, int]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gaussbp._util.arrays import Ints
+from gaussbp._util.arrays import Floats, Ints
 from gaussbp.graph import plain_traversal as plain
 
 _IN_A_BROWSER = sys.platform == "emscripten"
@@ -18,6 +18,16 @@ def adjacency(count: int, source: Ints, target: Ints) -> Any:
 
     ends = source.astype(np.int32, copy=False), target.astype(np.int32, copy=False)
     return csr_array((np.ones(len(source)), ends), shape=(count, count))
+
+
+def square_matrix(size: int, places: tuple[Ints, Ints], values: Floats) -> Any:
+    """Sparse; or dense in a browser, where graphs are small. Values in one place add up."""
+    if _IN_A_BROWSER:
+        np.add.at(matrix := np.zeros((size, size)), places, values)
+        return matrix
+    from scipy.sparse import csr_array
+
+    return csr_array((values, places), shape=(size, size))
 
 
 def components(edges: Any, *, strong: bool = False) -> tuple[int, Ints]:

@@ -2,37 +2,33 @@
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from gaussbp._util.text import listed, number, printable
+from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.visual.cloud import Cloud
-from gaussbp.visual.labels import Label, Labeller, factor_label
+from gaussbp.visual.labels import Labeller, factor_label
 from gaussbp.visual.play.exact import Exact
 from gaussbp.visual.play.loops import Loops
-from gaussbp.visual.play.model import FactorNode, Model
+from gaussbp.visual.play.model import Model
 from gaussbp.visual.play.views import along_the_line, handles, mapped, views_of
 
 Json = dict[str, Any]
 
 
-def outline(model: Model, loops: Loops, labels: Labeller) -> Json:
+def outline(model: Model, loops: Loops) -> Json:
     """All that takes a new drawing, rather than new numbers in the old one."""
-
-    def label(factor: FactorNode) -> Label:
-        if factor.child is not None and factor.name == f"f_{factor.child}":
-            return factor_label(labels.name(factor.child))
-        return labels.name(factor.name)
-
+    labels = _labels(tuple(model.variables), tuple((n, f.child) for n, f in model.factors.items()))
     variables = [
-        {"name": v.name, "text": printable(v.name), "label": labels.name(v.name)._asdict()}
-        | {"width": v.width, "latent": v.latent, "cell": v.cell}
+        {"name": v.name, **labels[v.name], "width": v.width, "latent": v.latent, "cell": v.cell}
         for v in model.variables.values()
     ]
     factors = [
-        {"name": f.name, "text": printable(f.name), "label": label(f)._asdict()}
-        | {"child": f.child, "parents": list(f.terms), "flat": f.is_flat, "group": f.group}
+        {"name": f.name, **labels[f.name], "child": f.child, "parents": list(f.terms)}
+        | {"flat": f.is_flat, "group": f.group}
         for f in model.factors.values()
     ]
     return {
@@ -43,6 +39,17 @@ def outline(model: Model, loops: Loops, labels: Labeller) -> Json:
         **{key: getattr(model, key) for key in ("view", "method", "scene", "note")},
         "views": views_of(model),
     }
+
+
+@lru_cache(maxsize=4)
+def _labels(variables: tuple[str, ...], factors: tuple[tuple[str, str | None], ...]) -> Json:
+    """Each node's name, as text and as a label. `factors` has their names and children."""
+    labeller = Labeller(flatten(FactorGraph()))
+    labels = {name: labeller.name(name) for name in variables}
+    for name, child in factors:
+        is_unnamed = child is not None and name == f"f_{child}"
+        labels[name] = factor_label(labels[str(child)]) if is_unnamed else labeller.name(name)
+    return {n: {"text": printable(n), "label": label._asdict()} for n, label in labels.items()}
 
 
 def parameters(model: Model) -> Json:

@@ -5,7 +5,8 @@ import hashlib
 from importlib.resources import files
 from string import Template
 
-_SCRIPTS = "tools", "graph", "axes", "plots", "plot", "sliders", "inspector", "messages", "app"
+_PICTURES = "graph", "labels", "axes", "plots", "plot"
+_SCRIPTS = "tools", *_PICTURES, "sliders", "inspector", "messages", "app"
 
 
 def asset(name: str) -> str:

@@ -27,21 +27,26 @@ def message_panel(model: Model, stepper: Stepper, sent: Sent, exact: Mapping[str
         "message": Cloud.of(sent.message),
     }
     clouds = {kind: cloud for kind, cloud in layers.items() if cloud is not None}
-    return "".join([title, sentence, _curves(clouds, model.variables[name].latent), *rest])
+    try:
+        curves = _curves(clouds, model.variables[name].latent)
+    except OverflowError:  # an sd so small beside its mean that no axis has ticks for it
+        curves = ""
+    return "".join([title, sentence, curves, *rest])
 
 
 def _curves(clouds: Mapping[str, Cloud], latent: list[int]) -> str:
     dim = len(clouds["message"].centre)
-    proper = (cloud for cloud in clouds.values() if np.isfinite(cloud.sd).all())
-    window = next(proper, Cloud.normal(clouds["message"].centre, np.eye(dim)))
+    proper = {kind: cloud for kind, cloud in clouds.items() if np.isfinite(cloud.sd).all()}
+    # A flat marginal has no area to shade.
+    drawn = {kind: cloud for kind, cloud in clouds.items() if kind != "exact" or kind in proper}
+    # The narrowest density sets the height of a plot, and the widest ellipse its extent.
+    windows = [*proper.values()] or [Cloud.normal(clouds["message"].centre, np.eye(dim))]
     plots = []
-    for plot in plots_for(window, list(clouds.values()), latent):
-        # A flat marginal has no area to shade.
-        drawn = {k: c for k, c in clouds.items() if k != "exact" or c is window}
+    for plot in plots_for(windows[-(len(latent) == 2)], list(clouds.values()), latent):
         layers = [element("g", plot.shape(cloud), class_=kind) for kind, cloud in drawn.items()]
         frame, box = element("g", plot.frame(), class_="axes"), "0 0 {:g} {:g}".format(*plot.size)
         plots.append(element("svg", *layers, frame, viewBox=box, aria_hidden="true"))
-    keys = (element("li", kind, class_=kind) for kind in reversed(list(clouds)))
+    keys = (element("li", kind, class_=kind) for kind in reversed(list(drawn)))
     figure = element("figure", *plots, class_="card")
     return element("div", figure, element("ul", *keys, class_="legend"), class_="curves")
 

@@ -14,11 +14,9 @@ import numpy as np
 
 from gaussbp.errors import GaussBPError, ModelError
 from gaussbp.graph.clumping.graph import clump
-from gaussbp.graph.model import FactorGraph, flatten
 from gaussbp.graph.reading import from_bytes
 from gaussbp.graph.writing import to_bytes
 from gaussbp.inference.posterior import infer
-from gaussbp.visual.labels import Labeller
 from gaussbp.visual.play import answers
 from gaussbp.visual.play.answers import Json
 from gaussbp.visual.play.edits import EDITS
@@ -57,7 +55,6 @@ class Session:
         self._stepper: Stepper | None = None
         self._schedule, self._damping, self._draws, self._seed = _schedule_for(model), 0.0, 0, 0
         self._outline, self._stamp = dict[str, Any](), ""
-        self._labels = Labeller(flatten(FactorGraph()))
         self._actions: dict[str, Callable[[Request], Json | None]] = {
             **dict.fromkeys(EDITS, self._edit),
             **dict.fromkeys(("send", "step", "sweep"), self._pass),
@@ -183,7 +180,7 @@ class Session:
 
     def _describe(self, request: Request) -> Json:
         model, exact, loops = self._now
-        if (outline := answers.outline(model, loops, self._labels)) != self._outline:
+        if (outline := answers.outline(model, loops)) != self._outline:
             self._outline, self._stamp = outline, secrets.token_hex(8)
         found: Json = answers.parameters(model) | {
             "stamp": self._stamp,

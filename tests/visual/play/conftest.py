@@ -41,9 +41,7 @@ def browse(browser):
             lambda route: (troubles.append(route.request.url), route.abort()),
         )
         page = context.new_page()
-        page.on(
-            "console", lambda message: open_page.hears(message) and troubles.append(message.text)
-        )
+        page.on("console", lambda m: open_page.hears(m) and troubles.append((m.text, m.location)))
         page.on("pageerror", troubles.append)
         page.goto(url)
         return page

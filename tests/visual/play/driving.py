@@ -14,7 +14,7 @@ class Student:
 
     def wait(self):
         self.frame.wait_for_selector("body[aria-busy=false] main:visible, #error:visible")
-        assert self.text("#error") == ""
+        assert not (words := self.text("#error")), words
 
     def text(self, selector):
         return self.frame.locator(selector).text_content()

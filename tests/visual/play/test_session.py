@@ -87,6 +87,21 @@ def test_the_outline_is_sent_only_when_it_changes():
     assert "outline" in client("remove", name="y[0]", stamp=stamp)
 
 
+def test_labels_do_not_depend_on_the_scenes_before():
+    client = Client("line")  # has y4, where the next has y[4]
+    client()
+    assert client("scene", name="crossed")["outline"] == Client("crossed")()["outline"]
+
+
+def test_a_message_too_narrow_for_any_axis_keeps_its_numbers():
+    client = Client("one-message")
+    client("set", name="y", value=[1e50])
+    client("set", name="f_y", terms={"x": [[1e-200]]})
+    client("scale", name="f_x", scale=None)
+    client("scale", name="f_y", scale=1e-300)
+    assert "final" in client("send", **{"from": "f_y", "to": "x"})["passing"]["panel"]
+
+
 def test_closing_a_loop_shows_the_checkers_cycle_and_offers_clumps():
     client = Client("three-variables")
     outline = client("join", name="a", to="c")["outline"]

@@ -6,14 +6,17 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
+from http.client import HTTPConnection
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import urlsplit
 
 import pytest
 
 import gaussbp as gbp
 from gaussbp.visual.play.scenes import SCENES
+from tests.visual.play.asking import Client
 from tests.visual.play.driving import Student, work_through
 
 
@@ -69,7 +72,7 @@ def test_as_a_static_site(browse, running, tmp_path):
     student.frame.locator("#file").set_input_files(tmp_path / "saved.json")
     student.frame.wait_for_selector("#rows tr")
     student.assert_shows(gbp.load(tmp_path / "saved.json"))
-    student.press("Variable c")
+    student.press("Step", "Variable c")
     student.named("Observed value").fill("99")
     student.keys("Enter")
     assert "'y'" in student.text("#trouble")
@@ -91,27 +94,64 @@ def test_in_jupyterlab(browse, tmp_path):
     env = os.environ | {name: str(tmp_path / f".{name}") for name in folders}
     env |= {"PYTHONPATH": os.path.dirname(gbp.__path__[0]), "JUPYTER_TOKEN": os.urandom(16).hex()}
     options = (
-        "--no-browser --allow-root --ip=127.0.0.1 --port=0 --expose-app-in-browser "
+        "--no-browser --allow-root --ip=127.0.0.1 --port=0 "
         "--LabApp.news_url=None --LabApp.extension_manager=readonly "
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"
     )
-    browse.hears = lambda message: message.type == "error"  # JupyterLab itself has much to say
+    # JupyterLab itself has much to say, and reports each of its own requests that fails.
+    browse.hears = lambda said: said.type == "error" and "/api/" not in said.location["url"]
     with program("jupyterlab", *options.split(), cwd=tmp_path, env=env) as (_, address):
-        page = browse(
-            f"{address.partition('/lab')[0]}/doc/tree/class.ipynb?token={env['JUPYTER_TOKEN']}",
-            viewport={"width": 1500, "height": 1200},
-        )
+        home, token = address.partition("/lab")[0], f"?token={env['JUPYTER_TOKEN']}"
+        # Left to itself on a busy machine, JupyterLab starts two kernels and may lose a cell.
+        session = {"path": "class.ipynb", "type": "notebook", "kernel": {"name": "python3"}}
+        with closing(HTTPConnection(urlsplit(home).netloc, timeout=60)) as connection:
+            connection.request("POST", f"/api/sessions{token}", json.dumps(session))
+            assert connection.getresponse().status == 201
+        size = {"width": 1500, "height": 1200}
+        page = browse(f"{home}/doc/tree/class.ipynb{token}", viewport=size)
         page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
-        run = "jupyterapp.commands.execute('notebook:run-cell-and-select-next')"
-        page.evaluate(run)
+        page.locator(".jp-InputArea-editor").nth(0).click()
+        page.keyboard.press("Shift+Enter")
         student = Student(page, page.wait_for_selector(".jp-OutputArea iframe").content_frame())
         g = work_through(student, tmp_path)
         page.locator(".jp-InputArea-editor").nth(1).click()
-        page.evaluate(run)
+        page.keyboard.press("Shift+Enter")
         page.wait_for_selector(".jp-OutputArea:has-text('saved')")
         student.assert_shows(g)
         student.assert_shows(gbp.load(tmp_path / "edited.json"))
         page.close()
+
+
+WITH_NUMPY_ALONE = """
+import sys
+sys.modules.update(dict.fromkeys(["scipy", "numba", "pandas", "threadpoolctl", "graphviz"]))
+import gaussbp as gbp
+gbp.graph.traversal._IN_A_BROWSER = True
+session = gbp.play("three-variables")._session
+for request in sys.stdin:
+    print(session.answer(request))
+"""
+
+
+@pytest.mark.thorough
+def test_numpy_alone_gives_the_same_answers():
+    """What the site needs, with no need of Pyodide."""
+    edits = [
+        {"do": "set", "name": "b", "value": [2]},  # a parent that is observed
+        {"do": "sweep"},
+        {"do": "scale", "name": "f_b", "scale": 0},
+        {"do": "scale", "name": "f_a", "scale": 0},  # a contradiction
+        {"do": "scene", "name": "robot"},
+        {"do": "set", "name": "x[2]", "value": [None, 1]},
+        {"do": "sweep"},
+        {"do": "python"},
+        {"do": "file"},
+    ]
+    client, requests = Client("three-variables"), [json.dumps(edit) for edit in edits]
+    command = [sys.executable, "-c", WITH_NUMPY_ALONE]
+    answers = subprocess.check_output(command, input="\n".join(requests), text=True).splitlines()
+    for edit, answer in zip(edits, answers, strict=True):
+        assert json.loads(answer) | {"stamp": ""} == client(**edit) | {"stamp": ""}
 
 
 def test_a_notebook_without_anywidget_is_told_what_to_install(monkeypatch):

@@ -20,17 +20,20 @@ function receive(answer, request) {
   }));
   if (!nodes.has(picked)) [picked, isJoining] = [null, false];
   document.querySelector("main").hidden = false;
-  if (isFresh) arrange();
+  if (isFresh || request.do.startsWith("add")) arrange(isFresh);
   show();
   // Loopy beliefs that had settled go after an edit, from the messages that they have.
   if (wasSettled && state.passing && !state.passing.latest.length && !playing) play("sweep");
 }
 
-// A long graph goes above the plot, and a square one beside it.
-function arrange() {
+// A long graph goes above the plot, and a square one beside it. One that grows gets more room.
+let share;
+
+function arrange(isFresh) {
   const { wide, tall } = measureGraph(), main = document.querySelector("main");
-  main.classList.toggle("abreast", tall > 4 && wide < 1.45 * tall);
-  main.style.setProperty("--share", `${nodes.size ? clamp(0.45 + tall / 9, 0.5, 1.15) : 1}fr`);
+  if (isFresh) main.classList.toggle("abreast", tall > 4 && wide < 1.45 * tall);
+  share = Math.max(isFresh ? 0 : share, nodes.size ? clamp(0.45 + tall / 9, 0.5, 1.15) : 1);
+  main.style.setProperty("--share", `${share}fr`);
 }
 
 function show() {

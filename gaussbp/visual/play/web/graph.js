@@ -24,10 +24,10 @@ function fitGraph() {
   const width = graph.parentNode.clientWidth, rem = parseFloat(getComputedStyle(document.body).fontSize);
   const isTurned = narrow.matches && wide > 2.5 * tall && 30 * wide > width;
   const [columns, rows] = isTurned ? [tall, wide] : [wide, tall];
-  const margin = narrow.matches ? 22 : 2 * rem;
+  const margin = narrow.matches ? 26 : 2 * rem;
   const each = Math.min((width - 2 * margin) / columns, isTurned ? 34 : 46);
-  const height = narrow.matches ? clamp(rows * Math.max(each, 30) + 70, 120, 760) : graph.parentNode.clientHeight;
-  let x = Math.min((width - 2 * margin) / columns, 7.5 * rem), y = Math.min((height - 2 * margin) / rows, 7.5 * rem);
+  const height = narrow.matches ? clamp(rows * Math.max(each, 30) + 84, 120, 760) : graph.parentNode.clientHeight;
+  let x = Math.min((width - 2 * margin) / columns, 7.5 * rem), y = Math.min((height - 2 * margin - 12 * narrow.matches) / rows, 7.5 * rem);
   [x, y] = [Math.min(x, 3 * y) / step, Math.min(y, 1.25 * x) / step];
   const middle = [(across[0] + across[1]) / 2, (up[0] + up[1]) / 2];
   const pixel = ([a, b]) => (isTurned
@@ -37,7 +37,7 @@ function fitGraph() {
     ? [middle[0] + (b - height / 2) / y, middle[1] + (a - width / 2) / x]
     : [middle[0] + (a - width / 2) / x, middle[1] - (b - height / 2) / y]);
   const lengths = linksOf().map(([a, b]) => apart(pixel(a.place), pixel(b.place))).sort((a, b) => a - b);
-  const radius = clamp(0.44 * (lengths[lengths.length >> 3] ?? 99), 7, 1.4 * rem);
+  const radius = clamp(0.44 * (lengths[lengths.length >> 3] ?? 99), 7, (narrow.matches ? 1.15 : 1.4) * rem);
   return { width, height, pixel, place, radius, half: clamp(0.34 * radius, 3.5, 7), rem };
 }
 
@@ -61,6 +61,7 @@ function drawGraph() {
     ...arrows(),
     ...[...nodes.values()].map((node) => body(node, marked)),
     ...labels(links),
+    ...(nodes.size ? [] : [hint(frame, "Double-click here to add a variable.")]),
   ]);
 }
 
@@ -140,37 +141,6 @@ function arrows() {
     };
     return isNew && latest.length <= 60 ? [head, token] : [head];
   });
-}
-
-// A label goes inside its circle if it fits, or else to a side where it covers nothing.
-function labels(links) {
-  const { radius, rem, width, height } = frame, marks = [];
-  const boxes = [...nodes.values()].map(({ at, size }) => [...at, size, size]);
-  const dots = links.flatMap(([a, b]) => {
-    const count = Math.ceil(apart(a.at, b.at) / 6);
-    return Array.from({ length: count }, (_, i) => [...a.at.map((x, k) => x + (i / count) * (b.at[k] - x)), 4, 4]);
-  });
-  const isFree = ([x, y, w, h]) => x > w && x < width - w && y > h && y < height - h
-    && ![boxes, dots].some((list) => list.some(([a, b, c, d]) => Math.abs(x - a) < w + c && Math.abs(y - b) < h + d));
-  const write = (node, label, [x, y], size, kind) => marks.push({
-    key: keyOf("label", node.name), tag: "text", label, x, y: y + 0.3 * size, "font-size": size,
-    "text-anchor": "middle", class: classes("name", kind),
-  });
-  for (const node of nodes.values()) {
-    const inside = Math.min(1.05 * radius, (1.75 * radius) / labelWidth(node.label));
-    if (!node.isFactor && inside >= Math.min(10, radius)) write(node, node.label, node.at, inside);
-    else if (!node.isFactor || outline.factors.length <= 30) {
-      const size = (node.label.symbol ? 1.1 : 0.9) * rem, label = within(node.label, 7), [w, h] = [(labelWidth(label) * size) / 2, (label.sup && label.sub ? 0.62 : 0.52) * size];
-      const gap = node.size + 5;
-      const sides = [[0, -1], [1, 0], [0, 1], [-1, 0], [1, -1], [-1, -1], [1, 1], [-1, 1]];
-      const box = sides.map(([a, b]) => [node.at[0] + a * (w + gap), node.at[1] + b * (h + gap), w, h]).find(isFree);
-      if (box) {
-        boxes.push(box);
-        write(node, label, box, size, node.isFactor && "beside");
-      } else if (!node.isFactor) write(node, within(node.label, radius / 5), node.at, Math.min(10, radius));
-    }
-  }
-  return marks;
 }
 
 function pick(name) {

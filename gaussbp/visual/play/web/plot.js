@@ -11,6 +11,7 @@ function drawPlot() {
   if (outline.view === "intervals") height = Math.max(height, (narrow.matches ? 26 : 17) * intervalRows().length + 30);
   const sheet = new Sheet(width, height);
   additionAt = latent().length ? PLOTS[outline.view][1](sheet) : null;
+  if (!latent().length) sheet.marks.push(hint(sheet, "Beliefs in latent variables are drawn here."));
   plot.setAttribute("width", width);
   plot.setAttribute("height", height);
   paint(plot, [...sheet.marks, ...sheet.handles]);

@@ -24,11 +24,14 @@ const rounded = (value, unit) => Number((Math.round(value / roundStep(unit)) * r
 const valueAt = (axis, pixel) => rounded(axis.value(pixel), 1 / Math.abs(axis.zoom));
 
 function curves(sheet) {
-  const shown = latent(), data = state.handles.slice(0, 6);
+  // A difference of two variables has no place on their axis.
+  const isDifference = ({ terms }) => terms.length === 2 && terms[0][0][0] === -terms[1][0][0];
+  const shown = latent(), data = state.handles.filter((h) => !isDifference(nodes.get(h.factor)));
+  const rows = Math.min(data.length, 6), isCrowded = data.length > rows;
   const wide = data.flatMap((h) => [-2, 2].map((k) => valueOf(h) + k * h.sd[h.row]));
   windowOn("x", data.map(valueOf), [...wide, ...shown.flatMap(({ exact }) => exact?.sd[0] ? [-3, 3].map((k) => exact.mean[0] + k * exact.sd[0]) : [])]);
   const x = scale(rangeOf("x", shown.map((node) => [node, 0]), data.map(valueOf)), [14, sheet.width - 14]);
-  const base = sheet.height - 26 - 20 * data.length;
+  const base = sheet.height - 26 - 20 * rows;
   const sds = shown.map((node) => node.exact?.sd[0]).filter(Boolean);
   const unit = (sds.length ? (windows.unit ??= Math.min(...sds)) : windows.unit) ?? (x.high - x.low) / 10;
   const peak = (sd) => base - (0.72 * base * unit) / sd;
@@ -57,13 +60,17 @@ function curves(sheet) {
     sheet.path(`stroke thin hue-${i % 3}`, ...draws.map(([value]) => [[x(value), base - 9 * i], [x(value), base - 9 * i - 9]]));
   });
   data.forEach((handle, i) => {
-    const [value, sd, y] = [valueOf(handle), handle.sd[handle.row], base + 30 + 20 * i];
-    const factor = nodes.get(handle.factor), isPrior = handle.field === "offset";
+    const [value, sd, y] = [valueOf(handle), handle.sd[handle.row], base + 30 + 20 * (i % rows)];
+    const factor = nodes.get(handle.factor), own = (nodes.get(factor.child) ?? factor).label;
     if (handle.on && shown.length === 1) sheet.path("whisker dashed", bell(value, sd));
-    sheet.path("whisker", [-2, 2].map((k) => [clamp(x(value + k * sd), x.start, x.end), y]));
-    const label = within(isPrior ? { base: "prior", sub: "", sup: "" } : (nodes.get(factor.child) ?? factor).label, 6);
-    const side = x(value) > sheet.width - 90 ? -1 : 1;
-    names.push(["name", [x(value) + 11 * side, y + 4], label, side > 0 ? "start" : "end"]);
+    if (!isCrowded) {
+      const prior = { base: "prior", sub: shown.length > 1 ? own.base + own.sub : "", sup: "" };
+      const label = within(handle.field === "offset" ? prior : own, 6), side = x(value) > sheet.width - 90 ? -1 : 1;
+      const reach = (k) => clamp(x(value + k * side * sd), x.start, x.end), past = x(value) + side * (15 + 16 * labelWidth(label));
+      // The whisker breaks for the label.
+      sheet.path("whisker", [[reach(-2), y], [x(value), y]], side * (reach(2) - past) > 0 ? [[past, y], [reach(2), y]] : []);
+      names.push(["name", [x(value) + 11 * side, y + 4], label, side > 0 ? "start" : "end"]);
+    }
     sheet.datum(handle, [x(value), y], { value: [1 / x.zoom, 0] });
   });
   for (const name of names) sheet.text(...name);
@@ -202,18 +209,21 @@ function grid(sheet) {
   const [low, high] = rangeOf("shade", cells.map((node) => [node, 0]), [...dataOn.values()].map(valueOf));
   const meanOf = (part) => (node) => (node[part]?.sd[0] === null ? null : node[part]?.mean[0]);
   const part = state.passing ? "belief" : "exact", title = state.passing ? "Belief" : "Exact";
+  const datum = (node) => (dataOn.has(node.name) ? valueOf(dataOn.get(node.name)) : NaN);
+  const removed = ["Data − mean", (node) => datum(node) - (meanOf("exact")(node) ?? NaN), "difference"];
   const panels = [
-    ["Data", (node) => dataOn.has(node.name) ? valueOf(dataOn.get(node.name)) : null],
+    ["Data", datum],
     [`${title} mean`, meanOf(part)],
-    [`${title} sd`, (node) => node[part]?.sd[0], true],
-    state.draws ? ["A joint draw", (node) => node.draws[0][0]] : state.passing && ["Exact mean", meanOf("exact")],
+    state.draws ? ["A joint draw", (node) => node.draws[0][0]] : state.passing ? ["Exact mean", meanOf("exact")] : removed,
+    [`${title} sd`, (node) => node[part]?.sd[0], "sd"],
   ];
   const sizeFor = (abreast) => Math.min(
     (sheet.width - 12 * (abreast + 1)) / abreast / columns, ((sheet.height - 8) / (4 / abreast) - 26) / rows);
   const abreast = sizeFor(4) > sizeFor(2) ? 4 : 2, size = sizeFor(abreast);
   const left = (sheet.width - abreast * (size * columns + 12) + 12) / 2;
   const top = (sheet.height - (4 / abreast) * (size * rows + 26)) / 2;
-  panels.filter(Boolean).forEach(([words, read, isSd], i) => {
+  panels.forEach(([words, read, kind], i) => {
+    const isSd = kind === "sd", black = kind === "difference" ? (low - high) / 2 : low;
     const [x0, y0] = [left + (i % abreast) * (size * columns + 12), top + 22 + Math.floor(i / abreast) * (size * rows + 26)];
     sheet.text("tick", [x0, y0 - 6], words, "start");
     for (const node of cells) {
@@ -222,7 +232,7 @@ function grid(sheet) {
         sheet.add("rect", "frame", box);
         continue;
       }
-      const light = isSd ? 0.96 - 0.6 * clamp((4 * value) / (high - low), 0, 1) : clamp((value - low) / (high - low), 0, 1);
+      const light = isSd ? 0.96 - 0.6 * clamp((4 * value) / (high - low), 0, 1) : clamp((value - black) / (high - low), 0, 1);
       sheet.add("rect", "cell", { ...box, fill: `hsl(202 ${isSd ? 65 : 0}% ${(100 * light).toFixed(1)}%)` });
       const digits = short(isSd ? Number(value.toPrecision(2)) : rounded(value, (high - low) / 40)).replace(/^(−?)0\./, "$1.");
       if (6.5 * digits.length < size) sheet.text(light < 0.47 ? "on-dark" : "on-light", [box.x + size / 2, box.y + size / 2 + 4], digits);

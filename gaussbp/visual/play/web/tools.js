@@ -41,6 +41,9 @@ function paint(parent, marks) {
   }
 }
 
+// What an empty picture says.
+const hint = ({ width, height }, text) => ({ key: "hint", tag: "text", class: "hint", x: width / 2, y: height / 2, text });
+
 function scripts({ base, sub, sup, symbol }) {
   const script = { tag: "tspan", "font-size": "72%" };
   return [
