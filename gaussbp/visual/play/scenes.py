@@ -166,8 +166,8 @@ def _grid() -> Model:
         "grid",
         {x: cells, "pixel": cells + [0.42, -0.42]},
         {"pixel": "Pixel noise", "down": "Between neighbours", "across": "Between neighbours"},
-        "Each pixel is measured with noise, and is like its neighbours. Drag a pixel up or down. "
-        "Loopy propagation finds the exact means here, but is too sure of them.",
+        "Each noisy pixel is like its neighbours; drag one up or down. Loopy propagation finds the "
+        "exact means. Tie the neighbours closer, and it grows too sure of them.",
         method="loopy",
     )
 

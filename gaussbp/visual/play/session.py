@@ -212,6 +212,7 @@ class Session:
             "latest": [sent.pair for sent in state.latest],
             "count": state.total,
             "edges": len(stepper.passing._edges),
+            "iteration": [state.iterations, state.current, state.resting],
             "verdict": state.verdict,
             "back": stepper.can_go_back,
             "progress": progress(state) if self._now.loops.cycle else "",

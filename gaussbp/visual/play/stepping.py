@@ -35,7 +35,8 @@ class State(NamedTuple):
     """All that a step changes.
 
     `history` has the steps so far, while they are few enough to replay. `errors` has the worst
-    error of a mean and of a variance after each iteration, that is, as many messages as edges.
+    error of a mean and of a variance after each iteration. An iteration is as many messages as
+    were not final at its start.
     """
 
     messages: Mapping[Pair, Message] = {}
@@ -44,6 +45,9 @@ class State(NamedTuple):
     latest: tuple[Sent, ...] = ()
     history: tuple[tuple[Pair, ...], ...] | None = ()
     total: int = 0
+    iterations: int = 0
+    current: int = 0  # messages sent in this iteration
+    resting: int = 0  # messages that were final at its start
     errors: tuple[tuple[float, float], ...] = ()
     before: Mapping[str, Cloud] = {}  # the beliefs after the last whole iteration
     verdict: str = ""  # "final", "settled" or "diverged"
@@ -73,7 +77,8 @@ class Stepper:
                 if pair in self._edges and message.dim == dims[self._edges[pair].variable]
             }
             beliefs = {name: old.beliefs[name] for name in self._exact if name in old.beliefs}
-            self._restore(State(messages, beliefs=beliefs, history=None, total=old.total))
+            state = State(messages, beliefs=beliefs, history=None, total=old.total)
+            self._restore(state._replace(iterations=old.iterations))
 
     def send(self, *pairs: Pair) -> None:
         """All from the same earlier messages."""
@@ -99,10 +104,11 @@ class Stepper:
             latest=tuple(map(Sent, pairs, arrivals, messages, finals)),
             history=None if old.history is None or count > _REPLAYED else (*old.history, pairs),
             total=count,
+            current=old.current + len(pairs),
         )
         if len(state.final) == len(self._edges):
             state = state._replace(verdict="final")
-        elif count // len(self._edges) > old.total // len(self._edges):
+        elif state.current + state.resting >= len(self._edges):
             state = self._after_an_iteration(state)
         self._past.append(old)
         self.state = state
@@ -134,11 +140,11 @@ class Stepper:
 
     def sweep(self, schedule: str) -> None:
         """To the end of this iteration; on a tree, until every message is final."""
-        start, each, kept = self.state, len(self._edges), self._past.copy()
+        start, kept = self.state, self._past.copy()
         try:
             while self.passing.pending:
                 self.step(schedule)
-                if self.passing._board.has_cycle and self.state.total // each > start.total // each:
+                if self.passing._board.has_cycle and self.state.iterations > start.iterations:
                     break
         finally:
             if self.state is not start:  # one press of Back takes the whole of it back
@@ -184,6 +190,7 @@ class Stepper:
             verdict = "diverged"
         errors = (*state.errors, (of_means, of_variances))[:_REMEMBERED]
         verdict *= self.passing._board.has_cycle
+        state = state._replace(iterations=state.iterations + 1, current=0, resting=len(state.final))
         return state._replace(errors=errors, before=state.beliefs, verdict=verdict)
 
 

@@ -24,6 +24,9 @@ FAULTS = """() => {
     const out = [b.left - a.left, a.right - b.right, b.top - a.top, a.bottom - b.bottom];
     if (Math.max(...out) > 2) faults.push(`clipped: ${e.key} ${e.textContent}`);
   }
+  for (const e of shown("#panel .scroll, .slider span")) {
+    if (e.scrollWidth > e.clientWidth + 1) faults.push(`cut short: ${e.textContent}`);
+  }
   const items = shown(".canvas text, :is(header, nav) :is(button, select), .bar > *");
   for (const [i, a] of items.entries()) for (const b of items.slice(i + 1)) {
     const [p, q] = [box(a), box(b)];
@@ -176,7 +179,7 @@ def test_no_scene_is_clipped_or_overlaps(start, width, height):
         student.wait()
         faults[scene] = student.page.evaluate(FAULTS)
         if scene != "blank":
-            student.press("Sweep")
+            student.press("Step", "Sweep")
             student.page.evaluate("scrollTo(0, 0)")
             faults[scene] += student.page.evaluate(FAULTS)
     assert {scene: found for scene, found in faults.items() if found} == {}

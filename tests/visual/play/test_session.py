@@ -154,6 +154,15 @@ def test_messages_that_diverge_say_so_and_damping_mends_them():
     assert beliefs(answer)["x[0]"][0] == pytest.approx(moments(answer)["x[0]"][0], abs=0.01)
 
 
+@pytest.mark.parametrize(("schedule", "do"), [("Flooding", "step"), ("Two passes", "sweep")])
+def test_an_iteration_leaves_out_the_messages_that_are_final(schedule, do):
+    client = Client("loop")
+    client("choose", schedule=schedule)
+    answers = [client(do)["passing"] for _ in range(7)]
+    assert [answer["iteration"] for answer in answers] == [[k, 0, 3] for k in range(1, 8)]
+    assert answers[-1]["count"] == 18 + 6 * 15
+
+
 def test_the_first_pass_on_a_chain_is_the_filter():
     client = Client("kalman")
     answer = [client("step") for _ in range(27)][-1]

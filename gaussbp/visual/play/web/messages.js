@@ -31,11 +31,12 @@ async function sendAlong([from, to]) {
 function statusWords() {
   if (isJoining) return `Pick the variable to join ${nodes.get(picked).text} to.`;
   if (!state.passing) return outline.factors.length ? "Click an edge to send a message." : "";
-  const { count, edges, sent, verdict } = state.passing, iterations = Math.floor(count / edges);
+  const { edges, sent, verdict, iteration: [done, current, resting] } = state.passing;
+  const iterations = `${done} iteration${done === 1 ? "" : "s"}`;
   if (verdict === "final") return "All messages are final, so the beliefs are exact.";
-  if (verdict === "settled") return `Settled after ${iterations} iterations.`;
+  if (verdict === "settled") return `Settled after ${iterations}.`;
   if (verdict === "diverged") return "The messages diverge. Reset, and try damping.";
-  if (outline.cycle.length) return `Iteration ${iterations + 1}: ${count % edges} of ${edges} messages.`;
+  if (outline.cycle.length) return current ? `Iteration ${done + 1}: ${current} of ${edges - resting} messages.` : `After ${iterations}.`;
   return `${sent.filter(([, , isFinal]) => isFinal).length} of ${edges} messages are final.`;
 }
 

@@ -49,6 +49,7 @@ function curves(sheet) {
       const { mean: [mean], sd: [sd] } = node[part], kind = isGhost ? "ghost" : `hue-${i % 3}`, level = base - 12 - 16 * i;
       const line = sd === null ? [[x.start, level], [x.end, level]] : bell(mean, sd);
       if (sd !== null) sheet.path(`area ${kind}`, [[line[0][0], base], ...line, [line.at(-1)[0], base]]);
+      if (isGhost && sd !== null && shown.length > 1) sheet.path(`stroke dotted hue-${i % 3}`, line);
       if (isGhost) return;
       sheet.path(classes("stroke", sd === null && "flat", kind), line);
       const at = sd === null ? [x.start + 14, level - 3] : [clamp(x(mean), x.start, x.end), Math.max(peak(sd) - 8, 16)];
@@ -189,15 +190,16 @@ function map(sheet) {
   }
   for (const node of state.draws ? shown : []) sheet.path("draw points", ...node.draws.map((d) => [pixel(d), pixel(d)]));
   for (const h of data) if (h.from) sheet.path("whisker dashed", [pixel(origin(h)), pixel(tip(h))]);
-  const part = state.passing ? "belief" : "exact", placed = shown.filter((node) => node[part]?.axes);
+  // While a belief is flat, its name stands at the exact marginal.
+  const cloudOf = (node) => (node.belief?.axes ? node.belief : node.exact), placed = shown.filter((node) => cloudOf(node)?.axes);
   for (const h of data) sheet.datum(h, pixel(tip(h)), { 0: [1 / x.zoom, 0], 1: [0, 1 / y.zoom] });
   for (const node of placed) {
-    const at = pixel(node[part].mean);
-    sheet.dot("dot hue-0", at, 2.5);
+    const at = pixel(cloudOf(node).mean);
+    if (!state.passing || node.belief.axes) sheet.dot("dot hue-0", at, 2.5);
     sheet.text("name", [at[0] + 8, at[1] - 9], within(node.label, 6), "start");
   }
   return (at) => placed.length && {
-    name: nearest(placed, (node) => apart(pixel(node[part].mean), at)).name, value: [valueAt(x, at[0]), valueAt(y, at[1])],
+    name: nearest(placed, (node) => apart(pixel(cloudOf(node).mean), at)).name, value: [valueAt(x, at[0]), valueAt(y, at[1])],
   };
 }
 
