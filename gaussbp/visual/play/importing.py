@@ -19,7 +19,7 @@ from gaussbp.graph.parts import factor_node
 from gaussbp.graph.tree import require_well_founded
 from gaussbp.messages.noise import Noise
 from gaussbp.visual.page.rules import MOST_DIM, covariance_of
-from gaussbp.visual.play.layout import arranged
+from gaussbp.visual.play.layout import arranged, in_rows
 from gaussbp.visual.play.model import FactorNode, Model, VariableNode, require_small
 from gaussbp.visual.play.views import views_of
 
@@ -37,8 +37,9 @@ def model_of(graph: FactorGraph, covariances: Values = None, positions: Position
     variables = [_variable(flat, node, names[Node(node)]) for node in range(flat.shown)]
     factors = [_factor(flat, node.number, names, values) for node in names if node.is_factor]
     model = Model(method="clump" if isinstance(graph, Clumped) else None)
-    model = arranged(_with_cells(model.having(*variables, *factors), places), places)
-    return replace(model, view=views_of(model)[0])
+    model = _with_cells(model.having(*variables, *factors), places)
+    model = replace(model, view=views_of(model)[0])
+    return arranged(model, places or (in_rows(model) if model.view == "chain" else {}))
 
 
 def _require_fit(flat: FlatGraph) -> None:

@@ -1,5 +1,6 @@
 """Places for the graph's nodes, in NumPy: a browser has no Graphviz."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -30,6 +31,18 @@ def arranged(model: Model, given: Mapping[str, complex]) -> Model:
         drawn = [(places[a], places[b]) for a, b in links if a in places and b in places]
         places[name] = _free_place(known[name], list(places.values()), drawn, step)
     return replace(model, places=places)
+
+
+def in_rows(model: Model) -> dict[str, complex]:
+    """A chain's latent nodes from left to right. A long one winds to and fro, to stay legible."""
+    count = len(model.latent)
+    length = math.ceil(count / math.ceil(count / max(12, 2 * count**0.5)))
+    gap = 1.2 if count == len(model.variables) else 1.7  # room for the data below each row
+    cells = (divmod(k, length) for k in range(count))
+    return {
+        variable.name: complex(length - 1 - column if row % 2 else column, -gap * row)
+        for variable, (row, column) in zip(model.latent, cells, strict=True)
+    }
 
 
 def moved(model: Model, name: str, to: complex) -> Model:

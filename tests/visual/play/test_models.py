@@ -146,6 +146,18 @@ def test_bad_arguments(graph, options, words):
         gbp.play(graph, **options)
 
 
+@pytest.mark.parametrize("count", [5, 13, 50])
+def test_a_chain_runs_left_to_right_in_rows_with_room_between_its_nodes(count):
+    g = gbp.FactorGraph()
+    x, y = g.add_variable("x", size=count), g.add_variable("y", size=count, observed=[0] * count)
+    g.add_factor(x[1:], mean=x[:-1], var=1)
+    g.add_factor(y, mean=x, var=1)
+    places = np.array(Client(g)()["places"]) @ [1, 1j]
+    assert places[:5].tolist() == [0, 1, 2, 3, 4]
+    assert np.ptp(places.real) <= 15
+    assert np.sort(abs(places - places[:, None]))[:, 1].min() > 0.3
+
+
 @given(seeds)
 def test_the_walks_for_a_browser_agree_with_scipy(seed):
     a, b = np.random.default_rng(seed).integers(9, size=(2, 10))

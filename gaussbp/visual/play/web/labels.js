@@ -26,12 +26,12 @@ function placeLabels(links) {
 
   // The box on one side of a node, if it is free, and clearly nearer to that node than to any other.
   function beside(node, [a, b]) {
-    const label = within(node.label, 7), size = sizeOf(node), gap = node.size + (a && b ? 2 : 5);
+    const label = within(node.label, 8.5), size = sizeOf(node), gap = node.size + (a && b ? 2 : 5);
     const [w, h] = [(labelWidth(label) * size) / 2, (label.sup && label.sub ? 0.62 : 0.52) * size];
     const x = node.at[0] + a * (w + gap), y = node.at[1] + b * (h + gap);
     const box = [b ? clamp(x, w + 3, width - w - 3) : x, y, w, h];
-    const isInside = box[0] > w + 2 && box[0] < width - w - 2 && y > h && y < height - h;
-    const crowds = (other) => other !== node && meets(box, [...other.at, other.size + (other.isFactor ? 9 : 1), other.size + 1]);
+    const isInside = box[0] > w + 2 && box[0] < width - w - 2 && y > h + 6 && y < height - h - 2;
+    const crowds = (other) => other !== node && meets(box, [...other.at, other.size + (other.isFactor ? 13 : 1), other.size + 1]);
     return isInside && !all.some(crowds) && !taken.some((other) => meets(box, other)) && box;
   }
 
@@ -51,7 +51,7 @@ function placeLabels(links) {
       const box = placeOf(node);
       if (box) {
         taken.push(box);
-        write(node, within(node.label, 7), box, sizeOf(node));
+        write(node, within(node.label, 8.5), box, sizeOf(node));
       } else if (!node.isFactor) write(node, within(node.label, radius / 5), node.at, Math.min(10, radius));
     }
   }

@@ -90,13 +90,14 @@ function intervals(sheet) {
   const labelOf = ({ node, k, handle }) => {
     const named = node ?? nodes.get(nodes.get(handle.factor).child ?? handle.factor);
     const isVector = (node?.width ?? handle.values.length) > 1, { label } = named;
-    return within(isVector ? { ...label, sub: [label.sub, k ?? handle.row].filter((s) => s !== "").join(",") } : label, 7);
+    return within(isVector ? { ...label, sub: [label.sub, k ?? handle.row].filter((s) => s !== "").join(",") } : label, sheet.width > 400 ? 8.5 : 7);
   };
   const left = 18 + 16 * Math.max(1, ...rows.map((row) => labelWidth(labelOf(row))));
   const range = rangeOf("x", own.map(({ node, k }) => [node, k]), state.handles.map(valueOf));
-  const x = scale(range, [left, sheet.width - 16]), each = Math.min((sheet.height - 30) / rows.length, 60);
-  const level = (i) => 6 + each * (i + 0.5);
-  sheet.across(x, 6, sheet.height - 22);
+  const x = scale(range, [left, sheet.width - 16]), top = rows.length > 20 ? 22 : 6;
+  const each = Math.min((sheet.height - 24 - top) / rows.length, 60), level = (i) => top + each * (i + 0.5);
+  sheet.across(x, top, sheet.height - 22);
+  if (top > 6) sheet.across(x, 2, 2); // the axis below may be scrolled out of sight
   rows.forEach((row, i) => {
     const { node, k, handle } = row, at = (pixel) => [pixel, level(i)];
     sheet.text("name", [left - 9, level(i) + 5], labelOf(row), "end");
@@ -113,7 +114,7 @@ function intervals(sheet) {
     }
   });
   return ([at, y]) => {
-    const { node, k } = rows[Math.floor((y - 6) / each)] ?? {};
+    const { node, k } = rows[Math.floor((y - top) / each)] ?? {};
     return k === 0 && { name: node.name, value: [valueAt(x, at)] };
   };
 }
@@ -198,6 +199,8 @@ function map(sheet) {
     if (!state.passing || node.belief.axes) sheet.dot("dot hue-0", at, 2.5);
     sheet.text("name", [at[0] + 8, at[1] - 9], within(node.label, 6), "start");
   }
+  const hasData = [...nodes.values()].some(({ value }) => value?.some((entry) => entry !== null));
+  if (hasData && !data.some((h) => h.field === "value")) sheet.text("name note", [x.end, 18], "To drag these data, choose Intervals.", "end");
   return (at) => placed.length && {
     name: nearest(placed, (node) => apart(pixel(cloudOf(node).mean), at)).name, value: [valueAt(x, at[0]), valueAt(y, at[1])],
   };
