@@ -6,6 +6,7 @@ With --picture FILE, it takes the README's screenshot instead. It needs Playwrig
 """
 
 import argparse
+import math
 import shutil
 import statistics
 import tempfile
@@ -45,7 +46,7 @@ class Files(SimpleHTTPRequestHandler):
 
 
 def model(shape, nodes, dim):
-    """So many latent nodes, each with a datum."""
+    """So many latent nodes, each with a factor that defines it and a datum."""
     g, rng, later = gbp.FactorGraph(), np.random.default_rng(0), np.arange(1, nodes)
     x = g.add_variable("x", size=nodes, dim=dim)
     g.add_factor(x[1:], mean=x[rng.integers(0, later) if shape == "tree" else later - 1], var=1)
@@ -89,7 +90,7 @@ def drag(page, moves):
         found = {m["name"]: m["value"] for m in tools.send("Performance.getMetrics")["metrics"]}
         return np.array([found["TaskDuration"], time.process_time() - time.thread_time()]) * 1e3
 
-    handle = page.locator("#plot .handle").first
+    handle = page.get_by_label("Value of y[0]", exact=True)
     handle.hover(force=True)
     box, laps = handle.bounding_box(), []
     page.mouse.down()
@@ -103,8 +104,8 @@ def drag(page, moves):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, default=50, help="latent ones")
-    parser.add_argument("--moves", type=int, default=30)
+    parser.add_argument("--nodes", type=int, default=50, help="variables and factors together")
+    parser.add_argument("--moves", type=int, default=20)
     parser.add_argument("--pyodide", metavar="FOLDER", help="time the static site, with this copy")
     parser.add_argument("--picture", metavar="FILE")
     args = parser.parse_args()
@@ -119,7 +120,7 @@ def main():
         print(f"{'ms':34} {'wait':>6} {'page':>6} {'server':>6}")
         for shape, dim in [("chain", 1), ("chain", 2), ("tree", 1), ("ring", 1)]:
             for steps in (0, 30):
-                playground = gbp.play(model(shape, args.nodes, dim))
+                playground = gbp.play(model(shape, math.ceil(args.nodes / 3), dim))
                 with opened(browser, playground, args.pyodide) as page:
                     press(page, "Step", steps)
                     name = f"{shape} of dim {dim}, {steps} messages sent"

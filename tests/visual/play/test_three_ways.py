@@ -6,7 +6,8 @@ import re
 import signal
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+import time
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from http.client import HTTPConnection
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -32,6 +33,19 @@ def program(*words, **options):
             yield process, next(filter(None, found))[0]
         finally:
             process.terminate()
+
+
+def start_kernel(home, token, path):
+    """Left to itself on a busy machine, JupyterLab starts two kernels and may lose a cell."""
+    session = {"path": path, "type": "notebook", "kernel": {"name": "python3"}}
+    with closing(HTTPConnection(urlsplit(home).netloc, timeout=60)) as connection:
+        for _ in range(300):  # it prints its address before it listens
+            with suppress(ConnectionRefusedError):
+                connection.connect()
+                break
+            time.sleep(0.2)
+        connection.request("POST", f"/api/sessions{token}", json.dumps(session))
+        assert connection.getresponse().status == 201
 
 
 class Quiet(SimpleHTTPRequestHandler):
@@ -102,11 +116,7 @@ def test_in_jupyterlab(browse, tmp_path):
     browse.hears = lambda said: said.type == "error" and "/api/" not in said.location["url"]
     with program("jupyterlab", *options.split(), cwd=tmp_path, env=env) as (_, address):
         home, token = address.partition("/lab")[0], f"?token={env['JUPYTER_TOKEN']}"
-        # Left to itself on a busy machine, JupyterLab starts two kernels and may lose a cell.
-        session = {"path": "class.ipynb", "type": "notebook", "kernel": {"name": "python3"}}
-        with closing(HTTPConnection(urlsplit(home).netloc, timeout=60)) as connection:
-            connection.request("POST", f"/api/sessions{token}", json.dumps(session))
-            assert connection.getresponse().status == 201
+        start_kernel(home, token, "class.ipynb")
         size = {"width": 1500, "height": 1200}
         page = browse(f"{home}/doc/tree/class.ipynb{token}", viewport=size)
         page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
