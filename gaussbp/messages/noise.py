@@ -24,6 +24,7 @@ SLACK = 2.0**-33
 CACHED = 16
 """Up to this dim, factoring the same matrix again costs nothing."""
 
+_CLEAR = 32  # the most that a regression may shrink an sd, or weigh a coordinate, without pivots
 _BATCH = 2**15  # entries at a time, so that the temporaries stay in the processor's cache
 
 
@@ -87,12 +88,35 @@ def _factor_one(data: bytes, dim: int) -> tuple[Floats, Floats, Bools, Bools]:
 
 def _factor_rounded(cov: Floats) -> tuple[Floats, Floats, Bools, Bools]:
     """W and v; which matrices are not quite covariances; and which not even by rounding."""
+    if cov.shape[1] > CACHED and (clear := _by_cholesky(cov)):
+        return *clear, np.zeros(len(cov), bool), np.zeros(len(cov), bool)
     whiten, variance, asymmetric, indefinite = _factor(cov)
     if some(refused := asymmetric | indefinite):
         refused[refused] = ~is_rounded(cov[refused])
         if some(near := indefinite & ~refused):
             whiten[near], variance[near], _, _ = _factor(nearest_semidefinite(cov[near]))
     return whiten, variance, asymmetric | indefinite, refused
+
+
+@np.errstate(all="ignore")
+def _by_cholesky(cov: Floats) -> Noise | None:
+    """For wide matrices that need no pivoting, LAPACK spares a Python step for each coordinate.
+
+    None unless all are symmetric and far from singular, and W comes out small.
+    """
+    sd = np.sqrt(cov.diagonal(0, 1, 2))[:, None]
+    if not (abs(skew := cov.mT - cov) <= SLACK * sd * sd.mT).all():
+        return None
+    try:
+        root = np.linalg.cholesky(cov + skew / 2)
+    except np.linalg.LinAlgError:
+        return None
+    if not ((pivots := root.diagonal(0, 1, 2)[:, None]) > sd / _CLEAR).all():
+        return None
+    whiten = np.linalg.inv((root / pivots).mT).mT  # of an upper triangle, so by substitution
+    whiten = np.where(abs(whiten) * sd <= ROUNDING * sd.mT, 0.0, whiten)
+    is_small = (abs(whiten) < _CLEAR).all() and (abs(whiten) * sd < _CLEAR * sd.mT).all()
+    return Noise(whiten, pivots[:, 0] ** 2) if is_small else None
 
 
 @np.errstate(over="ignore", invalid="ignore")  # an indefinite matrix may overflow on its way out

@@ -82,3 +82,25 @@ def test_infer_still_checks_a_wide_state_that_can_fail():
         gbp.infer(wide_chain(0, (np.zeros(9), np.eye(9)))[0], engine="reference")
     with pytest.raises(gbp.ImproperPosteriorError):
         gbp.infer(wide_chain(1, None, steps=3)[0], engine="reference")
+
+
+@pytest.mark.parametrize(
+    ("dim", "shocks", "flat"), [(21, 42, False), (21, 3, False), (12, 9, True)]
+)
+def test_wide_states_with_gaps_are_filtered_as_the_reference_does(dim, shocks, flat):
+    rng = np.random.default_rng(0)
+    F, root = rng.normal(size=(dim, dim)) / dim**0.5, rng.normal(size=(dim, shocks))
+    y, H = rng.normal(size=(8, 4)), rng.normal(size=(4, dim))
+    y[[2, 6]] = np.nan
+    graph = gbp.state_space(y, F, root @ root.T, H, 1, None if flat else (0, 1))
+    ours, theirs = (gbp.infer(graph, engine=e).filtered("state") for e in ("compiled", "reference"))
+    assert_allclose(ours.mean, theirs.mean, rtol=1e-7)
+    assert_allclose(ours.cov, theirs.cov, rtol=1e-7)
+
+
+def test_a_difference_of_equal_coordinates_is_filtered_as_known():
+    F, shock = 0.9 * np.eye(12), np.zeros(12)
+    F[2, :3], shock[:2] = [0.3, -0.1, 0], [1 / 3, 1]
+    Q = np.outer(shock, shock) + np.diag(np.arange(12) > 2)
+    graph = gbp.state_space(np.arange(3.0), F, Q, np.ones(12), 1, (0, Q))
+    assert not gbp.infer(graph, engine="compiled").filtered("state").var[:, 2].any()

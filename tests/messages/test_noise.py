@@ -139,3 +139,19 @@ def test_a_refusal_says_how_far_off_the_matrix_is():
         as_used([[1, 0], [0.5, 1]])
     with pytest.raises(gbp.ModelError, match=r"variance at \[1, 1\] is -0.0001\."):
         as_used(np.diag([1e7, -1e-4]))
+
+
+@pytest.mark.parametrize(("rank", "orders"), [(60, 0), (60, 0.2), (60, 30), (24, 0), (20, 0)])
+def test_a_wide_matrix_keeps_its_rank_and_its_zeros(rank, orders):
+    rng = np.random.default_rng(0)
+    root = linalg.block_diag(*rng.normal(size=(2, 12, rank // 2)))[rng.permutation(24)]
+    root *= 10.0 ** rng.uniform(-orders, orders, (24, 1))
+    cov, sd = root @ root.T, np.linalg.norm(root, axis=1)
+    assert np.count_nonzero(decorrelate(cov[None], str).variance) == min(rank, 24)
+    assert (abs(as_used(cov)[0] - cov) <= 1e-11 * np.outer(sd, sd) * (cov != 0)).all()
+    skewed, negative = cov.copy(), cov.copy()
+    skewed[0, 1] += 0.01 * cov.max()
+    negative[sd.argmax(), sd.argmax()] *= -1
+    for faulty, fault in ((skewed, "symmetric"), (negative, "positive semidefinite")):
+        with pytest.raises(gbp.ModelError, match=f"^1 is not {fault}"):
+            decorrelate(np.array([cov, faulty]), str)

@@ -162,9 +162,10 @@ def dot(a: Floats, i: int, b: Floats, k: int, columns: int) -> float:
 @step
 def triangular_root(work: Floats, dim: int, columns: int, roots: Floats, at: int) -> None:
     """Gram–Schmidt on the rows of [gain·S, root] gives a square S with the same S Sᵀ."""
-    stride = work.shape[1]
+    stride, longest = work.shape[1], columns
     for first in range(0, dim, _BLOCK):
         stop = min(first + _BLOCK, dim)
+        columns = _length(work, first, stop, longest) if longest > 2 * LANES else longest
         for i in range(first, stop):
             squares = dot(work, i * stride, work, i * stride, columns)
             squares = 0.0 if squares < NARROWEST else squares
@@ -182,11 +183,27 @@ def triangular_root(work: Floats, dim: int, columns: int, roots: Floats, at: int
 
 
 @step
-def _share(product: float, i: int, k: int, out: tuple[Floats, int, int]) -> float:
-    """Of row i in row k, given their product. It goes into the root."""
+def _length(work: Floats, first: int, stop: int, columns: int) -> int:
+    """Of these rows, less the zeros at their ends, which a triangular or a thin root leaves."""
+    for j in range((columns - 1) // LANES * LANES, 0, -LANES):
+        sizes = part(0.0, 0, 0)
+        for i in range(first, stop):
+            sizes += absolute(read(work, i * work.shape[1] + j))
+        if summed(sizes) != 0:
+            return j + LANES
+    return LANES
+
+
+@step
+def _inverse_norm(i: int, out: tuple[Floats, int, int]) -> float:
+    norm = entry(out[0], out[1] + i * out[2] + i)
+    return 1 / norm if norm else 0.0
+
+
+@step
+def _share(product: float, inverse: float, i: int, k: int, out: tuple[Floats, int, int]) -> float:
+    """Of row i in row k, given their product and 1 / |row i|. It goes into the root."""
     roots, at, dim = out
-    norm = entry(roots, at + i * dim + i)
-    inverse = 1 / norm if norm else 0.0
     roots[at + i * dim + k], roots[at + k * dim + i] = 0.0, product * inverse
     return product * inverse * inverse
 
@@ -209,16 +226,18 @@ def _project_out(work: Floats, i: int, columns: int, out: tuple[Floats, int, int
         dot(work, b, work, d, columns),
         dot(work, c, work, d, columns),
     )
+    over_a, over_b = _inverse_norm(i, out), _inverse_norm(i + 1, out)
+    over_c, over_d = _inverse_norm(i + 2, out), _inverse_norm(i + 3, out)
     for k in range(i + _BLOCK, out[2]):
         ka = kb = kc = kd = part(0.0, 0, 0)
         for j in range(0, columns, LANES):
             row = read(work, k * stride + j)
             ka, kb = fused(row, read(work, a + j), ka), fused(row, read(work, b + j), kb)
             kc, kd = fused(row, read(work, c + j), kc), fused(row, read(work, d + j), kd)
-        s = _share(summed(ka), i, k, out)
-        t = _share(summed(kb) - s * ab, i + 1, k, out)
-        u = _share(summed(kc) - s * ac - t * bc, i + 2, k, out)
-        v = _share(summed(kd) - s * ad - t * bd - u * cd, i + 3, k, out)
+        s = _share(summed(ka), over_a, i, k, out)
+        t = _share(summed(kb) - s * ab, over_b, i + 1, k, out)
+        u = _share(summed(kc) - s * ac - t * bc, over_c, i + 2, k, out)
+        v = _share(summed(kd) - s * ad - t * bd - u * cd, over_d, i + 3, k, out)
         for j in range(0, columns, LANES):
             row = fused(-s, read(work, a + j), read(work, k * stride + j))
             row = fused(-u, read(work, c + j), fused(-t, read(work, b + j), row))

@@ -5,7 +5,7 @@ from threading import get_ident
 
 import numpy as np
 
-from gaussbp._util.arrays import Bools, Floats, Ints, starts
+from gaussbp._util.arrays import Bools, Floats, Ints, some, starts
 from gaussbp._util.lanes import LANES, aligned
 from gaussbp._util.threads import in_parallel
 from gaussbp.engines.compiled import backward, shifts
@@ -58,16 +58,16 @@ class RegularPass(FromConditionals):
 
     def filtered(self, order: Ints, member: Ints, predicted: bool) -> tuple[Floats, Floats] | None:
         """`order` has some chains' positions, chain by chain, and `member` their places."""
-        tree, numbers = self._tree, self._plain
-        if len(order) == len(tree.dim) - 1:  # no other branches, so all share one empty triangle
+        tree, numbers, skipped = self._tree, self._plain, np.zeros(len(self._tree.dim), bool)
+        skipped[order] = True
+        has_data = np.diff(self._layout.first_seen[:-1]) > 0
+        if not some((has_data & ~skipped)[1:]):  # none off the chains, so all triangles are empty
             below = backward.empty_conditionals(tree, np.zeros_like(tree.start))
             below = below._replace(matrix=np.zeros(tree.widest_node * (tree.widest_node + 3)))
-        else:
-            skipped = np.zeros(len(tree.dim), bool)
-            skipped[order] = True
-            if (found := self._upward(numbers, skipped=skipped)) is None:
-                return None
+        elif found := self._upward(numbers, skipped=skipped):
             below = found[1]
+        else:
+            return None
         space, other = (_space(tree.widest_node, 1, get_ident(), at) for at in range(2))
         shape, pair = (int(member.max()) + 1, int(tree.dim[order[-1]])), (space.x, other.x)
         out = np.empty(shape), np.empty((*shape, shape[1])), predicted

@@ -4,7 +4,7 @@ import math
 
 from gaussbp._util.arrays import Bools, Floats, Ints
 from gaussbp._util.jit import kernel, step, wide
-from gaussbp._util.lanes import LANES, entry, part, read, read_part, write
+from gaussbp._util.lanes import LANES, entry, fused, part, read, read_part, write
 from gaussbp.engines.compiled.backward import Conditionals, dot, triangular_root
 from gaussbp.engines.compiled.regular.gaussian import (
     FLAT,
@@ -20,26 +20,50 @@ from gaussbp.engines.compiled.regular.layout import Layout
 from gaussbp.engines.compiled.regular.rows import Numbers, factor_row, load, unpack
 from gaussbp.engines.compiled.regular.upward import Space
 
+_CANCELLED = 2.0**-20  # of its terms: a smaller variance may hide zeros that must be exact
+
+
+@step
+def _four_rows(x: Gaussian, i: int, before: Gaussian, given: int) -> None:
+    """Rows i to i + 3 of A times the root `before`, which is then read a quarter as often."""
+    stride = x.mean.shape[1]
+    for j in range(0, before.counts[RANK], LANES):
+        a = b = c = d = part(0.0, 0, 0)
+        for k in range(given):
+            root, at = read(before.root, k * stride + j), i * stride + 1 + k
+            a, b = fused(entry(x.mean, at), root, a), fused(entry(x.mean, at + stride), root, b)
+            c = fused(entry(x.mean, at + 2 * stride), root, c)
+            d = fused(entry(x.mean, at + 3 * stride), root, d)
+        for k, row in enumerate((a, b, c, d)):
+            write(x.root, (i + k) * stride + j, row)
+
 
 @step
 def _predict(x: Gaussian, dim: int, before: Gaussian, given: int, square: Floats) -> None:
-    """Put the distribution of the node `before` into x's conditional."""
-    stride, rank = x.mean.shape[1], x.counts[RANK] + -x.counts[RANK] % LANES
+    """Put the distribution of the node `before` into x's conditional, with the root [A·S, L]."""
+    stride, inherited = x.mean.shape[1], before.counts[RANK] + -before.counts[RANK] % LANES
     flat = before.counts[FLAT_COLUMNS] if before.counts[FLAT] else 0
+    rank, blocked = inherited + x.counts[RANK], dim - dim % 4 if dim > LANES else 0
     for i in range(dim):
-        own, centre = i * stride, entry(x.mean, i * stride)
-        for j in range(0, before.counts[RANK], LANES):
-            write(
-                x.root, own + rank + j, combined_exactly(x.mean, own + 1, given, before.root, j)[0]
-            )
+        for j in range((x.counts[RANK] - 1) // LANES * LANES, -1, -LANES):
+            write(x.root, i * stride + inherited + j, read(x.root, i * stride + j))
+    for i in range(0, blocked, 4):
+        _four_rows(x, i, before, given)
+    for i in range(dim):
+        own, centre, terms = i * stride, entry(x.mean, i * stride), 0.0
+        for k in range(given):
+            weight = entry(x.mean, own + 1 + k)
+            centre += weight * entry(before.mean, k * stride)
+            terms += weight * entry(before.peak, k) * weight
+        variance = dot(x.root, own, x.root, own, rank) if i < blocked else 0.0
+        if not variance > _CANCELLED * terms:
+            for j in range(0, inherited, LANES):
+                write(x.root, own + j, combined_exactly(x.mean, own + 1, given, before.root, j)[0])
+            variance = dot(x.root, own, x.root, own, rank)
         for j in range(0, flat, LANES):
             write(x.flat, own + j, combined_exactly(x.mean, own + 1, given, before.flat, j)[0])
-        for k in range(given):
-            centre += entry(x.mean, own + 1 + k) * entry(before.mean, k * stride)
         write(x.mean, own, part(centre, 0, 1))
-    rank += before.counts[RANK]
-    for i in range(dim):
-        x.peak[i] = dot(x.root, i * stride, x.root, i * stride, rank)
+        x.peak[i] = variance
     triangular_root(x.root, dim, rank, square, 0)
     for i in range(dim):
         for j in range(0, dim, LANES):
