@@ -43,6 +43,7 @@ _SMALL = 1000  # steps, which it finishes before Numba has started
 _WORTH_LOADING, _WORTH_COMPILING = 400, 20_000  # steps that have been taken without Numba
 _FEW = 9000  # entries in all clumps, which the compiled engine sweeps in SciPy's time to start
 _COSTLY = 8  # coordinates of a node, from which the upward pass takes longer than a filter
+_LONG = 32  # nodes, on which one sweep of the regular pass stays ahead up to twice `WIDE`
 _VAST = 1e100  # a variance that might be taken for a flat prior
 _FIT = 200  # about what a fit costs, in upward passes
 
@@ -245,7 +246,8 @@ def passes_for(graph: FlatGraph, engine: EngineName, tree: Tree, sweeps: int = 1
         return Passes(tree, [wide_pass] * (is_small and engine == "auto"), ReferencePass)
     quick: list[Callable[[Tree], Pass | None]] = [_regular, _substituting]
     if tree.widest_node >= WIDE // 3:  # LAPACK overtakes the general pass much sooner
-        quick.insert(tree.widest_node < WIDE, wide_pass)
+        is_long = sweeps == 1 and tree.start[-1] > _LONG * tree.widest_node
+        quick.insert(tree.widest_node < (2 * WIDE if is_long else WIDE), wide_pass)
     return Passes(tree, quick, _general)
 
 

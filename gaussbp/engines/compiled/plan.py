@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from gaussbp._util.arrays import Floats, Ints, starts
 from gaussbp._util.jit import kernel
+from gaussbp.engines.compiled.shifts import NOTHING, OWN_TARGETS
 from gaussbp.engines.compiled.stack import ROW_EXTRAS
 from gaussbp.graph.flat import Links
 from gaussbp.planning.equations import Equations
@@ -47,10 +48,10 @@ class Plan(NamedTuple):
 
 
 def plan_of(tree: Tree, targets: Floats | None = None) -> Plan:
-    targets = np.empty((0, 1)) if targets is None else np.ascontiguousarray(targets)
+    targets = OWN_TARGETS if targets is None else np.ascontiguousarray(targets)
     columns = np.maximum(tree.dim + targets.shape[1] + ROW_EXTRAS, tree.span)
     slot = starts(1 + tree.dim.astype(np.int64) * columns)
-    return _plan(tree.equations, tree.dim, slot, *tree.keep("plan", _records), targets=targets)
+    return _plan(tree.equations, targets, tree.dim, slot, *tree.keep("plan", _records))
 
 
 def _records(tree: Tree) -> tuple[Ints, NDArray[Any], NDArray[Any]]:
@@ -63,25 +64,18 @@ def _records(tree: Tree) -> tuple[Ints, NDArray[Any], NDArray[Any]]:
 
 def plan_by_edge(equations: Equations, links: Links, first_link: Ints, slot: Ints) -> Plan:
     """With a node for each of the `links`, which are sorted by factor."""
-    factors = np.zeros(len(first_link), _FACTOR)
+    factors, edges = np.zeros(len(first_link), _FACTOR), np.zeros(len(links.node), _LINK)
     for name in ("row_at", "whiten_at", "rows", "observes"):
         factors[name][:-1] = getattr(equations, name)
-    factors["first_link"] = first_link
-    edges = np.zeros(len(links.node), _LINK)
-    edges["at"], edges["node"], edges["diagonal"] = (
-        links.coef_at,
-        np.arange(len(edges)),
-        links.diagonal,
-    )
-    return _plan(equations, equations.dim[links.node], slot, first_link[:0], factors, edges)
+    factors["first_link"], dim = first_link, equations.dim[links.node]
+    edges["at"], edges["diagonal"] = links.coef_at, links.diagonal
+    edges["node"] = np.arange(len(edges))
+    return _plan(equations, OWN_TARGETS, dim, slot, first_link[:0], factors, edges)
 
 
-def _plan(equations: Equations, *layout: Any, targets: Floats | None = None) -> Plan:
-    numbers = "coef", "whiten", "target", "target_terms", "variance"
-    targets = np.empty((0, 1)) if targets is None else targets
-    return Plan._make(
-        [*layout, *(getattr(equations, name) for name in numbers), targets, np.zeros(0, np.int64)]
-    )
+def _plan(own: Equations, targets: Floats, *layout: Any) -> Plan:
+    numbers = own.coef, own.whiten, own.target, own.target_terms, own.variance
+    return Plan._make([*layout, *numbers, targets, NOTHING])
 
 
 @kernel

@@ -32,7 +32,7 @@ class Records(NamedTuple):
     K: Floats
 
 
-NOTHING = np.zeros(0, np.int64)
+NOTHING, OWN_TARGETS = np.zeros(0, np.int64), np.empty((0, 1))
 NO_RECORDS = Records(np.empty((0, 1)), NOTHING, NOTHING, np.zeros(0))
 
 

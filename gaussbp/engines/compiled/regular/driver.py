@@ -14,14 +14,21 @@ from gaussbp.engines.compiled.regular.forward import forward
 from gaussbp.engines.compiled.regular.gaussian import Gaussian, Prior
 from gaussbp.engines.compiled.regular.layout import Layout, layout_of
 from gaussbp.engines.compiled.regular.rows import Numbers, Rows
-from gaussbp.engines.compiled.regular.upward import UNEVEN, Piece, Space, narrow_upward, upward
+from gaussbp.engines.compiled.regular.upward import (
+    NARROW_ROW,
+    UNEVEN,
+    Piece,
+    Space,
+    narrow_upward,
+    upward,
+)
 from gaussbp.engines.compiled.space import BLANK_TALLY, log_scale, new_tally
 from gaussbp.engines.passes import Moments, Residuals, Upward
 from gaussbp.planning.tree import LARGE, Tree
 
 _UNEVEN = np.random.default_rng(0).uniform(-1, 1, UNEVEN + LANES)
 _UNEVEN += np.sign(_UNEVEN)
-_OWN_TARGETS, _NONE = np.empty((0, 1)), np.zeros(0, bool)
+_NONE = np.zeros(0, bool)
 
 
 def regular_pass(tree: Tree) -> "RegularPass | None":
@@ -80,18 +87,9 @@ class RegularPass(FromConditionals):
 
     def _numbers(self, wanted: Ints = shifts.NOTHING, targets: Floats | None = None) -> Numbers:
         own = self._tree.equations
-        targets = _OWN_TARGETS if targets is None else np.ascontiguousarray(targets)
-        return Numbers(
-            own.coef,
-            own.whiten,
-            own.target,
-            own.variance,
-            targets,
-            wanted,
-            targets.shape[1],
-            len(targets) > 0,
-            len(wanted) > 0,
-        )
+        targets = shifts.OWN_TARGETS if targets is None else np.ascontiguousarray(targets)
+        asked = targets, wanted, targets.shape[1], len(targets) > 0, len(wanted) > 0
+        return Numbers(own.coef, own.whiten, own.target, own.variance, *asked)
 
     def _upward(
         self, numbers: Numbers, records: shifts.Records = shifts.NO_RECORDS, skipped: Bools = _NONE
@@ -103,7 +101,7 @@ class RegularPass(FromConditionals):
         bounds = [0, *tree.pieces[-1 if len(skipped) else 0 :]]
         spaces = [_space(tree.widest_node, sides, get_ident(), at) for at in range(len(bounds) - 1)]
         sent = np.zeros((len(bounds) - 2, block[bounds[1]]))
-        is_plain = tree.widest_node < LANES and not numbers.has_wanted
+        is_plain = tree.widest_node < LANES and not (numbers.has_wanted or len(skipped))
         sweep = narrow_upward if is_plain and len(tree.dim) >= LARGE else upward
 
         def succeeds(at: int) -> bool:
@@ -136,7 +134,7 @@ def _space(dim: int, sides: int, thread: int, piece: int) -> Space:
     """Kept for the next sweep, as on a small tree it costs as much as one."""
     loose = dim + LANES
     stride = sides + 2 * dim + loose + LANES
-    stride += -stride % LANES
+    stride = max(stride + -stride % LANES, NARROW_ROW)
 
     def table(rows: int) -> Floats:
         (zeros := aligned((rows + 1, stride))).fill(0.0)

@@ -47,6 +47,7 @@ from gaussbp.messages.pooling import WIDEST
 from gaussbp.planning.tree import GROUND
 
 UNEVEN = 64
+NARROW_ROW = 5 * LANES  # the scratch space's rows, for one side and any dim below LANES
 _DISTANT = 2.0**72  # a value's squared distance from zero, in sds: few digits are left for noise
 _AHEAD = 8  # nodes
 
@@ -337,6 +338,16 @@ def upward(
     return _sweep(layout, numbers, nodes, piece, space, out, records, 2**31 - 1)
 
 
+@step
+def _has_narrow_rows(space: Space) -> bool:
+    x, own, parent, loose, rest = space.x, space.own, space.parent, space.loose, space.rest
+    return bool(
+        x.mean.shape[1] == x.root.shape[1] == x.flat.shape[1] == NARROW_ROW
+        and own.table.shape[1] == parent.table.shape[1] == space.sizes.shape[1] == NARROW_ROW
+        and loose.table.shape[1] == rest.table.shape[1] == space.prior.matrix.shape[1] == NARROW_ROW
+    )
+
+
 @kernel
 def narrow_upward(
     layout: Layout,
@@ -348,6 +359,9 @@ def narrow_upward(
     records: Records,
 ) -> bool:
     """The same for one side and rows of one set of lanes, which the compiler can then count on."""
+    # This never holds, but past it the compiler takes the lengths of the rows as constants.
+    if len(piece.skipped) or not _has_narrow_rows(space):
+        return False
     coef, whiten, target, variance, targets, wanted, _, _, _ = numbers
     plain = Numbers(coef, whiten, target, variance, targets, wanted, wide(1), bool(0), bool(0))
     return _sweep(layout, plain, nodes, piece, space, out, records, LANES - 1)
