@@ -7,6 +7,8 @@ not converged, or an error.
 
 One error is counted apart. Under ML the flat start of a chain fits its first datum exactly, so the
 likelihood is unbounded, and `fit` may refuse the model. There may still be a local maximum.
+
+The search was tuned on seeds below 500,000. After more tuning, measure it with another --seed.
 """
 
 import argparse
@@ -142,10 +144,7 @@ class Dense:
         self.constant += len(y) * np.log(2 * np.pi)
         self.X, self.y, self.known = X, y, known
         self.mask = linalg.block_diag(*(np.ones((Z.shape[2],) * 2) for Z in effects)) > 0
-        self.lower = np.tril(self.mask)
-        # In these units, a root of 1 explains about all that a regression leaves.
-        spread = np.std(y - X @ np.linalg.lstsq(X, y)[0])
-        effects = [Z * spread / np.sqrt((Z**2).sum(axis=1).mean(axis=0)) for Z in effects]
+        self.lower, self.last = np.tril(self.mask), slice(-effects[-1].shape[2], None)
         parts = [np.einsum("ima,jmb->abij", Z, Z).reshape(-1, len(y) ** 2) for Z in effects]
         self.parts = np.concatenate(parts)
 
@@ -166,7 +165,10 @@ class Dense:
         return value, (slope @ root)[self.lower]
 
     def start(self, rng):
-        root = rng.normal(size=self.mask.shape) * 10 ** rng.uniform(-2, 1.2, (len(self.mask), 1))
+        """Sds of about 0.01 to 10. In half the noise is ample, which avoids ML's spike at zero."""
+        root = rng.normal(size=self.mask.shape) * 10 ** rng.uniform(-2, 1, (len(self.mask), 1))
+        if rng.random() < 0.5:
+            root[self.last] = np.eye(len(root))[self.last] * rng.uniform(1, 3)
         return root[self.lower]
 
     def maxima(self, starts):
@@ -200,8 +202,9 @@ def outcome(model, y, method, ends):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=300, help="of each family")
-    parser.add_argument("--starts", type=int, default=20, help="of the reference")
+    parser.add_argument("--models", type=int, default=250, help="of each family")
+    parser.add_argument("--seed", type=int, default=500_000, help="of the first model")
+    parser.add_argument("--starts", type=int, default=30, help="of the reference")
     parser.add_argument("--cache", type=Path, help="a JSON file that keeps the references")
     args = parser.parse_args()
     cache = json.loads(args.cache.read_text()) if args.cache and args.cache.exists() else {}
@@ -209,7 +212,7 @@ def main():
     total = Counter()
     for family in FAMILIES:
         counts, misses = Counter(), []
-        for seed in range(args.models):
+        for seed in range(args.seed, args.seed + args.models):
             case = simulate(family, seed)
             if (key := f"{family}, {seed}, {args.starts}") not in cache:
                 cache[key] = Dense(*case).maxima(args.starts)

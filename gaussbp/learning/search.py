@@ -15,12 +15,13 @@ from gaussbp.learning.likelihood import MANY, NEAR, Likelihood, is_below, score_
 from gaussbp.learning.start import CollapseError, confounded, inflation, starting_point
 
 _ENTANGLED = 1.5  # the inflation of a standard error that warrants further starts
-_WEAK = 2.5  # standard errors from zero: a variance within so many may have a rival there
 _FACES = 10  # the most variances that are moved to zero, or off it
 _SHARE = 0.3  # of an effect's spread, for a small variance that takes over from another
 _PLAUSIBLE = 4.0  # the loss of log-likelihood that a climb from a face may make up
 _FEW = 50  # groups that inform a block, below which random starts are worth their cost
 _RANDOM = 16  # starts, at most
+_RETRIES = 4  # starts, after a first climb that ends in a spike
+_AWAY = 3.0  # times the sd of a covariance that has a spike at zero
 _SCAN = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])  # times a lone sd
 
 
@@ -28,17 +29,15 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
     """From any roots of full rank. Raises `CollapseError`, or `ModelError` if not identifiable."""
     start, is_many = starting_point(likelihood, roots), likelihood.blocks.free > MANY
     overlap = inflation(likelihood, start) if 0 < likelihood.blocks.free <= MANY else np.ones(1)
-    known: Trail = []
-    best = cast(Optimum, climb(likelihood, start, known))
-    starts = _other_starts(likelihood, start, best, overlap)
+    search = _Search(likelihood, start)
+    best = search.first()
+    starts = _other_starts(search, best, overlap)
     while True:
         leader = best
-        for other in filter(None, starts):
-            with suppress(CollapseError):  # a spike in the likelihood is no estimate
-                if (rival := climb(likelihood, other, [] if is_many else known)) is not None:
-                    if is_many:
-                        _require_no_ridge(best, rival)
-                    best = _better(best, rival)
+        for rival in search.climbs(starts):
+            if is_many:
+                _require_no_ridge(best, rival)
+            best = search.better(best, rival)
         if best is leader or is_many or not best.converged:
             break
         starts = _faces(likelihood, best, overlap)  # a new maximum has new neighbours
@@ -47,15 +46,67 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
     return best
 
 
-def _better(best: Optimum, rival: Optimum) -> Optimum:
-    if best.converged:
-        return rival if rival.converged and is_below(best.value, rival.value) else best
-    return best if is_below(rival.value, best.value) else rival
+class _Search:
+    """Climbs that learn from each other: which ways lead to a maximum, and which to a spike.
+
+    A spike is where the likelihood grows without bound as a covariance shrinks. It is no estimate.
+    """
+
+    def __init__(self, likelihood: Likelihood, start: Chart) -> None:
+        self.likelihood, self.start, self._blocks = likelihood, start, likelihood.blocks
+        self._known: Trail = []
+        self._spiked: set[str] = set()
+
+    def first(self) -> Optimum:
+        """The end of the first climb, or else a maximum beside the spike that it ran into."""
+        try:
+            return cast(Optimum, self._climb(self.start))
+        except CollapseError:
+            starts = self.at_random(_RETRIES if self._blocks.free <= MANY else 0)
+            if found := next(filter(self._is_estimate, self.climbs(starts)), None):
+                return found
+            raise
+
+    def climbs(self, starts: Iterator[Chart | None]) -> Iterator[Optimum]:
+        """The ends of those climbs that lead somewhere new."""
+        for start in filter(None, starts):
+            with suppress(CollapseError):
+                if end := self._climb(start):
+                    yield end
+
+    def _climb(self, start: Chart) -> Optimum | None:
+        try:
+            return climb(self.likelihood, start, self._known if self._blocks.free <= MANY else [])
+        except CollapseError as error:
+            self._spiked.update(error.names)
+            raise
+
+    def better(self, best: Optimum, rival: Optimum) -> Optimum:
+        if best.converged:
+            return rival if rival.converged and is_below(best.value, rival.value) else best
+        if self._spiked and self._is_estimate(rival):  # `best` may owe its height to the spike
+            return rival
+        return best if is_below(rival.value, best.value) else rival
+
+    def _is_estimate(self, end: Optimum) -> bool:
+        """Beside a spike, the only maximum may be a poor one: lower even than the first guess."""
+        return end.converged and not is_below(end.value, self.start.score.value)
+
+    def at_random(self, count: int) -> Iterator[Chart | None]:
+        """Each block turned and stretched at random. The seed is fixed, so a fit repeats."""
+        blocks, roots, rng = self._blocks, self.start.centre, np.random.default_rng(0)
+        for _ in range(count):
+            scale = 10 ** rng.uniform(-1, 1, len(blocks.sizes))[blocks.block]
+            shape = 10 ** rng.uniform(-1, 0, len(blocks.diagonal))[blocks.column_of]
+            moved = blocks.product(roots, rng.normal(size=len(roots)) * scale * shape)
+            if self._spiked:  # start far from the spike: those covariances large, the others small
+                is_spiked = np.isin(blocks.owners, list(self._spiked))[blocks.block]
+                moved = np.where(is_spiked, _AWAY * roots, moved / _AWAY)
+            yield chart_at(self.likelihood, moved)
 
 
-def _other_starts(
-    likelihood: Likelihood, start: Chart, best: Optimum, overlap: Floats
-) -> Iterator[Chart | None]:
+def _other_starts(search: _Search, best: Optimum, overlap: Floats) -> Iterator[Chart | None]:
+    likelihood, start = search.likelihood, search.start
     blocks, roots = likelihood.blocks, start.centre
     count = len(blocks.sizes)
     if blocks.free == 1:
@@ -80,17 +131,7 @@ def _other_starts(
         is_few = 2 * best.chart.unit**2 < _FEW
         is_sparse = is_few[blocks.row > 0].any() or (is_few.all() and count > 2)
         if (in_doubt and is_sparse) or not best.converged:
-            yield from _at_random(likelihood, roots)
-
-
-def _at_random(likelihood: Likelihood, roots: Floats) -> Iterator[Chart | None]:
-    """Each block turned and stretched at random. The seed is fixed, so a fit can be repeated."""
-    blocks, rng = likelihood.blocks, np.random.default_rng(0)
-    for _ in range(min(2 * blocks.free, _RANDOM)):
-        scale = 10 ** rng.uniform(-1, 1, len(blocks.sizes))[blocks.block]
-        shape = 10 ** rng.uniform(-1, 0, len(blocks.diagonal))[blocks.column_of]
-        turn = rng.normal(size=len(roots))
-        yield chart_at(likelihood, blocks.product(roots, turn * scale * shape))
+            yield from search.at_random(min(2 * blocks.free, _RANDOM))
 
 
 def _faces(likelihood: Likelihood, best: Optimum, overlap: Floats) -> Iterator[Chart | None]:
@@ -100,15 +141,26 @@ def _faces(likelihood: Likelihood, best: Optimum, overlap: Floats) -> Iterator[C
     """
     blocks, chart = likelihood.blocks, best.chart
     values, axes = blocks.eigh(chart.coordinates(best.roots))
-    block = blocks.block[blocks.diagonal]
+    block, unit = blocks.block[blocks.diagonal], chart.unit[blocks.diagonal]
+    is_weak = _loss_at_zero(values / overlap[block], unit) < _PLAUSIBLE
     # The zeros of a singular matrix are left to the random starts, which can also turn it.
-    is_weak = (values < _WEAK * overlap[block]) & ((values > NEAR) | (blocks.sizes[block] == 1))
-    for changed in _neighbours(values, is_weak, _SHARE * chart.unit[blocks.diagonal]):
+    is_weak &= (values > NEAR) | (blocks.sizes[block] == 1)
+    for changed in _neighbours(values, is_weak, _SHARE * unit):
         roots = chart.from_axes(np.maximum(changed, LEAST), axes)
         if (score := score_at(likelihood, roots)) is not None:
             reach = score.value + _gain_from_scaling(score, blocks.squared(roots))
             if reach > best.value - _PLAUSIBLE:
                 yield chart_at(likelihood, roots, score)
+
+
+def _loss_at_zero(values: Floats, unit: Floats) -> Floats:
+    """The log-likelihood that is lost if variances with these values in a chart are set to zero.
+
+    For n equal groups with a ratio λ of signal to noise, it is n (λ − log(1 + λ)) / 2.
+    """
+    share = np.minimum(values / unit, 1 - NEAR)
+    ratio = share / (1 - share)
+    return np.asarray(unit**2 * (ratio - np.log1p(ratio)))
 
 
 def _neighbours(values: Floats, is_weak: Bools, moderate: Floats) -> Iterator[Floats]:

@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gaussbp as gbp
@@ -29,3 +30,21 @@ def test_the_highest_maximum_is_found_when_it(where):
     fit = gbp.fit(model.graph(y), method)
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(max(maxima), abs=1e-5)
+
+
+@pytest.mark.parametrize("case", [("drifting coefficients", 47), ("structural time series", 149)])
+def test_a_first_climb_into_a_spike_does_not_hide_the_maximum_beside_it(case):
+    model, y, method = BENCHMARK["simulate"](*case)
+    fit = gbp.fit(model.graph(y), method)
+    assert fit.converged
+    highest = max(BENCHMARK["Dense"](model, y, method).maxima(starts=8))
+    assert fit.log_likelihood == pytest.approx(highest, abs=1e-5)
+
+
+def test_a_poor_maximum_beside_a_spike_is_no_estimate():
+    model, y, method = BENCHMARK["simulate"]("drifting coefficients", 29)
+    dense = BENCHMARK["Dense"](model, y, method)
+    at_equal_sds = -dense.loss(np.full(3, 0.5))[0]
+    assert max(dense.maxima(starts=8)) < at_equal_sds - 5
+    with pytest.raises(gbp.ModelError, match="no maximum"):
+        gbp.fit(model.graph(y), method)
