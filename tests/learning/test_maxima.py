@@ -48,3 +48,12 @@ def test_a_poor_maximum_beside_a_spike_is_no_estimate():
     assert max(dense.maxima(starts=8)) < at_equal_sds - 5
     with pytest.raises(gbp.ModelError, match="no maximum"):
         gbp.fit(model.graph(y), method)
+
+
+def test_the_benchmark_counts_a_miss_against_its_cached_reference(tmp_path, monkeypatch, capsys):
+    cache = tmp_path / "references.json"
+    cache.write_text('{"meta-analyses, 0, 2": [1000.0]}')
+    arguments = ["--models", "1", "--seed", "0", "--starts", "2", "--cache", str(cache)]
+    monkeypatch.setattr("sys.argv", ["maxima.py", *arguments])
+    BENCHMARK["main"]()
+    assert capsys.readouterr().out.split()[-2:] == ["1", "20.0%"]
