@@ -64,6 +64,7 @@ def test_the_columns_are_r_s(terms):
         ("I(x - np.mean(x))", x - x.mean()),
         ("I(x - x[0])", x - x[0]),
         ("np.abs(x - x[3])", abs(x - x[3])),
+        ("ifelse(x > x[3], True, False)", x > x[3]),
         ("I(x - np.mean(x[1:4]))", x - x[1:4].mean()),
         ("I(x - np.array(x)[3])", x - x[3]),
         ("np.abs(poly(x, 2, raw = TRUE)[, 1])", abs(x)),
@@ -99,6 +100,11 @@ def test_python_s_spellings_and_their_statistics_in_new_rows(term, expected):
 )
 def test_formulaic_s_contrasts_and_names(terms, names):
     assert columns(terms)[0].names == ["Intercept", *(terms + name for name in names)]
+
+
+def test_a_product_with_zero_drops_the_intercept_and_the_rest_as_in_r():
+    design, _, rows = columns("z + 0*x", GAPS)
+    assert (design.names, list(rows)) == (["z"], list(GAPS.dropna(subset=["y", "x", "z"]).index))
 
 
 def test_a_number_in_a_product_scales_the_term_under_its_own_name():

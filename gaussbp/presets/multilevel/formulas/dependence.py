@@ -21,6 +21,7 @@ def is_python(node: Node) -> bool:
         part.kind in _PYTHON_KINDS
         or _PYTHON_SIGNS.intersection(part.signs)
         or (part.kind in ("name", "unary") and part.text.startswith(("np.", "~", "not")))
+        or part.text in ("True", "False")
         or (part.kind == "call" and not function(part.value).is_r)
         or (part.kind == "slice" and any(end.kind == "empty" for end in part.parts))
         for part in node.walk()

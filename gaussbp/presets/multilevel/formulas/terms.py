@@ -117,6 +117,10 @@ class _Expansion:
             return {frozenset([k]): _Term((k,))}
         if set(node.signs) == {":"} and 0 < sum(map(_is_scale, node.parts)) < len(node.parts):
             return self._scaled(node)
+        if set(node.signs) == {"*"} and node.parts[0].text == "0":
+            for part in node.parts:  # R drops the terms, but also the rows where they have gaps
+                self.of(part)
+            return {}
         terms = self.of(node.parts[0], is_added=is_added and node.signs[0] in "+-")
         for sign, operand in zip(node.signs, node.parts[1:], strict=True):
             terms = self._joined(terms, sign, operand, is_added)
