@@ -22,6 +22,8 @@ from gaussbp.planning.tree import GROUND, Tree
 
 def diagnosed(solution: TreeSolution, graph: FlatGraph) -> TreeSolution:
     """The posterior, or the error that says why there is none. Warns if rounding decides it."""
+    if not (solution.is_careful or _has_flat(graph)):
+        return solution  # a quick pass has bounded its own errors, and gives up on a clash
     solution = reconciled(solution, graph)
     require_consistent(solution.upward.clash, graph)
     if solution.upward.flat is not None:
@@ -53,7 +55,7 @@ def warn(message: str) -> None:
 def _doubt(solution: TreeSolution, graph: FlatGraph) -> str | None:
     """Raises `ImproperPosteriorError` for a direction that only rounding informs."""
     tree, has_flat, found = solution.tree, _has_flat(graph), None
-    # A quick pass has bounded its own errors. On a regular tree, a careful one means it gave up.
+    # On a regular tree, a careful pass means that the quick one gave up.
     if solution.is_careful and (has_flat or tree.as_written):
         if has_flat and solution.upward.clash:
             _checked_sensitivity(flat.with_noise(solution, graph), graph)
