@@ -250,3 +250,13 @@ def turned(F, Z, start, steps):
 )
 def test_it_gives_up_where_rounding_would_decide(make):
     assert not matches_reference(tree_of(make()))
+
+
+def test_a_long_wide_chain_takes_the_regular_pass_and_agrees():
+    graph = sensors(dim=WIDE + 3, steps=40)
+    post, wide = gbp.infer(graph, engine="compiled"), WidePass(tree_of(graph))
+    assert post.log_evidence == pytest.approx(wide.run().log_evidence, rel=1e-10)
+    ours, theirs = post._on_tree.moments, wide.moments()
+    assert not isinstance(post._on_tree.solved, WidePass)
+    assert_allclose(ours.variance, theirs.variance, rtol=1e-8, atol=1e-20)
+    assert_allclose(ours.mean, theirs.mean, rtol=1e-8, atol=1e-9)

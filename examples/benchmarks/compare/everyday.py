@@ -305,7 +305,8 @@ def workloads(scale):
     title = f"fit a dynamic factor, {size[0]} series of {size[1]} steps"
     yield title, "statsmodels", partial(dynamic_factor, *size)
     smoothed = (20, 2), (100, 2), (5000, 8), (5000, 13, 3), (1000, 32), (500, 64), (200, 128)
-    for task, sizes in (("smooth", smoothed), ("filter", [(10**5, 4), (500, 64)])):
+    filtered = (10**5, 4), (1000, 32), (500, 64), (200, 128)
+    for task, sizes in (("smooth", smoothed), ("filter", filtered)):
         for steps, dim, *shocks in sizes:
             title = f"{task} {n(steps):,} steps, dim {dim}" + "".join(
                 f", {k} shocks" for k in shocks
