@@ -129,9 +129,11 @@ class FlatGraph(Snapshot):
     kept : see `keep`
     quick : the plans for whole plates with which it was last solved, for the next time
     is_stale : whether one of its variables has since been assigned new values
+    edition : the same object in snapshots of the same variables and factors
     """
 
     is_stale = False
+    edition: object = None
     _written: FlatGraph | None = None
     _find_clumps: Callable[[], Clumps | None] | Clumps | None = None
 
@@ -198,6 +200,12 @@ class FlatGraph(Snapshot):
     def written(self) -> FlatGraph:
         """The graph without its clumps."""
         return self._written or self
+
+    def is_copy_of(self, other: FlatGraph) -> bool:
+        """Whether both come from one graph, or from copies that have not changed since."""
+        if self.edition is None or self.edition is not other.edition:
+            return self.written is other.written
+        return all(v.observed is other.named[name].observed for name, v in self.named.items())
 
     def with_clumps(self, clumps: Callable[[], Clumps | None] | Clumps | None) -> FlatGraph:
         """The graph on a junction tree, or on the one that a function will find when asked."""

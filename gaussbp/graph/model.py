@@ -61,6 +61,7 @@ class FactorGraph:
         self._defined: dict[str, Bools] = {}
         self._extent, self._unnamed = Extent(), 0
         self._snapshot: FlatGraph | None = None
+        self._edition = object()  # shared with copies, until variables or factors change
 
     @property
     def variables(self) -> Mapping[str, Variable]:
@@ -113,7 +114,7 @@ class FactorGraph:
         self._extent = self._extent.plus(what, variable._count, coordinates)
         self._defined[name] = np.zeros(variable._count, bool)
         self._variables[name] = variable
-        self._snapshot = None
+        self._snapshot, self._edition = None, object()
         return variable
 
     def add_factor(
@@ -217,7 +218,7 @@ class FactorGraph:
         array([nan,  4., nan])
         """
         first, graph, gaps = self._written(), self.__copy__(), dict[str, bytes]()
-        changed, learnt = new_values(first, values)
+        graph._edition, (changed, learnt) = object(), new_values(first, values)
         for at, factor in enumerate(graph._factors):
             if isinstance(factor, Observation) and (name := str(factor.name)) in changed:
                 graph._factors[at] = factor._with(changed[name], factor._removed)
@@ -248,7 +249,7 @@ class FactorGraph:
         graph = self.__copy__()
         left = remaining(graph._written(), factors)
         graph._factors, graph._factor_names, graph._covariances = [], set(), {}
-        graph._snapshot, graph._extent = None, Extent()
+        graph._snapshot, graph._extent, graph._edition = None, Extent(), object()
         for variable in list(graph._variables.values()):
             graph._adopt(variable)
         for factor in filter(None, left):
@@ -272,6 +273,7 @@ class FactorGraph:
         self._covariances, self._factor_names = dict(other._covariances), set(other._factor_names)
         self._defined = {name: defined.copy() for name, defined in other._defined.items()}
         self._extent, self._unnamed, self._snapshot = other._extent, other._unnamed, None
+        self._edition = other._edition
 
     def _attach(self, factor: Factor) -> Factor:
         is_hidden = factor.child._variable._is_hidden
@@ -301,7 +303,7 @@ class FactorGraph:
             self._defined[child._variable.name][child._members] = True
         self._factors.append(factor)
         self._extent = extent
-        self._snapshot = None
+        self._snapshot, self._edition = None, object()
         return factor
 
     def _own(self, variable: Variable) -> Variable:
@@ -368,6 +370,7 @@ class FactorGraph:
     def _written(self) -> FlatGraph:
         if self._snapshot is None or self._snapshot.is_stale:
             self._snapshot = FlatGraph(self._variables, self._factors, self._covariances)
+            self._snapshot.edition = self._edition
         return self._snapshot
 
     def _taken_by(self, name: str) -> str | None:

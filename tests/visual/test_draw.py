@@ -1,3 +1,4 @@
+import copy
 import re
 
 import numpy as np
@@ -247,3 +248,16 @@ def test_options_that_need_single_members_refuse_plates():
         gbp.draw(g, plates=True, posterior=gbp.infer(g))
     with pytest.raises(gbp.ModelError, match="factor view"):
         gbp.draw(g, "directed", messages=gbp.MessagePassing(g))
+
+
+def test_a_copy_takes_the_original_s_posterior_until_either_changes():
+    g = schools()
+    post, twins = gbp.infer(g), [copy.copy(g) for _ in range(4)]
+    assert gbp.draw(twins[0], posterior=post).to_svg() == gbp.draw(g, posterior=post).to_svg()
+    twins[0]["y"].observed = g["y"].observed + 1
+    twins[1].add_variable("z")
+    twins[2].observe(twins[2]["theta"][0], 0.0, var=1.0)
+    twins[3] = g.without(g.factors[-1])
+    for other in twins:
+        with pytest.raises(gbp.ModelError, match="another graph"):
+            gbp.draw(other, posterior=post)

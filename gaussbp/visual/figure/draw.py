@@ -95,7 +95,7 @@ def draw(
     True
     """
     flat, most = _snapshot(graph), as_count(max_nodes, "max_nodes", 1)
-    ran_on_tree = isinstance(posterior, Loopy) and posterior._source.written is not flat.written
+    ran_on_tree = isinstance(posterior, Loopy) and not posterior._source.is_copy_of(flat)
     if (messages is not None or ran_on_tree) and flat.clumps is not None:
         written, flat = flat, flatten(graph._spelt_out())
         if isinstance(posterior, Posterior):
@@ -175,7 +175,7 @@ def _require_made_from(value: Any, kind: Any, what: str, call: str, graph: FlatG
     if not isinstance(value, kind):
         raise ModelError(f"{what}= takes the result of {call}, not {type(value).__name__}.")
     source = value._source if isinstance(value, MessagePassing | Loopy) else value._graph
-    if source.written is not graph.written:
+    if not source.is_copy_of(graph):
         raise ModelError(
             f"{what}= was made from another graph, or before this one last changed. "
             f"Call {call} again."
