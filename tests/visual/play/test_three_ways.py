@@ -4,12 +4,12 @@ import json
 import os
 import re
 import signal
+import socket
 import subprocess
 import sys
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
-from http.client import HTTPConnection
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
 
@@ -35,17 +35,25 @@ def program(*words, **options):
             process.terminate()
 
 
-def start_kernel(home, token, path):
-    """Left to itself on a busy machine, JupyterLab starts two kernels and may lose a cell."""
-    session = {"path": path, "type": "notebook", "kernel": {"name": "python3"}}
-    with closing(HTTPConnection(urlsplit(home).netloc, timeout=60)) as connection:
-        for _ in range(300):  # it prints its address before it listens
-            with suppress(ConnectionRefusedError):
-                connection.connect()
-                break
-            time.sleep(0.2)
-        connection.request("POST", f"/api/sessions{token}", json.dumps(session))
-        assert connection.getresponse().status == 201
+def once_it_listens(address):
+    """JupyterLab prints its address first."""
+    for _ in range(300):
+        with suppress(ConnectionRefusedError):
+            return socket.create_connection(("127.0.0.1", urlsplit(address).port)).close()
+        time.sleep(0.2)
+
+
+def run_cell(page, number, output):
+    """On a busy machine JupyterLab may change kernels as it starts, and lose what was sent."""
+    from playwright.sync_api import TimeoutError
+
+    for _ in range(3):
+        page.wait_for_selector("#jp-main-statusbar :text('| Idle')")
+        page.locator(".jp-InputArea-editor").nth(number).click()
+        page.keyboard.press("Shift+Enter")
+        with suppress(TimeoutError):
+            return page.wait_for_selector(f".jp-OutputArea {output}", timeout=40_000)
+    raise AssertionError(f"Cell {number} showed nothing but: {page.inner_text('.jp-Notebook')}")
 
 
 class Quiet(SimpleHTTPRequestHandler):
@@ -113,20 +121,17 @@ def test_in_jupyterlab(browse, tmp_path):
         "--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"
     )
     # JupyterLab itself has much to say, and reports each of its own requests that fails.
-    browse.hears = lambda said: said.type == "error" and "/api/" not in said.location["url"]
+    browse.hears = lambda said: (
+        said.type == "error" and "/api/" not in said.text + said.location["url"]
+    )
     with program("jupyterlab", *options.split(), cwd=tmp_path, env=env) as (_, address):
         home, token = address.partition("/lab")[0], f"?token={env['JUPYTER_TOKEN']}"
-        start_kernel(home, token, "class.ipynb")
+        once_it_listens(address)
         size = {"width": 1500, "height": 1200}
         page = browse(f"{home}/doc/tree/class.ipynb{token}", viewport=size)
-        page.wait_for_selector(".jp-Notebook-ExecutionIndicator[data-status=idle]")
-        page.locator(".jp-InputArea-editor").nth(0).click()
-        page.keyboard.press("Shift+Enter")
-        student = Student(page, page.wait_for_selector(".jp-OutputArea iframe").content_frame())
+        student = Student(page, run_cell(page, 0, "iframe").content_frame())
         g = work_through(student, tmp_path)
-        page.locator(".jp-InputArea-editor").nth(1).click()
-        page.keyboard.press("Shift+Enter")
-        page.wait_for_selector(".jp-OutputArea:has-text('saved')")
+        run_cell(page, 1, ":text('saved')")
         student.assert_shows(g)
         student.assert_shows(gbp.load(tmp_path / "edited.json"))
         page.close()

@@ -41,7 +41,7 @@ function show() {
   const scenes = outline.scenes.some(([name]) => name === outline.scene) ? [] : [[outline.scene, "Your file"]];
   fill(byId("scene"), [...scenes, ...outline.scenes], outline.scene);
   fill(byId("view"), outline.views.map((view) => [view, PLOTS[view][0]]), outline.view);
-  byId("note").textContent = outline.note || "Drag the data, slide the noises, and click an edge to send a message.";
+  say(byId("note"), outline.note || "Drag the data, slide the noises, and click an edge to send a message.");
   byId("keys").dataset.view = outline.view;
   byId("evidence").textContent = state.evidence.words;
   byId("draws").ariaPressed = state.settings.draws > 0;

@@ -41,7 +41,12 @@ function fitGraph() {
   return { width, height, pixel, place, radius, half: clamp(0.34 * radius, 3.5, 7), rem };
 }
 
+let drawn; // what the graph showed when it was last drawn in a drag
+
 function drawGraph() {
+  const content = isDragging && keyOf(state.stamp, state.places, state.passing?.count, state.passing?.sent, lit);
+  if (content && content === drawn) return;
+  drawn = content;
   if (!isDragging || !frame) frame = fitGraph();
   const links = linksOf();
   for (const node of nodes.values()) {

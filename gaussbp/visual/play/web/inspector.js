@@ -28,8 +28,8 @@ function drawNumbers() {
   }
   rows.forEach(([node, k], i) => {
     const [, belief, exact] = holder.children[i].children;
-    belief.textContent = node.belief?.words[k] ?? "";
-    exact.textContent = node.exact?.words[k] ?? "none";
+    say(belief, node.belief?.words[k] ?? "");
+    say(exact, node.exact?.words[k] ?? "none");
   });
 }
 

@@ -49,14 +49,14 @@ function drawMessages() {
   const { passing, settings } = state;
   const hasEdges = Boolean(graph.querySelector(".edge")), isOver = ["final", "diverged"].includes(passing?.verdict);
   document.body.classList.toggle("passing", Boolean(passing));
-  if (byId("status").textContent !== statusWords()) byId("status").textContent = statusWords();
+  say(byId("status"), statusWords());
   enable("reset", passing);
   enable("back", passing?.back);
   enable("play", hasEdges);
   for (const id of ["step", "sweep"]) enable(id, hasEdges && !isOver);
   fill(byId("schedule"), outline.schedules.map((name) => [name, name]), settings.schedule);
   if (!waiting.length) byId("damping").value = settings.damping;
-  byId("damping-value").textContent = settings.damping.toFixed(1);
+  say(byId("damping-value"), settings.damping.toFixed(1));
   byId("damped").hidden = !outline.cycle.length;
   if (!passing || passing.panel) setMarkup("panel", passing?.panel ?? "");
   setMarkup("progress", passing?.progress ?? "");

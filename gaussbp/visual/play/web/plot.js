@@ -1,12 +1,14 @@
 // The pane of beliefs, and the dragging of data in it.
 const plot = byId("plot");
 let additionAt; // what a double-click adds
+let room; // the pane's size. Measuring it forces a layout, which a drag can do without
 let held = null; // the datum in hand, which runs ahead of the answers
 
 function drawPlot() {
   if (!waiting.length && !isDragging && held?.isAnswered) held = null;
   for (const handle of state.handles) if (handle.factor === held?.factor) Object.assign(handle, held.numbers);
-  const { clientWidth: width, clientHeight } = plot.parentNode;
+  if (!isDragging || !room) room = [plot.parentNode.clientWidth, plot.parentNode.clientHeight];
+  const [width, clientHeight] = room;
   let height = narrow.matches ? ({ map: width, grid: width + 30 }[outline.view] ?? 250) : clientHeight;
   if (outline.view === "intervals") height = Math.max(height, (narrow.matches ? 26 : 17) * intervalRows().length + 30);
   const sheet = new Sheet(width, height);

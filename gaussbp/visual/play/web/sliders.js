@@ -23,7 +23,7 @@ function slider(title, target, factors) {
     const own = factors(), sds = own.map((f) => (f.scale === null ? Infinity : f.unit * Math.sqrt(f.scale)));
     const [low, high] = span(sds).map((sd) => (sd === Infinity ? "flat" : short(sd, 2)));
     const words = low === "flat" ? low : high === "0" ? "exactly 0" : `sd ${low === high ? low : `${low}–${high}`}`;
-    output.textContent = input.ariaValueText = words;
+    say(output, (input.ariaValueText = words));
     if (!asked) input.value = notchOf(own[0].scale);
   };
   return row;

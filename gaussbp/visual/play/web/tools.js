@@ -101,6 +101,11 @@ async function serve() {
   document.body.ariaBusy = isAsking = false;
 }
 
+// Writing the same words again would cost a layout.
+function say(element, words) {
+  if (element.textContent !== words) element.textContent = words;
+}
+
 function complain(words) {
   Object.assign(byId("error"), { textContent: words ?? "", hidden: !words });
 }
