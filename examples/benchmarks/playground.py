@@ -105,7 +105,7 @@ def drag(page, moves):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, default=50, help="variables and factors together")
-    parser.add_argument("--moves", type=int, default=20)
+    parser.add_argument("--moves", type=int, default=12)
     parser.add_argument("--pyodide", metavar="FOLDER", help="time the static site, with this copy")
     parser.add_argument("--picture", metavar="FILE")
     args = parser.parse_args()

@@ -1,5 +1,6 @@
 """One playground's state, and its answer to each request. It knows nothing of how those travel."""
 
+import base64
 import json
 import re
 import secrets
@@ -99,9 +100,11 @@ class Session:
         self._commit(self._first if name == self._first.scene else scene(name), request, fresh=True)
 
     def _open_file(self, request: Request) -> None:
-        if not isinstance(text := request.get("text"), str):
-            raise ModelError("Send the file's text.")
-        graph = from_bytes(text.encode("utf-8", "replace"))
+        try:  # bytes, so that `load`'s reader decides on the encoding
+            data = base64.b64decode(request.get("base64"), validate=True)  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            raise ModelError("Send the file's bytes in base64.") from None
+        graph = from_bytes(data)
         self._commit(replace(model_of(graph), scene="file"), request, fresh=True)
 
     def _choose(self, request: Request) -> None:

@@ -162,12 +162,18 @@ def test_awkward_names_stay_text(start):
     assert student.page.locator("b, img, body script:not(:last-child)").count() == 0
 
 
-def test_a_bad_file_is_explained_and_loses_nothing(start, tmp_path):
+def test_a_bad_file_loses_nothing_and_a_good_one_opens_in_utf_16(start, tmp_path):
     student, _ = start("three-variables")
     (tmp_path / "bad.json").write_text('{"format": "gaussbp",')
     student.page.set_input_files("#file", tmp_path / "bad.json")
     student.page.wait_for_selector("#error:has-text('not valid JSON')")
-    student.assert_shows(three_variables())
+    student.assert_shows(g := three_variables())
+    g.add_factor(g.add_variable("Zoë"), mean=g["a"], var=2)
+    gbp.save(g, path := tmp_path / "good.json")
+    path.write_text(path.read_text("utf-8"), "utf-16")
+    student.page.set_input_files("#file", path)
+    student.named("Variable Zoë").wait_for()
+    student.assert_shows(g)
 
 
 @pytest.mark.parametrize(("width", "height"), [(1280, 720), (390, 844)])

@@ -210,7 +210,9 @@ BAD = [
     '{"do": "send", "from": "x", "to": "y"}',
     '{"do": "choose", "draws": 5, "damping": 1}',
     '{"do": "scene", "name": "../kalman"}',
-    '{"do": "open", "text": "{}"}',
+    '{"do": "open", "base64": "e30="}',
+    '{"do": "open", "base64": "{}"}',
+    '{"do": "open"}',
 ]
 
 

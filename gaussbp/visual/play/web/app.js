@@ -92,7 +92,10 @@ onPress("open", () => byId("file").click());
 byId("file").onchange = async ({ target }) => {
   const [file] = target.files;
   if (file?.size > 2 ** 19) complain("The playground opens files of up to 512 kB.");
-  else if (file) ask({ do: "open", text: await file.text() });
+  else if (file) {
+    const bytes = new Uint8Array(await file.arrayBuffer());
+    ask({ do: "open", base64: btoa(Array.from(bytes, (byte) => String.fromCharCode(byte)).join("")) });
+  }
   target.value = "";
 };
 
