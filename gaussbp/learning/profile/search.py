@@ -121,6 +121,14 @@ class Search:
             if block != quantity.block or blocks.sizes[block] > 1:
                 change = np.where(own, -0.99 * point.x, _KEPT * point.unit * blocks.identity())
                 yield np.append(packed(blocks, change), 0 * inwards)
+        # A parameter whose interval may reach a bound may have another maximum near either end.
+        low, high = self._bounds(point, _KEPT)
+        room, unit = np.minimum(-low, high), np.eye(len(low))
+        is_weak = room * point.scale < self.spans
+        for j in np.flatnonzero(is_weak & (quantity.weights[len(point.x) :] == 0))[:_FEW]:
+            for end in (low[j], high[j]):
+                far = end if np.isfinite(end) else np.sign(end) * max(room[j], 1) / _KEPT
+                yield np.append(packed(blocks, _KEPT * blocks.identity()), far * unit[j])
 
     def _aim(
         self,
