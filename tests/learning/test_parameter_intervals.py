@@ -74,6 +74,58 @@ def test_an_end_may_be_infinite():
     assert (lower / np.hypot(1, lower), upper) == (pytest.approx(0.8 - Z / 2), np.inf)
 
 
+@pytest.mark.thorough
+def test_a_variance_may_be_endless_if_a_parameter_makes_up_for_it():
+    y = np.array([[1.0, -2, 0.5, 1.5], [0.6, 0.2, -0.9, 0.4]])
+
+    def model(share):
+        """The second row informs only a bounded function of the share."""
+        g = seen(y[0], var=share * gbp.Covariance("S"))
+        g.add_factor(g.add_variable("z", size=4, observed=y[1]), var=0.2 + share / (1 + share))
+        return g
+
+    fit = gbp.fit(model, start={"share": 1}, bounds={"share": (0, None)})
+    assert fit.interval("S") == (0, np.inf)
+    assert fit.interval("share") == (0, np.inf)
+
+
+def hidden_ar1(y):
+    def model(phi):
+        g, shock = gbp.FactorGraph(), gbp.Covariance("shock")
+        x = g.add_variable("x", size=len(y))
+        g.add_factor(x[0], var=shock / (1 - phi**2))
+        g.add_factor(x[1:], mean=phi * x[:-1], var=shock)
+        g.observe(x, y, var=gbp.Covariance("noise"))
+        return g
+
+    return gbp.fit(model, start={"phi": 0.3}, bounds={"phi": (-1, 1)})
+
+
+def highest_on_a_grid(y, shock, noise):
+    """Of the same model, densely. Each variance is a number or a grid."""
+    lags, best = abs(np.subtract.outer(*[np.arange(len(y))] * 2)), -np.inf
+    for phi in np.tanh(np.linspace(-5, 5, 201)):
+        values, axes = np.linalg.eigh(phi**lags / (1 - phi**2))
+        sd = np.sqrt(np.multiply.outer(shock, values) + np.expand_dims(noise, -1))
+        best = max(best, stats.norm.logpdf(y @ axes, 0, sd).sum(axis=-1).max())
+    return best
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("seed", "name"),
+    [
+        pytest.param(0, "shock", id="a long plateau ends, from an estimate at a bound"),
+        pytest.param(1, "noise", id="the parameter has another maximum"),
+    ],
+)
+def test_a_hidden_chain_that_the_data_barely_show(seed, name):
+    y = np.random.default_rng(seed).normal(size=15)
+    fit, grid = hidden_ar1(y), np.geomspace(1e-6, 10, 800)
+    variances = {"shock": grid, "noise": grid, name: fit.interval(name)[1]}
+    assert fit.log_likelihood - highest_on_a_grid(y, **variances) == pytest.approx(FALL, abs=1e-3)
+
+
 @pytest.mark.parametrize("bounds", [(0, None), (None, None)])
 def test_a_parameter_leaves_zero_where_its_gradient_vanishes(bounds):
     """As the noise is made to shrink, the groups' sd must grow from an estimate of zero."""
@@ -115,5 +167,5 @@ def test_an_edge_that_is_no_bound_is_an_error():
 def test_a_higher_maximum_in_a_parameter_is_an_error():
     fit = gbp.fit(lambda m: seen([1.0, 0.5], [m**2, m / 2]), start={"m": -2})
     assert fit.parameters["m"] < 0
-    with pytest.raises(gbp.ModelError, match="not at the highest maximum"):
+    with pytest.raises(gbp.ModelError, match="not at the highest maximum.* start at m="):
         fit.interval("m")

@@ -17,11 +17,12 @@ from gaussbp.learning.profile.surface import Point, Quantity
 from gaussbp.messages.rows import ROUNDING
 
 _TRIALS, _FAILURES = 120, 25
+_RETRIES = 2  # after failures on a level ridge, which no search can follow for ever
 _CLOSE = 1e-4  # in ζ. One more step of Newton's method then needs no check.
 _EXACT, _ROUGH = 1e-8, 1e-3  # errors in a log-likelihood, at an end and on the way there
 _NEGLIGIBLE = 1e-6  # of a standard error, or of the distance from the estimate
 _STRIDE = 2.0  # the longest step in distance, which is about a logarithm
-_FAR, _RANGE = 12.0, 700.0  # distances: where a level profile counts as endless; of any float
+_FAR = 36.0  # the distance at which a level profile counts as endless: the digits of a float
 
 
 class Side:
@@ -51,10 +52,13 @@ class Side:
         if self._has_reached_limit(inside, cutoff):
             return self._limit
         held = self._within(self._held(min(root * self._error / self._span, 1.0)), inside)
-        failures, miss = 0, math.inf
+        failures, miss, is_on_ridge = 0, math.inf, False
         for _ in range(_TRIALS):
             if (peak := self._search.maximise(self._quantity, held, last, tolerance)) is None:
-                if (failures := failures + 1) == _FAILURES:
+                failures += 1
+                if failures > _RETRIES and is_on_ridge:
+                    return self._limit
+                if failures == _FAILURES:
                     break
                 held, last = (held + inside.held) / 2, inside
                 continue
@@ -68,11 +72,12 @@ class Side:
                 peak, outside = rival, None
             last = peak
             if peak.value < cutoff:
-                outside = peak
+                outside, is_on_ridge = peak, False
             else:
                 inside, outside = peak, None if is_cornered else outside
                 if self._has_reached_limit(inside, cutoff):
                     return self._limit
+                is_on_ridge |= self._has_reached_limit(inside, cutoff, roughly=True)
             held = self._newton(peak, root)
             if outside is None:
                 held = self._within(held, inside)
@@ -83,7 +88,7 @@ class Side:
                 held, last, miss = (inside.held + outside.held) / 2, inside, math.inf
         raise ModelError(
             f"The {'upper' if self._sign > 0 else 'lower'} end of the interval for "
-            f"{self._quantity.label} was not found. It lies beyond {inside.held:.6g}, where the "
+            f"{self._quantity.label} was not found. It lies beyond {inside.held:.9g}, where the "
             "search over the other unknowns fails or the model becomes impossible. Try a lower "
             "level, a simpler model, or bounds on its parameters."
         )
@@ -129,20 +134,22 @@ class Side:
         part = min(max(left / (self._top.held - self._limit), 1e-3), 0.1)
         return held if (held - self._limit) / left > part else self._limit + part * left
 
-    def _has_reached_limit(self, inside: Peak, cutoff: float) -> bool:
-        margin = inside.value - cutoff
-        if not math.isfinite(self._limit):
-            return self._distance(inside.held) > _FAR and _RANGE * self._fall(inside) < margin
-        left = abs(inside.held - self._limit)
-        if self._quantity.is_variance:  # the profile may go as its square root
+    def _has_reached_limit(self, inside: Peak, cutoff: float, *, roughly: bool = False) -> bool:
+        left, margin = abs(inside.held - self._limit), inside.value - cutoff
+        if math.isinf(left):
+            is_far = self._distance(inside.held) > (_FAR / 4 if roughly else _FAR)
+            return is_far and _FAR * self._fall(inside) < margin
+        is_level = 4 * left * abs(inside.slope) < margin  # the profile may go as a square root
+        if self._quantity.is_variance:
             # The spread shrinks with the variance if a parameter makes up for it.
-            spread = max(self._spread(inside.point), _NEGLIGIBLE * self._top.held)
-            return left <= _NEGLIGIBLE * spread and 4 * left * inside.slope < margin
-        scale = min(
-            math.hypot(*self._top.point.pull(self._quantity.weights)),
-            self._quantity.high - self._quantity.low,
-        )
-        return left <= _NEGLIGIBLE * scale + ROUNDING * abs(self._limit)
+            scale = max(self._spread(inside.point), self._top.held)
+        else:
+            scale = math.hypot(*self._top.point.pull(self._quantity.weights))
+            scale = min(scale, self._quantity.high - self._quantity.low)
+            if left <= _NEGLIGIBLE * scale + ROUNDING * abs(self._limit):
+                return True
+            scale = max(scale, abs(self._top.held - self._limit))
+        return is_level and left <= scale * _NEGLIGIBLE ** (0.5 if roughly else 1)
 
     def _are_close(self, a: Peak, b: Peak) -> bool:
         scale = min(abs(a.held - self._top.held), abs(a.held - self._limit))

@@ -12,7 +12,7 @@ import numpy as np
 from gaussbp._util.arrays import Floats
 from gaussbp.learning.profile.surface import Point, Quantity, unpacked
 
-_TRIALS = 300
+_TRIALS = 20  # for each unknown
 
 
 def slide(
@@ -57,6 +57,7 @@ def slide(
     low, high = (np.where(quantity.weights[count:], 0.0, end) for end in bounds)
     amounts, turn = blocks.eigh(start.x)
     root = turn * np.sqrt(amounts.clip(0))[blocks.column_of]
+    trials = _TRIALS * len(start.gradient)
     minimize(
         loss,
         np.append(root / size, np.zeros(len(low))),
@@ -64,6 +65,6 @@ def slide(
         method="L-BFGS-B",
         bounds=[(-np.inf, np.inf)] * count
         + list(zip(np.minimum(low, 0), np.maximum(high, 0), strict=True)),
-        options={"gtol": accuracy**0.5 / 10, "ftol": 0.0, "maxcor": 30, "maxfun": _TRIALS},
+        options={"gtol": accuracy**0.5 / 10, "ftol": 0.0, "maxcor": 30, "maxfun": trials},
     )
     return best

@@ -15,17 +15,18 @@ from gaussbp._util.progress import Progress
 from gaussbp.engines.interface import Score
 from gaussbp.errors import ModelError
 from gaussbp.learning.likelihood import MANY, is_below
+from gaussbp.learning.parameters.surface import Surface as Function
 from gaussbp.learning.profile.ridge import slide
 from gaussbp.learning.profile.step import Constraints, Step, best_step
 from gaussbp.learning.profile.surface import Point, Quantity, Surface, packed
 from gaussbp.planning.blocks import Blocks
 
-_STEPS, _HALVINGS = 150, 12
-_PATIENCE = 6  # steps, and one for each unknown, after which `slide` takes a turn
+_ROUNDS, _HALVINGS = 8, 12
+_PATIENCE = 6  # steps in a round, besides one for each unknown. Then `slide` takes a turn.
 _KEPT = 0.1  # of a covariance, or of the way to a bound, by a step of a standard error or more
 _LEAST = 1e-9  # of a standard error: how near any step goes to a loss of rank, or to a bound
 _LONGEST = 4.0  # of a step, in a covariance's whole spread or in a parameter's span
-_DIFFERENCE = 1e-2  # standard errors
+_DIFFERENCE = 1e-5, 1e-2  # standard errors
 _HIGHER = 1e-4  # than the fit's log-likelihood: more than its tests of convergence leave
 _SPAN = 3.0  # standard errors
 _FEW = 10  # groups that inform a block, or blocks that each get a start
@@ -75,7 +76,8 @@ class Search:
         """None if the search fails. `tolerance` gives the error allowed in a log-likelihood."""
         point, hessian = start.point, start.hessian
         is_far, is_fresh, has_arrived = True, False, False
-        for count in range(1, _STEPS):
+        steps = _PATIENCE + self._count
+        for count in range(1, _ROUNDS * steps):
             allowed = tolerance(point.value)
             step = self._aim(quantity, held, point, hessian, is_far, allowed)
             if has_arrived and step.gain < 0.5 and is_far:
@@ -93,7 +95,7 @@ class Search:
                 if is_fresh or (found := self._evaluate(point.theta, point.roots)) is None:
                     return None
                 is_fresh = True
-            elif is_fresh := count % (_PATIENCE + self._count) == 0:
+            elif is_fresh := count % steps == 0:
                 bounds = self._bounds(found[0], 0.0)
                 point = slide(self._point_at, found[0], quantity, bounds, tolerance(point.value))
                 found = self._evaluate(point.theta, point.roots) or found
@@ -105,7 +107,7 @@ class Search:
         """Points from which the search might reach another maximum, where there is such a risk."""
         for step in self._leaps(quantity, peak):
             if found := self._evaluate(*peak.point.after(step)):
-                yield peak._replace(point=found[0])
+                yield peak._replace(point=found[0], hessian=self._measured(*found))
 
     def _leaps(self, quantity: Quantity, peak: Peak) -> Iterator[Floats]:
         blocks, point = self.blocks, peak.point
@@ -121,10 +123,11 @@ class Search:
             if block != quantity.block or blocks.sizes[block] > 1:
                 change = np.where(own, -0.99 * point.x, _KEPT * point.unit * blocks.identity())
                 yield np.append(packed(blocks, change), 0 * inwards)
-        # A parameter whose interval may reach a bound may have another maximum near either end.
-        low, high = self._bounds(point, _KEPT)
-        room, unit = np.minimum(-low, high), np.eye(len(low))
-        is_weak = room * point.scale < self.spans
+        # A parameter within a few standard errors of a bound may have a maximum near either end.
+        (low, high), unit = self._bounds(point, _KEPT), np.eye(len(point.theta))
+        errors = np.sqrt(np.linalg.inv(peak.hessian).diagonal()[blocks.free :])
+        room = np.minimum(-low, high)
+        is_weak = (room < _SPAN * errors) | (room * point.scale < self.spans)
         for j in np.flatnonzero(is_weak & (quantity.weights[len(point.x) :] == 0))[:_FEW]:
             for end in (low[j], high[j]):
                 far = end if np.isfinite(end) else np.sign(end) * max(room[j], 1) / _KEPT
@@ -202,11 +205,13 @@ class Search:
         if not np.isfinite(np.append(point.gradient, point.value)).all():
             return None
         if is_below(self._ceiling, point.value):
+            advice = 'Under "ml" it may grow without bound as a variance shrinks: try "reml".'
+            if isinstance(surface, Function):
+                advice = f"Fit again, with the start at {surface.parameters.describe(theta)}."
             raise ModelError(
                 "There is no interval, because the fit is not at the highest maximum: its profile "
-                f"met a log-likelihood that is higher by {point.value - self.top.value:.3g}. The "
-                "likelihood has several maxima, or grows without bound as a variance shrinks. "
-                'The second can happen under "ml", and "reml" avoids it.'
+                f"met a log-likelihood that is higher by {point.value - self.top.value:.3g}. "
+                + advice
             )
         return point, found[2]
 
@@ -222,8 +227,9 @@ class Search:
         elif not len(point.theta):
             return hessian
         for j, (low, high) in enumerate(zip(*self._bounds(point, 0.9), strict=True), free):
-            step = np.zeros(self._count)
-            step[j] = min(high, _DIFFERENCE) if high > -low else max(low, -_DIFFERENCE)
+            # Short beside the distance to a bound, where the likelihood may have a pole.
+            step, length = np.zeros(self._count), np.clip(min(high, -low) / 10, *_DIFFERENCE)
+            step[j] = min(high, length) if high > -low else max(low, -length)
             if near := self._evaluate(point.theta + step[free:] * point.scale, point.roots):
                 hessian[j] = hessian[:, j] = (point.gradient - point.pull(near[0].slopes)) / step[j]
         return _definite(hessian)
