@@ -137,7 +137,7 @@ class Side:
     def _has_reached_limit(self, inside: Peak, cutoff: float, *, roughly: bool = False) -> bool:
         left, margin = abs(inside.held - self._limit), inside.value - cutoff
         if math.isinf(left):
-            is_far = self._distance(inside.held) > (_FAR / 4 if roughly else _FAR)
+            is_far = self._distance(inside.held) > (_FAR / 5 if roughly else _FAR)
             return is_far and _FAR * self._fall(inside) < margin
         is_level = 4 * left * abs(inside.slope) < margin  # the profile may go as a square root
         if self._quantity.is_variance:
