@@ -104,23 +104,28 @@ def hidden_ar1(y):
 def highest_on_a_grid(y, shock, noise):
     """Of the same model, densely. Each variance is a number or a grid."""
     lags, best = abs(np.subtract.outer(*[np.arange(len(y))] * 2)), -np.inf
-    for phi in np.tanh(np.linspace(-5, 5, 201)):
+    for phi in np.tanh(np.linspace(-6, 6, 241)):
         values, axes = np.linalg.eigh(phi**lags / (1 - phi**2))
         sd = np.sqrt(np.multiply.outer(shock, values) + np.expand_dims(noise, -1))
         best = max(best, stats.norm.logpdf(y @ axes, 0, sd).sum(axis=-1).max())
     return best
 
 
+TWO_MAXIMA = [-16, 11, 11, 25, 11, 0, -15, 15, 7, -6, -9, -15, -13, 18, 6, 11, -2, -44, -21, 2]
+TWO_MAXIMA += [-20, 10, -13, -26, -21, 13, -5, -20, 2, 2, -10, -16, 12, -5, -3, -8, -1, 20, 6, 32]
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("seed", "name"),
+    ("y", "name"),
     [
-        pytest.param(0, "shock", id="a long plateau ends, from an estimate at a bound"),
-        pytest.param(1, "noise", id="the parameter has another maximum"),
+        (np.random.default_rng(4).normal(size=15), "shock"),
+        (np.random.default_rng(24).normal(size=15), "noise"),
+        (np.array(TWO_MAXIMA) / 10, "noise"),
     ],
+    ids=["a plateau that ends", "a ridge into a bound", "another maximum in phi"],
 )
-def test_a_hidden_chain_that_the_data_barely_show(seed, name):
-    y = np.random.default_rng(seed).normal(size=15)
+def test_a_hidden_chain_that_the_data_barely_show(y, name):
     fit, grid = hidden_ar1(y), np.geomspace(1e-6, 10, 800)
     variances = {"shock": grid, "noise": grid, name: fit.interval(name)[1]}
     assert fit.log_likelihood - highest_on_a_grid(y, **variances) == pytest.approx(FALL, abs=1e-3)

@@ -114,7 +114,7 @@ class Side:
         search, best = self._search, peak
         for start in search.other_starts(self._quantity, peak):
             found = search.maximise(self._quantity, peak.held, start, lambda _: _ROUGH)
-            if found and is_below(best.value, found.point.value):
+            if found and is_below(best.value + _ROUGH, found.point.value):
                 best = search.maximise(self._quantity, peak.held, found, lambda _: _EXACT) or found
         return None if best is peak else best
 
