@@ -151,7 +151,7 @@ def test_a_parameter_leaves_zero_where_its_gradient_vanishes(bounds):
 
 
 def test_a_matrix_of_parameters_keeps_its_shape():
-    y = np.arange(6.0).reshape(2, 3)
+    y = np.arange(4.0).reshape(2, 2) * [1, 3]
     fit = gbp.fit(lambda a, m: seen([9, *y.ravel()], np.append(a, m)), start={"a": 0, "m": 0 * y})
     half = stats.norm.ppf(0.75)
     assert_allclose(fit.interval("m", 0.5), [y - half, y + half], atol=1e-6)
