@@ -46,7 +46,7 @@ def profile(
     ax.plot(curve.estimate, 0.0, "o", color=colour, markersize=5, label="estimate")
     ax.axhline(-curve.cutoff, color="grey", linewidth=0.8, linestyle="--")
     lower, upper = np.where(np.isfinite(curve.ends), curve.ends, curve.values[[0, -1]])
-    words = f"{100 * level:.6g}% interval"
+    words = f"{100 * level:.6g}% interval from {curve.ends[0]:.4g} to {curve.ends[1]:.4g}"
     ax.axvspan(lower, upper, color=colour, alpha=0.15, linewidth=0, label=words)
     as_typed(ax.set_xlabel(f"{printable(curve.label)}, with {words}"))
     ax.set(ylabel="log-likelihood − maximum", ylim=(-1.5 * curve.cutoff, 0.1 * curve.cutoff))

@@ -172,5 +172,5 @@ def test_an_edge_that_is_no_bound_is_an_error():
 def test_a_higher_maximum_in_a_parameter_is_an_error():
     fit = gbp.fit(lambda m: seen([1.0, 0.5], [m**2, m / 2]), start={"m": -2})
     assert fit.parameters["m"] < 0
-    with pytest.raises(gbp.ModelError, match="not at the highest maximum.* start at m="):
+    with pytest.raises(gbp.ModelError, match=r"not at the highest maximum.* start at m="):
         fit.interval("m")

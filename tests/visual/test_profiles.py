@@ -17,7 +17,10 @@ def test_the_curve_is_the_profile_and_the_band_its_interval():
     assert max(heights[0], heights[-1]) < -FALL
     drawn = band.get_patch_transform().transform(band.get_path().vertices)[:, 0]
     assert_allclose([drawn.min(), drawn.max()], np.array(fit.interval("S"))[:, 1, 1])
-    assert ax.get_xlabel() == "S[1, 1], with 95% interval"
+    assert (
+        ax.get_xlabel() == f"S[1, 1], with 95% interval from {min(drawn):.4g} to {max(drawn):.4g}"
+    )
+    assert values[-1] < 1.25 * drawn.max()
 
 
 def test_a_curve_starts_at_an_estimate_of_zero():

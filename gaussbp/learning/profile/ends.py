@@ -95,15 +95,15 @@ class Side:
 
     def curve(self, end: float, count: int) -> Iterator[tuple[float, float]]:
         """Values and the fall in the log-likelihood at each, out to a little beyond `end`."""
-        last = self._top
-        reach = 1.2 * self._distance(end) if math.isfinite(end) else _STRIDE
+        last, first = self._top, self._top.held
         if self._has_reached_limit(last, -math.inf):
             return
-        if math.isfinite(self._limit):
-            nearest = self._limit + _NEGLIGIBLE * (last.held - self._limit)
-            reach = min(reach, self._distance(nearest))
-        for distance in np.linspace(0, reach, count + 1)[1:]:
-            held = self._held(distance)
+        final = first + 1.2 * (end - first) if math.isfinite(end) else self._held(_STRIDE)
+        final = first + min((final - first), (1 - _NEGLIGIBLE) * (self._limit - first), key=abs)
+        # Evenly along the axis, and evenly in distance, which is closer where the profile bends.
+        values = [self._held(own) for own in np.linspace(0, self._distance(final), count)[1:-1]]
+        values += np.linspace(first, final, count)[1:].tolist()
+        for held in sorted(values, reverse=self._sign < 0):
             peak = self._search.maximise(self._quantity, held, last, lambda _: _ROUGH / 100)
             if peak is not None:
                 last = self._rival(peak) or peak

@@ -19,7 +19,7 @@ from gaussbp.learning.profile.search import Search
 from gaussbp.learning.profile.surface import Quantity, Surface
 from gaussbp.planning.blocks import Blocks
 
-_POINTS = 20  # of a curve, on each side of the estimate
+_POINTS = 14  # of each of a curve's two grids, on each side of the estimate
 
 Index = tuple[int, ...]
 

@@ -113,7 +113,8 @@ class Search:
         blocks, point = self.blocks, peak.point
         inflation = np.sqrt(self.covariance.diagonal() * self.hessian.diagonal())
         is_sparse = 2 * self.top.unit.min(initial=np.inf) ** 2 < _FEW
-        if self._count == 1 or not (is_sparse or len(point.theta) or inflation.max() > _ENTANGLED):
+        has_theta = len(point.theta) > (quantity.parameter is not None)  # besides the held one
+        if self._count == 1 or not (is_sparse or has_theta or inflation.max() > _ENTANGLED):
             return
         low, high = self._bounds(point, 0.5)
         inwards = np.where(high > -low, np.minimum(high, 1.0), np.maximum(low, -1.0))
