@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gaussbp._util.text import printable
+from gaussbp._util.text import printable, rounded
 from gaussbp.errors import ModelError
 from gaussbp.learning.fit import Fit
 from gaussbp.visual.axes import as_typed, axes_or_new, next_colour
@@ -46,8 +46,9 @@ def profile(
     ax.plot(curve.estimate, 0.0, "o", color=colour, markersize=5, label="estimate")
     ax.axhline(-curve.cutoff, color="grey", linewidth=0.8, linestyle="--")
     lower, upper = np.where(np.isfinite(curve.ends), curve.ends, curve.values[[0, -1]])
-    words = f"{100 * level:.6g}% interval from {curve.ends[0]:.4g} to {curve.ends[1]:.4g}"
+    ends = " to ".join(rounded(end, (upper - lower) / 10) for end in curve.ends)
+    words = f"{100 * level:.6g}% interval {ends}"
     ax.axvspan(lower, upper, color=colour, alpha=0.15, linewidth=0, label=words)
-    as_typed(ax.set_xlabel(f"{printable(curve.label)}, with {words}"))
+    as_typed(ax.set_xlabel(f"{printable(curve.label)}: {words}"))
     ax.set(ylabel="log-likelihood − maximum", ylim=(-1.5 * curve.cutoff, 0.1 * curve.cutoff))
     return ax
