@@ -17,7 +17,7 @@ def test_the_curve_is_the_profile_and_the_band_its_interval():
     assert max(heights[0], heights[-1]) < -FALL
     drawn = band.get_patch_transform().transform(band.get_path().vertices)[:, 0]
     assert_allclose([drawn.min(), drawn.max()], np.array(fit.interval("S"))[:, 1, 1])
-    assert ax.get_xlabel() == f"S[1, 1]: 95% interval {min(drawn):.2f} to {max(drawn):.2f}"
+    assert ax.get_xlabel() == f"S[1, 1]: 95% interval {min(drawn):.3f} to {max(drawn):.3f}"
     assert values[-1] < 1.25 * drawn.max()
 
 

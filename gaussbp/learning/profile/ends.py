@@ -137,8 +137,9 @@ class Side:
     def _has_reached_limit(self, inside: Peak, cutoff: float, *, roughly: bool = False) -> bool:
         left, margin = abs(inside.held - self._limit), inside.value - cutoff
         if math.isinf(left):
-            is_far = self._distance(inside.held) > (_FAR / 5 if roughly else _FAR)
-            return is_far and _FAR * self._fall(inside) < margin
+            far = _FAR / 5 if roughly else _FAR
+            is_level = _FAR * self._fall(inside) < margin  # but rounding may spoil the slope
+            return self._distance(inside.held) > (far if is_level else 2 * _FAR)
         is_level = 4 * left * abs(inside.slope) < margin  # the profile may go as a square root
         if self._quantity.is_variance:
             # The spread shrinks with the variance if a parameter makes up for it.
