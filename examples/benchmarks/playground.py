@@ -117,14 +117,16 @@ def main():
                 page.mouse.move(0, 0)
                 page.screenshot(path=args.picture, animations="disabled")
             return
-        print(f"{'ms':34} {'wait':>6} {'page':>6} {'server':>6}")
+        columns = ["wait", "page"] if args.pyodide else ["wait", "page", "server"]
+        print(f"{'ms':34}", *(f"{title:>6}" for title in columns))
         for shape, dim in [("chain", 1), ("chain", 2), ("tree", 1), ("ring", 1)]:
             for steps in (0, 30):
                 playground = gbp.play(model(shape, math.ceil(args.nodes / 3), dim))
                 with opened(browser, playground, args.pyodide) as page:
                     press(page, "Step", steps)
                     name = f"{shape} of dim {dim}, {steps} messages sent"
-                    print(f"{name:34}", *(f"{ms:6.0f}" for ms in drag(page, args.moves)))
+                    times = drag(page, args.moves)[: len(columns)]
+                    print(f"{name:34}", *(f"{ms:6.0f}" for ms in times), flush=True)
 
 
 if __name__ == "__main__":
