@@ -8,6 +8,7 @@ import numpy as np
 
 from gaussbp._util.arrays import Bools, Floats
 from gaussbp.engines.interface import Score
+from gaussbp.errors import ModelError
 from gaussbp.learning.chart import Chart, chart_at
 from gaussbp.learning.climb import Optimum, Trail, climb
 from gaussbp.learning.curvature import LEAST
@@ -22,6 +23,8 @@ _FEW = 50  # groups that inform a block, below which random starts are worth the
 _RANDOM = 16  # starts, at most
 _RETRIES = 4  # starts, after a first climb that ends in a spike
 _AWAY = 3.0  # times the sd of a covariance that has a spike at zero
+_HANDFUL = 5  # groups
+_ABOVE = (1e3, 1e6, 1e9)  # times an sd
 _SCAN = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])  # times a lone sd
 
 
@@ -109,6 +112,8 @@ def _other_starts(search: _Search, best: Optimum, overlap: Floats) -> Iterator[C
     likelihood, start = search.likelihood, search.start
     blocks, roots = likelihood.blocks, start.centre
     count = len(blocks.sizes)
+    if 0 < blocks.free <= MANY:
+        yield _from_above(likelihood, start, best)
     if blocks.free == 1:
         # Precise and vague data may each have a maximum of their own, and a line is quick to scan.
         trials = filter(None, (chart_at(likelihood, roots * factor) for factor in _SCAN))
@@ -132,6 +137,17 @@ def _other_starts(search: _Search, best: Optimum, overlap: Floats) -> Iterator[C
         is_sparse = is_few[blocks.row > 0].any() or (is_few.all() and count > 2)
         if (in_doubt and is_sparse) or not best.converged:
             yield from search.at_random(min(2 * blocks.free, _RANDOM))
+
+
+def _from_above(likelihood: Likelihood, start: Chart, best: Optimum) -> Chart | None:
+    """A few very precise data may hold a variance near zero, far below where the rest inform it."""
+    is_held = 2 * best.chart.unit**2 < _HANDFUL
+    for factor in _ABOVE if is_held.any() else ():
+        with suppress(CollapseError, ModelError):
+            far = chart_at(likelihood, np.where(is_held, factor, 1.0) * start.centre)
+            if far and (far.unit**2 > 1.5 * best.chart.unit**2)[is_held].any():
+                return starting_point(likelihood, far.centre)
+    return None
 
 
 def _faces(likelihood: Likelihood, best: Optimum, overlap: Floats) -> Iterator[Chart | None]:

@@ -4,7 +4,9 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import optimize
 
 import gaussbp as gbp
 
@@ -57,3 +59,23 @@ def test_the_benchmark_counts_a_miss_against_its_cached_reference(tmp_path, monk
     monkeypatch.setattr("sys.argv", ["maxima.py", *arguments])
     BENCHMARK["main"]()
     assert capsys.readouterr().out.split()[-2:] == ["1", "20.0%"]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e5])
+@pytest.mark.parametrize("precise", [1e-9, 1e-14])
+def test_one_precise_row_does_not_hold_a_variance_at_zero(precise, unit):
+    rng, group = np.random.default_rng(0), np.arange(24) // 4
+    y, w = 4 * rng.normal(size=6)[group] + rng.normal(size=24), np.ones(24)
+    w[5] = precise
+
+    def loss(variance):
+        V = np.diag(w) + variance * (group[:, None] == group)
+        weights = np.linalg.solve(V, np.ones(24))
+        r = y - weights @ y / weights.sum()
+        return np.linalg.slogdet(V)[1] + r @ np.linalg.solve(V, r)
+
+    best = optimize.minimize_scalar(loss, bounds=(0.1, 100)).x
+    table = pd.DataFrame({"y": y * unit, "g": group, "w": w * unit**2})
+    model = gbp.multilevel("y ~ 1 + (1 | g)", table, noise_var="w")
+    for fit in (model.fit("ml"), gbp.fit(model.graph, "ml")):
+        assert np.squeeze(fit.covariances["g"]) == pytest.approx(best * unit**2, rel=1e-3)
