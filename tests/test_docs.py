@@ -123,6 +123,7 @@ def test_the_reference_lists_every_public_name():
     assert [n for n in names if f"`{n}" not in reference and n not in optional_arguments] == []
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("command", "words"),
     [

@@ -41,6 +41,7 @@ def maximise(likelihood: Likelihood, roots: Floats) -> Optimum:
             if is_many:
                 _require_no_ridge(best, rival)
             best = search.better(best, rival)
+        best = search.beside_spike(best)
         if best is leader or is_many or not best.converged:
             break
         starts = _faces(likelihood, best, overlap)  # a new maximum has new neighbours
@@ -59,6 +60,7 @@ class _Search:
         self.likelihood, self.start, self._blocks = likelihood, start, likelihood.blocks
         self._known: Trail = []
         self._spiked: set[str] = set()
+        self._estimates: list[Optimum] = []
 
     def first(self) -> Optimum:
         """The end of the first climb, or else a maximum beside the spike that it ran into."""
@@ -87,9 +89,15 @@ class _Search:
     def better(self, best: Optimum, rival: Optimum) -> Optimum:
         if best.converged:
             return rival if rival.converged and is_below(best.value, rival.value) else best
-        if self._spiked and self._is_estimate(rival):  # `best` may owe its height to the spike
-            return rival
-        return best if is_below(rival.value, best.value) else rival
+        if self._is_estimate(rival):
+            self._estimates.append(rival)
+        return self.beside_spike(best if is_below(rival.value, best.value) else rival)
+
+    def beside_spike(self, best: Optimum) -> Optimum:
+        """A point that is no maximum may owe its height to a spike, which shows only later."""
+        if best.converged or not self._spiked:
+            return best
+        return max(self._estimates, key=lambda end: end.value, default=best)
 
     def _is_estimate(self, end: Optimum) -> bool:
         """Beside a spike, the only maximum may be a poor one: lower even than the first guess."""

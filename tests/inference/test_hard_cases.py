@@ -98,6 +98,7 @@ def test_a_tiny_coefficient_in_a_constraint_is_never_the_pivot(engine, tiny, fli
     assert distance(gbp.infer(build(nodes), root=root, engine=engine), Dense(nodes), nodes) < 1e-13
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("root", [0, -1])
 @pytest.mark.parametrize("every", [1, 299])
 @pytest.mark.parametrize("form", ["lags", "rotation"])
