@@ -226,3 +226,10 @@ def test_positions_hold_in_a_part_and_from_the_command(tmp_path, monkeypatch):
     flags = "--part y[7] --part y[9] --position theta[7]=0,0 --position theta[9]=3,4"
     assert main(["explain", "g.json", *flags.split()]) == 0
     assert (tmp_path / "g.html").read_text("utf-8") == html
+
+
+@pytest.mark.parametrize(("mean", "var"), [(1.5e50, 1e-100), (1.5, 1e-40)])
+def test_an_sd_far_below_the_mean_s_last_digit_gets_one_tick(mean, var):
+    g = gbp.FactorGraph()
+    g.add_factor(g.add_variable("x"), mean=mean, var=var)
+    assert gbp.explain(g).to_html().count(f">{mean:.12g}</text>") == 1

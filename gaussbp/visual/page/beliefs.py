@@ -41,6 +41,8 @@ class Axis:
     def ticks(self) -> list[tuple[float, str]]:
         """Round values, as many as there is room to write."""
         span, low = self.length / self.zoom, self._centre + self._low
+        if span <= 1e-11 * abs(low):  # twelve digits would not tell the ticks apart
+            return [(self.pixel(self._centre), f"{self._centre:.12g}".replace("-", "−"))]
         power = 10.0 ** math.floor(math.log10(span / 5))
         step = power * next(k for k in (1, 2, 5, 10) if k * power >= span / 5)
         values = [(math.ceil(low / step) + k) * step for k in range(6)]

@@ -27,10 +27,7 @@ def message_panel(model: Model, stepper: Stepper, sent: Sent, exact: Mapping[str
         "message": Cloud.of(sent.message),
     }
     clouds = {kind: cloud for kind, cloud in layers.items() if cloud is not None}
-    try:
-        curves = _curves(clouds, model.variables[name].latent)
-    except OverflowError:  # an sd so small beside its mean that no axis has ticks for it
-        curves = ""
+    curves = _curves(clouds, model.variables[name].latent)
     return "".join([title, sentence, curves, *rest])
 
 

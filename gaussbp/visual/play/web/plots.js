@@ -212,6 +212,7 @@ function grid(sheet) {
   const [columns, rows] = [0, 1].map((k) => Math.max(...cells.map((node) => node.cell[k])) + 1);
   const dataOn = new Map(state.handles.filter((h) => h.on && h.field === "value").map((h) => [h.on, h]));
   const [low, high] = rangeOf("shade", cells.map((node) => [node, 0]), [...dataOn.values()].map(valueOf));
+  const digit = 10 ** Math.round(Math.log10((high - low) / 40)); // whole digits, so that none shown is wrong
   const meanOf = (part) => (node) => (node[part]?.sd[0] === null ? null : node[part]?.mean[0]);
   const part = state.passing ? "belief" : "exact", title = state.passing ? "Belief" : "Exact";
   const datum = (node) => (dataOn.has(node.name) ? valueOf(dataOn.get(node.name)) : NaN);
@@ -239,7 +240,7 @@ function grid(sheet) {
       }
       const light = isSd ? 0.96 - 0.6 * clamp((4 * value) / (high - low), 0, 1) : clamp((value - black) / (high - low), 0, 1);
       sheet.add("rect", "cell", { ...box, fill: `hsl(202 ${isSd ? 65 : 0}% ${(100 * light).toFixed(1)}%)` });
-      const digits = short(isSd ? Number(value.toPrecision(2)) : rounded(value, (high - low) / 40)).replace(/^(−?)0\./, "$1.");
+      const digits = short(isSd ? Number(value.toPrecision(2)) : rounded(value, digit)).replace(/^(−?)0\./, "$1.");
       if (6.5 * digits.length < size) sheet.text(light < 0.47 ? "on-dark" : "on-light", [box.x + size / 2, box.y + size / 2 + 4], digits);
       if (!i) sheet.handle(dataOn.get(node.name), { value: [0, (low - high) / 160] }, { tag: "rect", ...box });
     }
