@@ -24,7 +24,7 @@ _RANDOM = 16  # starts, at most
 _RETRIES = 4  # starts, after a first climb that ends in a spike
 _AWAY = 3.0  # times the sd of a covariance that has a spike at zero
 _HANDFUL = 5  # groups
-_ABOVE = (1e3, 1e6, 1e9)  # times an sd
+_ABOVE = (4.0, 1e3, 1e6, 1e9)  # times an sd
 _SCAN = 4.0 ** np.array([-3, -2, -1, 1, 2, 3, 4, 5, 6])  # times a lone sd
 
 
@@ -121,7 +121,7 @@ def _other_starts(search: _Search, best: Optimum, overlap: Floats) -> Iterator[C
     blocks, roots = likelihood.blocks, start.centre
     count = len(blocks.sizes)
     if 0 < blocks.free <= MANY:
-        yield _from_above(likelihood, start, best)
+        yield _from_above(likelihood, start)
     if blocks.free == 1:
         # Precise and vague data may each have a maximum of their own, and a line is quick to scan.
         trials = filter(None, (chart_at(likelihood, roots * factor) for factor in _SCAN))
@@ -147,14 +147,21 @@ def _other_starts(search: _Search, best: Optimum, overlap: Floats) -> Iterator[C
             yield from search.at_random(min(2 * blocks.free, _RANDOM))
 
 
-def _from_above(likelihood: Likelihood, start: Chart, best: Optimum) -> Chart | None:
-    """A few very precise data may hold a variance near zero, far below where the rest inform it."""
-    is_held = 2 * best.chart.unit**2 < _HANDFUL
-    for factor in _ABOVE if is_held.any() else ():
-        with suppress(CollapseError, ModelError):
-            far = chart_at(likelihood, np.where(is_held, factor, 1.0) * start.centre)
-            if far and (far.unit**2 > 1.5 * best.chart.unit**2)[is_held].any():
-                return starting_point(likelihood, far.centre)
+def _from_above(likelihood: Likelihood, start: Chart) -> Chart | None:
+    """A few very precise data may hold a variance near zero, far below where the rest inform it.
+
+    The sign is that the observed spread gains on the expected one as the variance grows.
+    """
+    blocks, is_held = likelihood.blocks, 2 * start.unit**2 < _HANDFUL
+    with suppress(CollapseError, ModelError):
+        for factor in _ABOVE:
+            roots = np.where(is_held, factor, 1.0) * start.centre
+            if not is_held.any() or (far := chart_at(likelihood, roots)) is None:
+                break
+            if factor == _ABOVE[0]:
+                is_held &= (blocks.totals(far.ratio) > blocks.totals(start.ratio))[blocks.block]
+            elif (far.unit**2 > 1.5 * start.unit**2)[is_held].any():
+                return starting_point(likelihood, roots)
     return None
 
 
