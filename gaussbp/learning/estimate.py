@@ -19,6 +19,7 @@ from gaussbp.learning.start import CollapseError, inflation, starting_point
 
 PATIENCE = 3.0  # seconds, before progress is shown
 _RESOLVED = 1e-9  # of the largest datum: a smaller sd may be rounding error
+_LOST = 1e-14  # of the same: a smaller sd is nothing else
 _SHRUNK = 1e-3  # of an sd
 
 
@@ -52,31 +53,31 @@ class _Likelihood:
 
     def __init__(self, solver: Solver, method: Method, bar: Progress, *, screened: bool) -> None:
         self.blocks, self._solver, self._restricted = solver.blocks, solver, method == "reml"
-        self._bar, self._best, self._least_sd = bar, -math.inf, None
+        self._bar, self._best, self._largest, self._is_screened = bar, -math.inf, 0.0, screened
         if screened:
             data = solver.graph.value, solver.graph.offsets()
-            self._least_sd = _RESOLVED * max(np.fmax.reduce(abs(a), initial=0.0) for a in data)
+            self._largest = max(np.fmax.reduce(abs(a), initial=0.0) for a in data)
 
     def score(self, roots: Floats) -> Score | None:
         if (score := self._solver.score(roots, self._restricted)) is None:
             return None
         self._best = max(self._best, score.value)
         self._bar.update(1, f"log-likelihood {self._best:.3f}")
-        if self._least_sd is not None:
+        if self._largest:
             # The search would take the rounding error of an exact fit for a tiny variance.
             observed, expected, size = (part[self.blocks.diagonal] for part in score[1:4])
             with np.errstate(all="ignore"):
-                is_tiny = (
-                    np.sqrt(np.maximum(observed / expected, 1) * size / expected) < self._least_sd
-                )
-            if is_tiny.any():
+                sd = np.sqrt(np.maximum(observed / expected, 1) * size / expected) / self._largest
+            if (sd < _RESOLVED).any():
                 self.require_noise()
+            if not self._restricted and (sd < _LOST).any():
+                _require_bounded(self._solver)
         return score
 
     def require_noise(self) -> None:
-        if self._least_sd is not None and (collapse := exact_fit(self._solver)):
+        if self._is_screened and (collapse := exact_fit(self._solver)):
             raise collapse
-        self._least_sd = None  # once is enough
+        self._is_screened = False  # once is enough
 
 
 def _has_spike(solver: Solver, chart: Chart) -> bool:

@@ -11,7 +11,6 @@ from gaussbp.engines.interface import Score
 from gaussbp.errors import ModelError
 from gaussbp.learning.chart import Chart, chart_at
 from gaussbp.learning.climb import Optimum, Trail, climb
-from gaussbp.learning.curvature import LEAST
 from gaussbp.learning.likelihood import MANY, NEAR, Likelihood, is_below, score_at
 from gaussbp.learning.start import CollapseError, confounded, inflation, starting_point
 
@@ -177,7 +176,8 @@ def _faces(likelihood: Likelihood, best: Optimum, overlap: Floats) -> Iterator[C
     # The zeros of a singular matrix are left to the random starts, which can also turn it.
     is_weak &= (values > NEAR) | (blocks.sizes[block] == 1)
     for changed in _neighbours(values, is_weak, _SHARE * unit):
-        roots = chart.from_axes(np.maximum(changed, LEAST), axes)
+        # A noise that is nearer to zero would need the slower sweep, without substitution.
+        roots = chart.from_axes(np.maximum(changed, NEAR / 2), axes)
         if (score := score_at(likelihood, roots)) is not None:
             reach = score.value + _gain_from_scaling(score, blocks.squared(roots))
             if reach > best.value - _PLAUSIBLE:

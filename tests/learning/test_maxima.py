@@ -79,3 +79,13 @@ def test_one_precise_row_does_not_hold_a_variance_at_zero(precise, unit):
     model = gbp.multilevel("y ~ 1 + (1 | g)", table, noise_var="w")
     for fit in (model.fit("ml"), gbp.fit(model.graph, "ml")):
         assert np.squeeze(fit.covariances["g"]) == pytest.approx(best * unit**2, rel=1e-3)
+
+
+def test_ml_keeps_its_maximum_beside_a_spike_far_from_the_origin():
+    y = np.random.default_rng(0).normal(size=(2, 60))
+    y = y[0].cumsum() + 2 * y[1]
+    near, far = (
+        gbp.fit(gbp.state_space(own, 1, gbp.Covariance("q"), 1, gbp.Covariance("r")), "ml")
+        for own in (y, y + 1e10)
+    )
+    assert far.covariances == pytest.approx(near.covariances, rel=1e-2)
