@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import gaussbp as gbp
 
 
@@ -33,6 +35,7 @@ print(out.item(), sum(own_covariances.stats.cache_hits.values()))
 """
 
 
+@pytest.mark.thorough
 def test_compiled_code_is_cached_even_if_the_install_folder_is_read_only(tmp_path):
     package = tmp_path / "gaussbp"
     shutil.copytree(

@@ -50,6 +50,7 @@ def dense_likelihood(nodes, method):
     return None if dense.redundant else dense.log_evidence
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize(
     "family",

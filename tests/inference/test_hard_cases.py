@@ -121,6 +121,7 @@ def test_one_wrong_value_in_a_long_deterministic_series(engine, root, every, for
             solve(wave + 1e-6 * (t == t[at]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(6))
 def test_redundant_noise_free_data_do_not_amplify_rounding(seed):
     rng = np.random.default_rng(seed)

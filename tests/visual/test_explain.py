@@ -27,6 +27,7 @@ def headline(page):
     return re.sub("<.*?>", "", data["pieces"][data["total"]["evidence"]]).replace("−", "-")
 
 
+@pytest.mark.thorough
 @settings(max_examples=15)
 @given(seeds)
 def test_any_tree_gets_a_page_with_its_evidence(seed):

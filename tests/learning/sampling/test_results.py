@@ -57,6 +57,7 @@ def test_a_seed_fixes_each_chain_whatever_else_is_asked(method, monkeypatch):
     assert (brief(method=method, keep=[])["between"] == whole["between"][:2]).all()
 
 
+@pytest.mark.thorough
 def test_workers_give_the_same_draws(monkeypatch):
     pools, pool = [], chains._pool
     monkeypatch.setattr(chains, "_pool", lambda *given: pools.append(pool(*given)) or pools[-1])

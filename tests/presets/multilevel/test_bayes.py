@@ -36,6 +36,7 @@ def together(*columns):
     return codes[:, None] == codes
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("method", "prior", "noise"),
     [

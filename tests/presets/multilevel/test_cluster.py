@@ -62,6 +62,7 @@ def test_an_address_where_nothing_listens(tmp_path, capsys):
     assert "Cannot reach a Dask scheduler" in capsys.readouterr().err
 
 
+@pytest.mark.thorough
 def test_a_worker_is_killed_while_it_holds_messages(cluster, tmp_path):
     log, gate, data = tmp_path / "log", tmp_path / "gate", DATA
 

@@ -70,6 +70,7 @@ def test_the_smallest_design_has_one_residual(y):
         fit("y ~ (1 | a) + (1 | b)", data | {"y": [1, 2, 4, 5]}, clump=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["gibbs", "marginal"])
 def test_mcmc_against_the_dense_posterior(method):
     rng = np.random.default_rng(0)
